@@ -1,0 +1,1 @@
+"""Equations: parse, check, differentiate and compile; and the catalogue."""

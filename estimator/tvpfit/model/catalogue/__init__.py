@@ -1,0 +1,52 @@
+"""Ready-made models, one YAML file each in this folder."""
+
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import yaml
+from pydantic import BaseModel, ConfigDict
+
+from tvpfit.errors import refusal, shorten, suggest
+from tvpfit.spec.parts import Model
+
+
+class Entry(BaseModel):
+    """A model of the catalogue."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    name: str
+    """What to give as `model` in a request."""
+    title: str
+    """A few words for a list."""
+    description: str
+    """What the model describes, and what its names mean."""
+    units: dict[str, str]
+    """The unit of time and of each name in the example. Any consistent set works."""
+    model: Model
+    """The equations."""
+    truth: dict[str, str]
+    """The curves from which the example's observations were simulated."""
+    request: dict[str, Any]
+    """A request that runs."""
+
+
+def _names() -> list[str]:
+    return sorted(file.name.removesuffix(".yaml") for file in files(__name__).iterdir() if file.name.endswith(".yaml"))
+
+
+@cache
+def _entry(name: str) -> Entry:
+    if name not in _names():
+        raise refusal(("model",), f"the catalogue has no '{shorten(name)}'. {suggest(name, _names())}")
+    data = yaml.safe_load(files(__name__).joinpath(f"{name}.yaml").read_text(encoding="utf-8"))
+    return Entry.model_validate(data | {"name": name, "request": {"model": name} | data["request"]})
+
+
+def catalogue() -> dict[str, Entry]:
+    return {name: _entry(name) for name in _names()}
+
+
+def catalogue_model(name: str) -> Model:
+    return _entry(name).model

@@ -1,0 +1,148 @@
+"""Checks across the parts of a request: every name defined once and used, and data that fit the model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tvpfit.errors import Path, refusal, shorten, suggest
+from tvpfit.model.parser import DEEPEST, EquationError, parse
+from tvpfit.model.tree import names_in
+from tvpfit.spec.limits import Limits
+from tvpfit.spec.observations import holds_dates, model_time
+from tvpfit.spec.parts import Between, Model, Normal, Relative, Scenario, Span, Value
+
+if TYPE_CHECKING:
+    from tvpfit.spec.request import Request
+
+
+def check(request: Request, limits: Limits | None) -> None:
+    model = request.system
+    check_names(model, request.constants, request.varying, limits.equation_nesting if limits else DEEPEST)
+    _check_values(("constants",), request.constants, request.constants, "constant", model)
+    _check_values(("initial",), request.initial, model.equations, "state", model)
+    _check_varying(request, model)
+    first = _check_table(request, model)
+    _check_noise(request, model)
+    if request.grid is not None:
+        _check_start(("grid",), request.grid, first, "start the grid there or later")
+    for index, scenario in enumerate(request.predictions):
+        _check_scenario(("predictions", index), scenario, request, first)
+
+
+def _among(path: Path, names: Iterable[str], known: Collection[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise refusal((*path, name), f"'{shorten(name)}' is not {kind}. {suggest(name, known)}")
+
+
+def check_names(model: Model, constants: Collection[str], varying: Collection[str], nesting: int = DEEPEST) -> None:
+    homes: dict[str, Path] = {}
+    for path, names in (
+        (("model", "equations"), model.equations),
+        (("model", "outputs"), model.outputs),
+        (("model", "inputs"), model.inputs),
+        (("constants",), constants),
+        (("varying",), varying),
+    ):
+        for name in names:
+            if name in homes:
+                raise refusal((*path, name), f"'{name}' is in {'.'.join(map(str, homes[name]))} too; keep only one.")
+            homes[name] = path
+    usable = [name for name in homes if name not in model.outputs]
+    uses: dict[str, Path] = {}
+    for key, texts in (("equations", model.equations), ("outputs", model.outputs)):
+        for name, text in texts.items():
+            try:
+                uses = dict.fromkeys(names_in(parse(text, nesting)), ("model", key, name)) | uses
+            except EquationError as error:
+                raise refusal(("model", key, name), str(error)) from None
+    unused = [name for name in (*constants, *varying) if name not in uses]
+    for name, place in uses.items():
+        if name in model.outputs:
+            raise refusal(place, f"'{name}' is an output, which no expression can use; write it out in full.")
+        if name != "t" and name not in homes:
+            hint = f" {suggest(name, unused)}" if unused else ""
+            raise refusal(place, f"'{shorten(name)}' is not defined; give it in 'constants' or 'varying'.{hint}")
+    for name in unused:
+        raise refusal((*homes[name], name), f"no equation or output uses '{name}'; remove it or correct its spelling.")
+    _among(("model", "counters"), model.counters, model.equations, "a state")
+    _among(("model", "positive"), model.positive, usable, "a state or a parameter")
+
+
+def _check_values(path: Path, values: dict[str, Value], known: Collection[str], kind: str, model: Model) -> None:
+    _among(path, values, known, f"a {kind}")
+    for name, value in values.items():
+        if name in model.counters and value != 0:
+            raise refusal((*path, name), "a counter starts at 0; leave it out.")
+        if name not in model.positive:
+            continue
+        lowest = value.mean if isinstance(value, Normal) else value.low if isinstance(value, Between) else value
+        if lowest < 0 or (lowest == 0 and isinstance(value, Normal)):
+            raise refusal((*path, name), f"'{name}' is declared positive; give a value or prior above 0.")
+
+
+def _check_varying(request: Request, model: Model) -> None:
+    for name, spec in request.varying.items():
+        if name in model.positive and spec.range and (spec.range.low < 0 or spec.range.high <= 0):
+            raise refusal(("varying", name, "range"), f"'{name}' is declared positive; give a range above 0.")
+        if request.filter.form == "derivative" and spec.basis in ("spline", "steps"):
+            raise refusal(
+                ("filter", "form"), f"the derivative form is for Fourier series; use 'direct' for {spec.basis}."
+            )
+
+
+def _check_table(request: Request, model: Model) -> float:
+    """Returns the earliest time."""
+    table = request.observations
+    observable = [*model.equations, *model.outputs]
+    if "t" not in table:
+        raise refusal(("observations", "t"), "the column of times is missing; add it, or name it in 'columns'.")
+    _among(("observations",), table, ["t", *observable, *model.inputs], "a state, an output or an input")
+    rows = len(table["t"])
+    for name, column in table.items():
+        if len(column) != rows:
+            raise refusal(("observations", name), f"has {len(column)} cells but 't' has {rows}; fill gaps with null.")
+        if name != "t" and holds_dates(column):
+            raise refusal(("observations", name, 0), "give numbers unquoted, and null for a missing cell.")
+    filled = {name for name, column in table.items() if any(cell is not None for cell in column)}
+    for name in model.inputs:
+        if name not in filled:
+            raise refusal(("observations", name), f"'{name}' is an input of the model; add a column of its values.")
+    if not filled.intersection(observable):
+        raise refusal(("observations",), f"nothing is observed; add a column of values. {suggest('', observable)}")
+    times, _ = model_time(table["t"], request.time_unit)
+    if (first := float(times.min())) == times.max():
+        raise refusal(("observations", "t"), "give rows at two or more different times.")
+    return first
+
+
+def _check_noise(request: Request, model: Model) -> None:
+    observed = [name for name in request.observations if name != "t" and name not in model.inputs]
+    _among(("noise", "observation"), request.noise.observation, observed, "an observed column")
+    _among(("noise", "process"), request.noise.process, model.equations, "a state")
+    for name, level in request.noise.observation.items():
+        if isinstance(level, Relative):
+            low = np.flatnonzero(np.array(request.observations[name], dtype=np.float64) <= 0)
+            if low.size:
+                raise refusal(
+                    ("observations", name, int(low[0])),
+                    f"relative noise needs values above 0, and {low.size} are not; make them null, "
+                    f'or give noise.observation.{name} as an sd or "auto".',
+                )
+
+
+def _check_start(path: Path, grid: Span | list[float], first: float, remedy: str) -> None:
+    start = grid.start if isinstance(grid, Span) else min(grid)
+    if start < first:
+        raise refusal(path, f"{start:.12g} is before the earliest row, at {first!r}, where the model starts; {remedy}.")
+
+
+def _check_scenario(path: Path, scenario: Scenario, request: Request, first: float) -> None:
+    model = request.system
+    _check_values((*path, "initial"), scenario.initial, model.equations, "state", model)
+    _check_values((*path, "constants"), scenario.constants, request.constants, "constant", model)
+    if set(model.equations) - set(model.counters) - set(scenario.initial):
+        _check_start((*path, "grid"), scenario.grid, first, "start later, or give every state in 'initial'")

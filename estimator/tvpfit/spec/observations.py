@@ -1,0 +1,97 @@
+"""Columns of observations: what is accepted as a cell, and how dates become model time."""
+
+import re
+from collections.abc import Mapping
+from datetime import UTC, date, datetime, timedelta
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Discriminator, Field
+
+from tvpfit.arrays import Floats
+from tvpfit.errors import refusal, shorten
+from tvpfit.spec.base import LARGEST, branch
+
+TimeUnit = Literal["second", "minute", "hour", "day", "week", "year"]
+SECONDS: dict[str, float] = {
+    "second": 1,
+    "minute": 60,
+    "hour": 3600,
+    "day": 86400,
+    "week": 7 * 86400,
+    "year": 365.25 * 86400,
+}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+def _cells(column: Any) -> Any:
+    """Arrays and series as lists. In these NaN is the usual mark of a missing cell; in a list it is refused."""
+    if hasattr(column, "__array__"):
+        values = np.asarray(column)
+        if values.dtype.kind == "M":
+            values = values.astype("datetime64[us]")
+        column = values.tolist()
+        if values.ndim == 1 and (values.dtype.kind == "O" or (values.dtype.kind == "f" and np.isnan(values).any())):
+            column = [None if _is_missing(cell) else cell for cell in column]
+    if isinstance(column, list | tuple) and column and isinstance(column[0], date):
+        return [cell.isoformat() if isinstance(cell, date) else cell for cell in column]
+    return list(column) if isinstance(column, tuple | range) else column
+
+
+def _is_missing(cell: Any) -> bool:
+    return type(cell).__name__ in ("NAType", "NaTType") or cell != cell
+
+
+def as_columns(table: Any) -> Any:
+    """A mapping, a data frame or a structured array as a dict of lists."""
+    if isinstance(table, Mapping):
+        return {name: _cells(column) for name, column in table.items()}
+    names = getattr(table, "columns", None)
+    if names is None:
+        names = getattr(getattr(table, "dtype", None), "names", None)
+    return table if names is None else {str(name): _cells(table[name]) for name in names}
+
+
+def holds_dates(column: Any) -> bool:
+    return isinstance(column, list) and bool(column) and isinstance(column[0], str)
+
+
+Cell = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-LARGEST, le=LARGEST)] | None
+Column = Annotated[
+    Annotated[list[Cell], Field(fail_fast=True), branch("numbers")]
+    | Annotated[list[str], Field(fail_fast=True), branch("dates")],
+    Discriminator(lambda column: "<dates>" if holds_dates(column) else "<numbers>"),
+]
+Observations = Annotated[dict[str, Column], BeforeValidator(as_columns)]
+
+
+def model_time(column: list[Any], unit: str | None) -> tuple[Floats, str | None]:
+    """The column `t` as numbers, with the date that time 0 stands for if it holds dates."""
+    if not holds_dates(column):
+        times = np.array(column, dtype=np.float64)
+        if np.isnan(times).any():
+            row = int(np.isnan(times).argmax())
+            raise refusal(("observations", "t", row), "every row needs a time; give it one or remove the row.")
+        return times, None
+    moments = [_moment(text, row) for row, text in enumerate(column)]
+    if unit is None:
+        raise refusal(
+            ("time_unit",), f"'t' holds dates, so give the unit of time in the equations: {', '.join(SECONDS)}."
+        )
+    if len({moment.tzinfo is None for moment in moments}) > 1:
+        raise refusal(("observations", "t"), "some dates have a time zone and some have none; give all or none one.")
+    epoch, one = min(moments), timedelta(seconds=SECONDS[unit])
+    return np.array([(moment - epoch) / one for moment in moments]), epoch.isoformat()
+
+
+def _moment(text: str, row: int) -> datetime:
+    try:
+        if _ISO_DATE.match(text):
+            moment = datetime.fromisoformat(text)
+            return moment.astimezone(UTC) if moment.tzinfo else moment
+    except (ValueError, OverflowError):
+        pass
+    raise refusal(
+        ("observations", "t", row),
+        f"{shorten(text)!r} is no ISO date. Write dates as 2024-01-31 or 2024-01-31T12:00:00, and numbers unquoted.",
+    )

@@ -1,0 +1,216 @@
+"""The parts of a request: priors, grids, the model, basis specs, noise and filter settings."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, Discriminator, Field, model_validator
+
+from tvpfit.arrays import Floats
+from tvpfit.errors import refusal
+from tvpfit.spec.base import LARGEST, NUMERIC, Identifier, Part, Positive, Real, branch, keys_of
+
+
+class Normal(Part):
+    """A normal prior; log-normal with this mean and sd where the quantity is positive."""
+
+    mean: Real
+    """The expected value."""
+    sd: Positive
+    """The standard deviation."""
+
+
+class Between(Part):
+    """An interval, or a uniform prior over it."""
+
+    low: Real
+    """The lower end."""
+    high: Real
+    """The upper end."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low >= self.high:
+            raise ValueError("'low' must be below 'high'. For a known value, give the number alone.")
+        return self
+
+
+def _form(value: Any) -> str:
+    if isinstance(value, Mapping | BaseModel):
+        keys = keys_of(value)
+        return "<normal>" if "mean" in keys or "sd" in keys else "<between>"
+    return "<number>"
+
+
+Prior = Annotated[
+    Annotated[Normal, branch("normal")] | Annotated[Between, branch("between")],
+    Discriminator(
+        _form, custom_error_type="prior", custom_error_message='a prior is {"mean", "sd"} or {"low", "high"}.'
+    ),
+]
+Value = Annotated[
+    Annotated[Real, branch("number")] | Annotated[Normal, branch("normal")] | Annotated[Between, branch("between")],
+    Discriminator(_form),
+]
+
+
+class Span(Part):
+    """Evenly spaced times, both ends included."""
+
+    start: Real
+    """The first time."""
+    stop: Real
+    """The last time."""
+    step: Positive
+    """The spacing. The last step is shorter where it does not divide the span."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.stop < self.start:
+            raise ValueError("'stop' must not be before 'start'.")
+        if (self.stop - self.start) / self.step > 1e9:
+            raise ValueError("this step gives over a billion grid points, past any limit; use a larger one.")
+        return self
+
+
+Grid = Annotated[
+    Annotated[Span, branch("span")] | Annotated[list[Real], Field(min_length=1, fail_fast=True), branch("list")],
+    Discriminator(lambda value: "<span>" if isinstance(value, Mapping | Span) else "<list>"),
+]
+
+
+def grid_size(grid: Span | list[float]) -> int:
+    if isinstance(grid, list):
+        return len(grid)
+    # The allowance keeps rounding in the step from adding a point beside the last.
+    return math.ceil((grid.stop - grid.start) / grid.step - 1e-6) + 1
+
+
+def grid_times(grid: Span | list[float]) -> Floats:
+    if isinstance(grid, list):
+        return np.array(grid, dtype=np.float64)
+    times = grid.start + grid.step * np.arange(grid_size(grid), dtype=np.float64)
+    times[-1] = grid.stop
+    return times
+
+
+class Model(Part):
+    """A system of ordinary differential equations."""
+
+    equations: dict[Identifier, str] = Field(min_length=1)
+    """State → its derivative, as text: numbers, names, `t`, `pi`, `+ - * / ^`, functions and `where(a < b, c, d)`."""
+    outputs: dict[Identifier, str] = Field(default_factory=dict)
+    """Name → an expression that can be observed. Every state can be observed under its own name."""
+    counters: list[Identifier] = Field(default_factory=list, fail_fast=True)
+    """States that start at 0 and return to 0 after each row's time, such as cases per week."""
+    inputs: dict[Identifier, Literal["linear", "hold"]] = Field(default_factory=dict)
+    """Known drivers: column of `observations` → how it runs between rows."""
+    positive: list[Identifier] = Field(default_factory=list, fail_fast=True)
+    """States, constants and varying parameters that stay above 0."""
+
+
+def _number_or_word(value: Any) -> str:
+    if isinstance(value, Mapping | BaseModel):
+        return "<object>"
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return "<word>"
+    except OverflowError:
+        pass
+    return "<number>"
+
+
+Auto = Annotated[Literal["auto"], branch("word")]
+Period = Annotated[
+    Annotated[Positive, branch("number")] | Annotated[Between, branch("object")] | Auto,
+    Discriminator(_number_or_word),
+]
+
+
+class Varying(Part):
+    """How one time-varying parameter is written. Whatever is left out is chosen from the data."""
+
+    basis: Literal["fourier", "spline", "steps"] | None = None
+    """The kind of curve. Fourier where `period` or `increment` is given."""
+    period: Period | None = None
+    """A known period, a range to search, or `"auto"`. The frequencies are 2πi/period."""
+    increment: Positive | None = None
+    """For a non-periodic Fourier series: the frequencies are i × increment."""
+    terms: Annotated[int, Field(ge=0, le=10**9), NUMERIC] | None = None
+    """Harmonics of a Fourier series, pieces of a spline, or change points of steps."""
+    range: Between | None = None
+    """Roughly where the values lie. It sets the prior and is no bound."""
+    prior: Prior | None = None
+    """Instead of `range`: one prior for every coefficient, as in the paper."""
+    shrink: bool | None = None
+    """Whether terms that the data do not support are shrunk away. Default: yes, unless `prior` is given, or both
+    `period` and `terms`. It applies with `filter.refine` only, and not to steps."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.period is not None and self.increment is not None:
+            raise refusal(("increment",), "give 'period' or 'increment', not both.")
+        if self.range is not None and self.prior is not None:
+            raise refusal(("prior",), "give 'range' or 'prior', not both.")
+        if self.basis in ("spline", "steps") and (self.period is not None or self.increment is not None):
+            raise refusal(("basis",), "'period' and 'increment' belong to the Fourier basis; remove them or 'basis'.")
+        if isinstance(self.period, Between) and self.period.low <= 0:
+            raise refusal(("period", "low"), "a period is above 0; give the shortest that is plausible.")
+        if self.basis == "spline" and self.terms == 0:
+            raise refusal(("terms",), "a spline has at least 1 piece.")
+        return self
+
+
+Level = Annotated[Annotated[Positive, branch("number")] | Auto, Discriminator(_number_or_word)]
+
+
+class Relative(Part):
+    """Noise in proportion to the value."""
+
+    relative: Level
+    """The sd of the logarithm (0.1 is about 10 %), or `"auto"`."""
+
+
+ObservationNoise = Annotated[
+    Annotated[Positive, branch("number")] | Annotated[Relative, branch("object")] | Auto,
+    Discriminator(_number_or_word),
+]
+ProcessNoise = Annotated[
+    Annotated[float, Field(allow_inf_nan=False, ge=0, le=LARGEST), NUMERIC, branch("number")]
+    | Annotated[Relative, branch("object")]
+    | Auto,
+    Discriminator(_number_or_word),
+]
+
+
+class Noise(Part):
+    """The noise in the measurements and in the system itself."""
+
+    observation: dict[str, ObservationNoise] = Field(default_factory=dict)
+    """Column → an sd, `{"relative": r}` (log-normal), `"auto"` or `{"relative": "auto"}`. Default `"auto"`."""
+    process: dict[str, ProcessNoise] = Field(default_factory=dict)
+    """State → an sd per square root of time, `{"relative": r}`, `"auto"` or `{"relative": "auto"}`. Default none."""
+
+
+class Filter(Part):
+    """Settings of the ensemble Kalman filter."""
+
+    members: Annotated[int, Field(ge=3, le=10**9)] | None = None
+    """The size of the ensemble. The default grows with the number of unknowns."""
+    form: Literal["direct", "derivative"] = "direct"
+    """`"derivative"` tracks each varying parameter as a state, as in the paper's appendix."""
+    refine: bool = True
+    """Whether the whole record is used to reach the posterior. `false` gives the paper's single pass."""
+
+
+class Scenario(Part):
+    """A run of the model with the estimated curves."""
+
+    grid: Grid
+    """The times to report."""
+    initial: dict[str, Value] = Field(default_factory=dict)
+    """State → its value or prior at the grid's earliest time. Other states go on from their estimate."""
+    constants: dict[str, Value] = Field(default_factory=dict)
+    """Constants to change for this run."""

@@ -1,0 +1,234 @@
+"""What a job gives back: the result, the filter's history and the posterior sample."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from tvpfit.spec.parts import Noise
+
+WarningCode = Literal[
+    "poor_fit",
+    "not_converged",
+    "not_identifiable",
+    "ensemble_collapse",
+    "members_lost",
+    "period_ambiguous",
+    "extrapolation",
+]
+
+
+class Output(BaseModel):
+    """Unknown keys are ignored, so that a client reads the documents of a later service."""
+
+    model_config = ConfigDict(
+        use_attribute_docstrings=True, allow_inf_nan=False, json_schema_serialization_defaults_required=True
+    )
+
+
+class Document(Output):
+    format_version: int = 1
+    """The version of this document's layout."""
+
+
+class Estimate(Output):
+    """One number with its uncertainty."""
+
+    mean: float
+    """The posterior mean."""
+    sd: float
+    """The posterior standard deviation."""
+    lower: float
+    """The lower end of the central 95 % interval."""
+    upper: float
+    """The upper end of the central 95 % interval."""
+
+
+class Band(Output):
+    """A sequence of numbers with their uncertainty."""
+
+    mean: list[float]
+    """The posterior means."""
+    sd: list[float]
+    """The posterior standard deviations."""
+    lower: list[float]
+    """The lower ends of the central 95 % intervals."""
+    upper: list[float]
+    """The upper ends of the central 95 % intervals."""
+
+
+class Curve(Band):
+    """A time-varying parameter over the grid, and the series behind it."""
+
+    basis: str
+    """`fourier`, `spline` or `steps`."""
+    origin: float
+    """The series is in `t − origin`."""
+    terms: int
+    """Harmonics, spline pieces or change points."""
+    frequencies: list[float]
+    """The angular frequencies of a Fourier series; empty for other bases."""
+    coefficients: Band
+    """Fourier: constant, sin 1, cos 1, sin 2, … Spline: B-spline weights. Steps: the first level, then each jump.
+    On the log scale for a positive parameter."""
+    period: Estimate | None = None
+    """The period, where the curve is periodic."""
+    change_points: Band | None = None
+    """The times of the jumps, for steps."""
+    formula: str
+    """Text in `t` that evaluates to the curve at the mean coefficients."""
+
+
+class Prediction(Output):
+    """The model run with the estimated curves."""
+
+    grid: list[float]
+    """The times."""
+    states: dict[str, Band]
+    """Each state and output."""
+    varying: dict[str, Band]
+    """Each varying parameter."""
+
+
+class ColumnFit(Output):
+    """How well one observed column is fitted."""
+
+    count: int
+    """The cells that were used."""
+    misfit: float
+    """The root mean square of the residuals, in units of their expected sd. Near 1 for a good fit."""
+    autocorrelation: float
+    """The correlation of each residual with the next. Near 0 for a good fit."""
+    drift_sd: float | None = None
+    """Where the fit is poor: the sd of the slow error that bands and evidence allow for, in units of the noise."""
+    drift_time: float | None = None
+    """The time over which that error stays correlated."""
+
+
+class Candidate(Output):
+    """One form of a curve that was compared with others."""
+
+    varying: str
+    """The varying parameter."""
+    basis: str
+    """Its basis."""
+    terms: int
+    """Its number of terms."""
+    period: float | None = None
+    """Its period, where it is periodic."""
+    log_evidence: float
+    """The log probability of the data under this form. A lead of 3 is strong."""
+    chosen: bool
+    """Whether the result uses it."""
+
+
+class Diagnostics(Output):
+    """The evidence on which to judge a fit."""
+
+    residuals: dict[str, ColumnFit]
+    """Misfit and autocorrelation by column."""
+    log_evidence: float
+    """The log probability of the data under the model and its priors."""
+    candidates: list[Candidate]
+    """The forms that were compared, best first for each parameter."""
+    members_lost: int
+    """How many times a member of the ensemble blew up and was replaced."""
+
+
+class Caution(Output):
+    """A reason not to take the result at face value."""
+
+    code: WarningCode
+    """The kind of trouble."""
+    message: str
+    """What was seen, and what to try."""
+
+
+class Provenance(Output):
+    """How the result was made."""
+
+    version: str
+    """The version of tvpfit."""
+    seed: int
+    """The seed, given or drawn."""
+    seconds: float
+    """The time that the estimation took."""
+    method: str
+    """`refined`, or `filter` for the single pass."""
+    solver: str
+    """`explicit`, or `implicit` where the system was stiff."""
+    choices: dict[str, Any]
+    """The settings as they were used, in the form of a request's keys: lay them over the request to send it back."""
+
+
+class Result(Document):
+    """The estimated curves, constants and states."""
+
+    label: str | None = None
+    """The request's label."""
+    grid: list[float]
+    """The times of the curves."""
+    epoch: str | None = None
+    """The date that time 0 stands for, where `t` held dates."""
+    time_unit: str | None = None
+    """The request's unit of time."""
+    varying: dict[str, Curve]
+    """Each time-varying parameter."""
+    constants: dict[str, Estimate]
+    """Each estimated constant."""
+    initial: dict[str, Estimate]
+    """Each estimated initial state."""
+    states: dict[str, Band]
+    """Each state and output: smoothed with `refine`, else the filter's running estimate."""
+    predictions: list[Prediction]
+    """One for each of the request's predictions."""
+    noise: Noise
+    """The noise that was used, given or estimated."""
+    diagnostics: Diagnostics
+    """Residuals, evidence and candidates."""
+    warnings: list[Caution]
+    """Read these first. A well-posed job has none."""
+    provenance: Provenance
+    """Version, seed, time taken and the settings chosen."""
+
+
+class Residuals(Output):
+    """One observed column beside the fit."""
+
+    t: list[float]
+    """The times of its cells."""
+    observed: list[float]
+    """The values measured."""
+    standardised: list[float]
+    """Observed less predicted, in units of the expected sd."""
+
+
+class History(Document):
+    """The filter's mean and sd of every state and unknown after each row."""
+
+    t: list[float]
+    """The times of the rows kept."""
+    mean: dict[str, list[float]]
+    """By name: states and constants under their own, `x.initial`, and `force.c0`, `force.period` or `force.change1`."""
+    sd: dict[str, list[float]]
+    """The standard deviations, under the same names."""
+    rows: int
+    """The number of rows in the record."""
+    thinned: bool
+    """Whether only every so many rows and residuals are kept, as on a long record."""
+    residuals: dict[str, Residuals] = Field(default_factory=dict)
+    """The residuals of the final fit, by column."""
+
+
+class Ensemble(Document):
+    """A sample of the posterior."""
+
+    t: float
+    """The time of the states in the sample: that of the last row."""
+    names: list[str]
+    """The quantities, named as in the history."""
+    members: list[list[float]]
+    """One list for each member, in the order of `names`."""
+    mean: list[float]
+    """The sample mean."""
+    covariance: list[list[float]]
+    """The sample covariance."""

@@ -1,0 +1,89 @@
+"""A request measured against the limits, before the memory is spent."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from tvpfit.spec.limits import Limits
+from tvpfit.spec.parts import grid_size
+
+if TYPE_CHECKING:
+    from tvpfit.spec.request import Request
+
+# What the automatic choice of a basis starts from.
+_USUAL_COEFFICIENTS = 45
+_BYTES_PER_LISTED_NUMBER = 60
+
+
+def default_members(unknowns: int) -> int:
+    """Ten members an unknown keep spurious correlations small; past 2,000 the filter's cost outgrows its use."""
+    return max(200, min(10 * unknowns, 2_000), 2 * unknowns)
+
+
+def check_raw(data: Mapping[str, Any], limits: Limits) -> None:
+    """What can be counted before validation copies it."""
+    parts = dict(data)
+    for key in ("model", "noise"):
+        if isinstance(data.get(key), Mapping):
+            parts |= {f"{key}.{inner}": value for inner, value in data[key].items()}
+    for key, part in parts.items():
+        if isinstance(part, Mapping) or (isinstance(part, list) and str(key).startswith("model.")):
+            limits.hold("names", len(part), (str(key),), "use fewer names")
+    if isinstance(table := data.get("observations"), Mapping):
+        for name, column in table.items():
+            if isinstance(column, list):
+                limits.hold("rows", len(column), ("observations", str(name)), "thin or split the record")
+    if isinstance(grid := data.get("grid"), list):
+        limits.hold("grid_points", len(grid), ("grid",), "use a coarser grid")
+    if isinstance(predictions := data.get("predictions"), list):
+        limits.hold("predictions", len(predictions), ("predictions",), "ask for the rest in another job")
+
+
+def check_parts(request: Request, limits: Limits) -> None:
+    model = request.system
+    limits.hold("states", len(model.equations), ("model", "equations"), "reduce the model")
+    limits.hold("states", len(model.outputs), ("model", "outputs"), "use fewer outputs")
+    for key, texts in (("equations", model.equations), ("outputs", model.outputs)):
+        for name, text in texts.items():
+            limits.hold("equation_length", len(text), ("model", key, name), "shorten the text")
+    limits.hold("members", request.filter.members or 0, ("filter", "members"), "use fewer members")
+    for name, spec in request.varying.items():
+        limits.hold("terms", spec.terms or 0, ("varying", name, "terms"), "use fewer terms")
+    if request.grid is not None:
+        limits.hold("grid_points", grid_size(request.grid), ("grid",), "use a coarser grid")
+    for index, scenario in enumerate(request.predictions):
+        limits.hold("grid_points", grid_size(scenario.grid), ("predictions", index, "grid"), "use a coarser grid")
+
+
+def check_memory(request: Request, limits: Limits) -> None:
+    """Adds up the largest arrays of a run, and blames the part that asks for most."""
+    model = request.system
+    states, curves = len(model.equations), len(request.varying)
+    constants = sum(not isinstance(value, float) for value in request.constants.values())
+    coefficients = sum(
+        _USUAL_COEFFICIENTS if spec.terms is None else 2 * spec.terms + 4 for spec in request.varying.values()
+    )
+    unknowns = states + constants + coefficients
+    width = states + unknowns
+    rows, columns = len(request.observations["t"]), len(request.observations) - 1
+    points = grid_size(request.grid) if request.grid is not None else 1_000
+    predicted = sum(grid_size(scenario.grid) for scenario in request.predictions)
+    reported = states + len(model.outputs) + curves
+    members = request.filter.members or default_members(width)
+    single_pass = not request.filter.refine and all(spec.terms is not None for spec in request.varying.values())
+    probes = states + constants + 3 * curves
+    linearised = 0 if single_pass else states * probes + columns * (probes + states + unknowns)
+    needs = {
+        ("observations",): rows * (8 * linearised + _BYTES_PER_LISTED_NUMBER * (columns + 1)),
+        ("filter", "members"): members * width * _BYTES_PER_LISTED_NUMBER,
+        ("varying",): width**2 * (_BYTES_PER_LISTED_NUMBER + 8 * columns),
+        ("grid",): points * reported * (4 * _BYTES_PER_LISTED_NUMBER + 16 * width),
+        ("predictions",): predicted * reported * 4 * _BYTES_PER_LISTED_NUMBER,
+    }
+    limits.hold(
+        "memory_mb",
+        sum(needs.values()) / 2**20,
+        max(needs, key=needs.__getitem__),
+        "the job would need that many MB, so use fewer rows, members, terms or grid points",
+    )
