@@ -1,0 +1,38 @@
+"""One column of a table: its cells as text, and what they turn out to be."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from tvpfit.errors import RequestError
+from tvpfit.tables.grid import quoted, unreadable
+
+
+@dataclass(eq=False)
+class Column:
+    heading: str
+    unit: str
+    # Counted from 1; 0 for a column that the reader made.
+    number: int
+    cells: list[str]
+    lines: list[int]
+    place: str
+    kind: Literal["numbers", "dates", "clock", "text", "empty"] = "text"
+    # Other headings that it answers to, such as those of the columns that it was joined from.
+    aliases: tuple[str, ...] = ()
+    # Whether the file itself marks it as the time axis.
+    is_time: bool = False
+    # The length of its unit, where that is a unit of time.
+    seconds: float | None = None
+    notes: list[str] = field(default_factory=list)
+    values: list[Any] | None = None
+
+    def at(self, row: int) -> str:
+        position = f"column {self.number}" if self.number else "column"
+        named = "" if self.heading == position else f" {quoted(self.heading)}"
+        return f"{self.place} {self.lines[row]}, {position}{named}"
+
+    def bad_cell(self, row: int, problem: str) -> RequestError:
+        return unreadable(f"{self.at(row)}: {quoted(self.cells[row])} {problem}")
+
+    def note(self, text: str) -> None:
+        self.notes.append(f"{quoted(self.heading)}: {text}")

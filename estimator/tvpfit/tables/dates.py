@@ -1,0 +1,237 @@
+"""Dates and clock times in their usual spellings. One order of day, month and year has to fit a whole column."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import date, datetime, timedelta, timezone
+from functools import lru_cache
+
+from tvpfit.spec.reading import Reading
+from tvpfit.tables.column import Column
+from tvpfit.tables.grid import quoted, unsettled
+
+_MONTHS = {
+    name: number
+    for number, names in enumerate(
+        (
+            "jan january januar janv janvier ene enero",
+            "feb february februar févr février febrero",
+            "mar march mär märz mrz mars marzo",
+            "apr april avr avril abr abril",
+            "may mai mayo",
+            "jun june juni juin junio",
+            "jul july juli juil juillet julio",
+            "aug august août ago agosto",
+            "sep sept september septembre septiembre",
+            "oct october okt oktober octobre octubre",
+            "nov november novembre noviembre",
+            "dec december dez dezember déc décembre dic diciembre",
+        ),
+        start=1,
+    )
+    for name in names.split()
+}
+# Hours east of UTC. Names with several meanings, such as CST and IST, are left out.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6}
+_ZONES |= {"pst": -8, "pdt": -7, "jst": 9}
+_MONTH = rf"(?:{'|'.join(_MONTHS)})\.?"
+_DAY = r"\d{1,2}(?:st|nd|rd|th)?"
+DATE = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?/\d\d?/(?:\d{4}|\d\d)|\d\d?-\d\d?-(?:\d{4}|\d\d)|\d\d?\. ?\d\d?\. ?(?:\d{4}|\d\d)"
+    rf"|{_DAY}\.?[- /]?{_MONTH}[- /,]{{0,2}}(?:\d{{4}}|\d\d)|{_MONTH}[- /]{_DAY}[- /,]{{1,2}}(?:\d{{4}}|\d\d)"
+    rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?|\d{{4}}年\d\d?月\d\d?日"
+    rf"|\d{{4}}-W\d\d(?:-\d)?|(?:1[89]|2[01])\d\d[-/]\d\d|\d\d?/(?:19|20)\d\d|{_MONTH}[- ]\d{{4}}"
+)
+_CLOCK = (
+    r"(?P<first>\d{1,6}):(?P<second>\d\d)(?::(?P<third>\d\d))?(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?"
+    r" ?(?:(?P<half>[ap])\.?m\.?)?"
+)
+_ZONE = rf" ?(?P<zone>{'|'.join(_ZONES)})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_MOMENT = re.compile(rf"{_WEEKDAY}(?P<date>{DATE})(?:(?:T|,? +|[_:-]){_CLOCK}{_ZONE})?", re.IGNORECASE)
+_TIME = re.compile(rf"(?P<minus>-)?(?:(?P<days>\d{{1,6}}) (?:days?,? )?)?{_CLOCK}", re.IGNORECASE)
+_CTIME = re.compile(rf"({_WEEKDAY}{_MONTH}) +(\d\d?) ([\d:.]{{8,}}) (\d{{4}})", re.IGNORECASE)
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_DAY_SECONDS = 86400
+
+
+def _moment(cell: str) -> re.Match[str] | None:
+    if len(cell) > 80:
+        return None
+    return _MOMENT.fullmatch(cell) or _MOMENT.fullmatch(_CTIME.sub(r"\1 \2 \4 \3", cell))
+
+
+def is_date(cell: str) -> bool:
+    return _moment(cell) is not None
+
+
+def is_clock(cell: str) -> bool:
+    return _TIME.fullmatch(cell) is not None
+
+
+def looks_like_time(cell: str) -> bool:
+    return is_clock(cell) or is_date(cell)
+
+
+@lru_cache(maxsize=4096)
+def _day(text: str, order: str) -> date | None:
+    """The date under one order, which matters only where the text leaves it open."""
+    with suppress(ValueError):
+        if "-W" in text:
+            return date.fromisoformat(text)
+        numbers = re.findall(r"\d+", text)
+        named = [_MONTHS[word] for word in re.findall(r"[^\W\d]+", text.casefold()) if word in _MONTHS]
+        if named or len(numbers) == 2:
+            month = named[0] if named else int(numbers.pop(len(numbers[0]) == 4))
+            year = numbers.pop(0 if len(numbers[0]) == 4 or (order == "ymd" and len(numbers[-1]) < 4) else -1)
+            day = int(numbers[0]) if numbers else 1
+        else:
+            parts = dict(zip("ymd" if len(numbers[0]) == 4 else order, numbers, strict=True))
+            year, month, day = parts["y"], int(parts["m"]), int(parts["d"])
+        if len(year) in (2, 4):
+            # As POSIX has it, 69 is 1969 and 68 is 2068.
+            return date(int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000), month, day)
+    return None
+
+
+def _order(column: Column, days: dict[str, int], reading: Reading) -> str:
+    """The order that fits every date, given as text → its first row."""
+    if reading.date_order:
+        return reading.date_order
+    read = {order: [_day(text, order) for text in days] for order in _ORDERS}
+    fitting = {order: [day for day in found if day] for order, found in read.items() if None not in found}
+    if not fitting:
+        return min(read, key=lambda order: read[order].count(None))
+    stated = re.search(r"(?i)\b(d|m|y)\1+\W(d|m|y)\2+\W(d|m|y)\3+\b", f"{column.heading} {column.unit}")
+    if stated and (order := "".join(stated.groups()).lower()) in fitting:
+        return order
+    if "dmy" in fitting and all("." in text for text in days):
+        fitting.pop("mdy", None)
+    # A two-digit year in front is rare, and in question only if it makes the record shorter.
+    spans = {order: max(found) - min(found) for order, found in fitting.items()}
+    if "ymd" in spans and any(span <= spans["ymd"] for order, span in spans.items() if order != "ymd"):
+        del fitting["ymd"]
+    (order, first), *rivals = fitting.items()
+    for rival, second in rivals:
+        for (text, row), one, other in zip(days.items(), first, second, strict=True):
+            if one != other:
+                raise unsettled(
+                    "date_order",
+                    f"{column.at(row)}: {quoted(text)} is ambiguous: {one} with the {_ORDERS[order]}, {other} with "
+                    f"the {_ORDERS[rival]}. Set reading.date_order to '{order}' or '{rival}'.",
+                )
+    if any(found != first for found in read.values()):
+        column.note(f"dates are read with the {_ORDERS[order]}, so {quoted(next(iter(days)))} is {first[0]}.")
+    return order
+
+
+def _seconds(match: re.Match[str], minutes_first: bool = False) -> float:
+    first, second, third = int(match["first"]), int(match["second"]), int(match["third"] or 0)
+    if second > 59 or third > 60 or (match["half"] and first > 12):
+        raise ValueError
+    if match["half"]:
+        first = first % 12 + 12 * (match["half"] in "pP")
+    fraction = float(f"0.{match['fraction'] or 0}")
+    if match["third"] is None and (minutes_first or match["fraction"]):
+        return 60 * first + second + fraction
+    return 3600 * first + 60 * second + third + fraction
+
+
+def _combined(day: date | None, match: re.Match[str]) -> str:
+    if day is None:
+        raise ValueError
+    if match["first"] is None:
+        return day.isoformat()
+    if (seconds := _seconds(match)) > _DAY_SECONDS or (match["fraction"] and match["third"] is None):
+        raise ValueError
+    zone = None
+    if match["zone"] or match["sign"]:
+        offset = timedelta(hours=int(match["hours"] or 0), minutes=int(match["minutes"] or 0))
+        named = timedelta(hours=_ZONES[(match["zone"] or "z").casefold()])
+        zone = timezone(named + (-offset if match["sign"] == "-" else offset))
+    return (datetime(day.year, day.month, day.day, tzinfo=zone) + timedelta(seconds=seconds)).isoformat()
+
+
+def _matches(column: Column, cells: list[str]) -> Iterator[tuple[int, re.Match[str]]]:
+    for row, cell in enumerate(cells):
+        if cell:
+            if (match := _moment(cell)) is None:
+                raise column.bad_cell(row, "is not a date like the others. Write it as 2024-01-31 or 2024-01-31 12:00.")
+            yield row, match
+
+
+def read_dates(column: Column, cells: list[str], reading: Reading) -> list[str | None]:
+    """As ISO text."""
+    days: dict[str, int] = {}
+    for row, match in _matches(column, cells):
+        days.setdefault(match["date"], row)
+    order = _order(column, days, reading)
+    moments: list[str | None] = [None] * len(cells)
+    for row, match in _matches(column, cells):
+        try:
+            moments[row] = _combined(_day(match["date"], order), match)
+        except (ValueError, OverflowError):
+            problem = f"is no possible date and time with the {_ORDERS[order]}. Correct it, or set reading.date_order."
+            raise column.bad_cell(row, problem) from None
+    return moments
+
+
+def _minutes_first(column: Column, cells: list[str], reading: Reading) -> bool:
+    if reading.clock:
+        return reading.clock == "m:s"
+    if stated := re.search(r"(?i)\b(?:h+|(m+|min)):(?:m+|s+|sec)\b", f"{column.heading} {column.unit}"):
+        return stated[1] is not None
+    short = [(row, match) for row, cell in enumerate(cells) if cell.count(":") == 1 and (match := _TIME.match(cell))]
+    if not short or any(match["half"] or match["fraction"] for _, match in short):
+        return any(match["fraction"] for _, match in short)
+    raise unsettled(
+        "clock",
+        f"{column.at(short[0][0])}: {quoted(cells[short[0][0]])} is ambiguous: hours and minutes, or minutes and "
+        "seconds. Set reading.clock to 'h:m' or 'm:s'.",
+    )
+
+
+def read_clock(column: Column, cells: list[str], reading: Reading) -> list[float | None]:
+    """As seconds. A clock that falls back by over half a day has passed midnight."""
+    minutes_first = _minutes_first(column, cells, reading)
+    times: list[float | None] = [None] * len(cells)
+    midnights, last = 0, 0.0
+    for row, cell in enumerate(cells):
+        if not cell:
+            continue
+        try:
+            if (match := _TIME.fullmatch(cell)) is None:
+                raise ValueError
+            seconds = _seconds(match, minutes_first) + _DAY_SECONDS * int(match["days"] or 0)
+        except ValueError:
+            raise column.bad_cell(row, "is not a time like the others. Write it as 13:45:00.") from None
+        if last < _DAY_SECONDS and seconds < last - _DAY_SECONDS / 2:
+            midnights += 1
+            if midnights == 1:
+                column.note(f"the clock is taken to pass midnight at {column.place} {column.lines[row]}.")
+        elif seconds < last and not any("falls back" in note for note in column.notes[-2:]):
+            column.note(f"the clock falls back at {column.place} {column.lines[row]}; check that this is right.")
+        last = -seconds if match["minus"] else seconds
+        times[row] = last + midnights * _DAY_SECONDS
+    column.note("clock times are read as seconds since 00:00:00.")
+    return times
+
+
+def dates_from_numbers(column: Column, numbers: list[float | None], serial: bool) -> list[str | None] | None:
+    """Numbers that stand for dates: 20240131, 202401311200, or with `serial` a spreadsheet's count of days."""
+    present = [number for number in numbers if number is not None]
+    low, high = min(present, default=0), max(present, default=0)
+    layout = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(digits := len(f"{low:.0f}"))
+    if layout and 1800 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2200:
+        try:
+            moments = {number: datetime.strptime(repr(number).removesuffix(".0"), layout) for number in present}
+        except ValueError:
+            return None
+    elif serial and 10_000 <= low <= high < 80_000:
+        start = datetime(1899, 12, 30)
+        moments = {number: start + timedelta(milliseconds=round(number * _DAY_SECONDS * 1e3)) for number in present}
+    else:
+        return None
+    texts = {number: moment.isoformat().removesuffix("T00:00:00") for number, moment in moments.items()}
+    column.note(f"numbers are read as dates, so {present[0]:.15g} is {texts[present[0]]}.")
+    return [None if number is None else texts[number] for number in numbers]

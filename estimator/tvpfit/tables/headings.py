@@ -1,0 +1,94 @@
+"""What a heading says: its name, its unit, and whether it speaks of time."""
+
+import re
+import unicodedata
+
+from tvpfit.spec.observations import SECONDS
+
+_TIME_UNITS = {
+    spelling: seconds
+    for seconds, spellings in (
+        (1e-9, "ns nanosecond"),
+        (1e-6, "us μs usec microsecond"),
+        (1e-3, "ms msec millis millisecond"),
+        (SECONDS["second"], "s sec second"),
+        (SECONDS["minute"], "min minute"),
+        (SECONDS["hour"], "h hr hour"),
+        (SECONDS["day"], "d day"),
+        (SECONDS["week"], "wk week"),
+        (SECONDS["year"], "yr year"),
+    )
+    for spelling in spellings.split()
+}
+_SYMBOL = r"[fpnuμmcdhkMG]?(?:m|g|s|A|K|V|W|J|N|Pa|Hz|Ω|[oO]hms?|F|H|C|S|L|l|M|mol|bar|rad|eV|Wh|Ah|Nm)"
+_WORD = (
+    r"(?i:°\s?[CFK]?|%\s?(?:RH)?|‰|deg(?:rees?)?[ _]?[CFK]?|celsius|fahrenheit|kelvin|rpm|pp[mbt]|psi|atm|torr|mmHg"
+    r"|dBm?|lux|a\.?u\.?|[rm]?[AF]U|units?|counts?|cells|in|ft|lbf?|min|hr?|d|secs?|vdc|vac"
+    r"|(?:milli|micro|kilo|centi)?(?:volt|amp|ampere|watt|newton|met(?:er|re)|gram|lit(?:er|re)|pascal|joule)s?)"
+)
+_FACTOR = rf"(?:{_SYMBOL}|{_WORD})(?:\^?[-−]?\d)?"
+_UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:[/·*. ]{_FACTOR}){{0,3}}")
+# What loggers put under a heading instead of a unit: a format, or how the value was sampled.
+_REMARK = re.compile(r"(?i)[(\[].*[)\]]|-+|1|ts|rn|smp|avg|tot|max|std|sequence|utc|(?:([ymdhs])\1+[-/.: ]*)+")
+_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_TAIL = re.compile(r"\s*(?:/|_|\sin\s|\s)\s*")
+_TIME = re.compile(
+    r"(elapsed|rel|relative|test|run|total|sample)?(time|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間)"
+    r"(elapsed)?|elapsed|times"
+)
+_DATE = re.compile(
+    r"(date|datum|fecha|дата|日期|日付)(and)?(time|zeit|uhrzeit|heure|hora)?|timestamp|epoch|unix(time)?"
+)
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFKC", text[:300]).strip()
+
+
+def seconds_in(unit: str) -> float | None:
+    """The length of a unit of time; None for any other unit. S and H are siemens and henry."""
+    unit = _normal(unit).strip("()[]. ")
+    if len(unit) > 2:
+        unit = unit.casefold()
+    return _TIME_UNITS.get(unit) or (_TIME_UNITS.get(unit.removesuffix("s")) if len(unit) > 2 else None)
+
+
+def is_unit(text: str) -> bool:
+    return _UNIT.fullmatch(_normal(text)) is not None or seconds_in(text) is not None
+
+
+def is_unit_or_remark(text: str) -> bool:
+    return is_unit(text) or (len(text) < 30 and _REMARK.fullmatch(text) is not None)
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """`Time (s)`, `Time [s]`, `Time, s`, `Time / s` and `Time in s` all give ("Time", "s")."""
+    text = _normal(heading)
+    bracketed = [inner.strip() for inner in _BRACKETS.findall(text)]
+    name, _, after_comma = _BRACKETS.sub(" ", text).partition(",")
+    name, units = name.strip(), [*filter(None, [after_comma.strip(), *bracketed])]
+    if not units:
+        for gap in _TAIL.finditer(name):
+            head, tail = name[: gap.start()], name[gap.end() :]
+            # "x_m" and "Sensor A" may well be names in full, but "time_s" is not.
+            sure = "/" in gap[0] or "in" in gap[0] or tail[:1] in "°%" or _TIME.fullmatch(folded(head)) or head == "t"
+            if head and sure and is_unit(tail):
+                return head, tail
+    return name or text, next(filter(is_unit, units), units[0] if units else "")
+
+
+def folded(text: str) -> str:
+    """Without case, spaces and punctuation, but for the primes and signs that make another quantity."""
+    return re.sub(r"[^\w'′+*/^]|_", "", _normal(text).casefold())
+
+
+def says_time(heading: str) -> bool:
+    return _TIME.fullmatch(folded(name_and_unit(heading)[0])) is not None
+
+
+def says_date(heading: str) -> bool:
+    return _DATE.fullmatch(folded(name_and_unit(heading)[0]).replace("/", "")) is not None
+
+
+def speaks_of_time(heading: str) -> bool:
+    return name_and_unit(heading)[0] == "t" or says_time(heading) or says_date(heading)

@@ -1,0 +1,365 @@
+"""Where the table lies among titles, preambles, comments and footers.
+
+The rows of data show what the table looks like: which columns hold values. Its first row is found by that look,
+and the headings above it. A row with a value in it is left out only for a reason that goes into the notes;
+in doubt it stays, so that its odd cell is reported.
+"""
+
+import re
+from bisect import bisect_left, bisect_right
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from tvpfit.spec.limits import Limits
+from tvpfit.spec.reading import Reading
+from tvpfit.tables import spaced
+from tvpfit.tables.cells import Kind, is_comment, kind_of
+from tvpfit.tables.grid import FILE, Grid, Row, cell_at, unreadable, unsettled
+from tvpfit.tables.headings import folded, is_unit_or_remark, name_and_unit, speaks_of_time
+
+_SAMPLE = 300
+_SUMMARY = re.compile(
+    r"(?i)((grand |sub)?totals?|summe?|gesamt|mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|count"
+    r"|s\.?d\.?|st(an)?d(ard)?\.? ?(dev\w*)?)\W*"
+)
+_NUMERIC_START = re.compile(r"[-+.]?\d(?!\d* [^\W\d]{3})")
+
+
+@dataclass
+class Layout:
+    """Rows are given by their index in the grid."""
+
+    data: list[int]
+    headings: Row = ()
+    units: Row = ()
+    # The rows above the data, headings included.
+    above: range = range(0)
+    value_columns: int = 0
+    # Whether the headings come again further down.
+    segmented: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+class _Shape:
+    """What a row of data looks like, learnt from rows spread over `span`."""
+
+    def __init__(self, grid: Grid, span: range) -> None:
+        self.grid = grid
+        spread = [*span[:: len(span) // _SAMPLE + 1], *span[-3:]]
+        self.comments = True
+        looks = self._looks(spread)
+        if not looks:
+            # Then the signs that start each row belong to its label, as in "#12".
+            self.comments = False
+            looks = self._looks(spread)
+        if not looks:
+            raise unreadable("the file has no rows of numbers. Give a table with one row for each time.")
+        # Settings above a table read "name, value", and may outnumber its rows.
+        leading = {
+            index: look for index, look in looks.items() if next(k for k in look if k is not Kind.BLANK) is Kind.VALUE
+        }
+        several = {index: look for index, look in looks.items() if look.count(Kind.VALUE) > 1}
+        led_well = sum(index in several for index in leading) > 2 or (len(leading) > 1 and len(leading) >= len(several))
+        body = leading if led_well and 4 * len(leading) > len(several) else several or looks
+        width = max(map(len, body.values()))
+        tallies = [Counter(look[column] for look in body.values() if column < len(look)) for column in range(width)]
+        self.values = [column for column, tally in enumerate(tallies) if tally[Kind.VALUE] > tally[Kind.WORDS]]
+        if not self.values:
+            raise unreadable(
+                "no column holds mostly numbers. Give the table's lines in reading.first_line and last_line."
+            )
+        self.labelled = 2 * tallies[0][Kind.WORDS] > len(body)
+        usual = Counter(len(look) for look in body.values()).most_common()
+        self.width = next((length for length, _ in usual if length > self.values[-1]), width)
+        if grid.texts is None and 2 * usual[0][1] > len(body):
+            self.width = usual[0][0]
+        self.values = [column for column in self.values if column < self.width] or self.values
+        self.model = next(index for index, look in body.items() if len(look) == self.width)
+
+    def _looks(self, indices: list[int]) -> dict[int, list[Kind]]:
+        looks = {index: list(map(kind_of, self.grid.rows[index])) for index in indices if not self.is_comment(index)}
+        return {index: look for index, look in looks.items() if Kind.VALUE in look}
+
+    def is_comment(self, index: int) -> bool:
+        return self.comments and is_comment(self.grid.rows[index][0])
+
+    def kinds(self, row: Row) -> list[Kind]:
+        return [kind_of(cell_at(row, column)) for column in self.values]
+
+    def has_values(self, index: int) -> bool:
+        row = self.grid.rows[index]
+        return not self.is_comment(index) and any(kind_of(cell_at(row, c)) is Kind.VALUE for c in self.values)
+
+    def has_stray_label(self, index: int) -> bool:
+        return not self.labelled and kind_of(self.grid.rows[index][0]) is Kind.WORDS
+
+    def is_typical(self, index: int) -> bool:
+        row = self.grid.rows[index]
+        kinds = self.kinds(row)
+        if self.is_comment(index) or self.has_stray_label(index) or Kind.WORDS in kinds:
+            return False
+        return kinds.count(Kind.VALUE) >= min(2, len(kinds)) and (len(row) > self.values[-1] or len(row) == self.width)
+
+    def as_headings(self, index: int) -> Row | None:
+        """The row's cells, if there are enough to stand over the columns."""
+        row = self.grid.rows[index]
+        if self.grid.texts is not None and row[0]:
+            line = self.grid.texts[index]
+            return spaced.headings_for(line, self.grid.rows[self.model]) or (row if len(row) > self.width else None)
+        if self.is_comment(index):
+            row = (row[0].lstrip("#%/! ") or row[0], *row[1:])
+        if len(row) <= self.values[-1] and self.is_comment(index):
+            return spaced.headings_for(row[0], self.grid.rows[self.model])
+        return row if len(row) > self.values[-1] else None
+
+    def covers(self, row: Row | None) -> bool:
+        """Whether most columns of values have something in this row."""
+        filled = sum(bool(cell_at(row or (), column)) for column in self.values)
+        return filled >= min(2, len(self.values)) and 2 * filled >= len(self.values)
+
+    def is_heading(self, index: int) -> bool:
+        row = self.as_headings(index)
+        if row is None or (self.grid.texts is not None and len(row) != self.width):
+            return False
+        kinds = self.kinds(row)
+        if Kind.VALUE in kinds or Kind.WORDS not in kinds or _is_rule(row):
+            return False
+        # A table from pandas or R has no heading over its first column.
+        return self.covers(row) or (not row[0] and all(cell_at(row, column) for column in self.values[1:]))
+
+    def is_units(self, index: int) -> bool:
+        row = self.as_headings(index) or ()
+        cells = [cell for column in self.values if (cell := cell_at(row, column))]
+        units = sum(map(is_unit_or_remark, cells))
+        return 2 * units > len(cells) and Kind.WORDS in self.kinds(row) and not any(map(speaks_of_time, cells))
+
+
+def _is_rule(row: Row) -> bool:
+    return len(text := "".join(row)) > 2 and not text.strip("-=_*+:|~ ")
+
+
+def _first_row(shape: _Shape, span: range) -> int:
+    """The first typical row that another follows, and what goes on from it upwards."""
+    typical = (index for index in span if shape.is_typical(index))
+    starts = (index for index in typical if index + 1 not in span or not shape.is_heading(index + 1))
+    first = shape.model
+    for index in starts:
+        if index >= first or any(shape.has_values(after) for after in span[index - span.start + 1 :][:1]):
+            first = min(index, first)
+            break
+    # Rows with gaps or odd cells are data if headings stand above them, and else only if they hold no words.
+    top = clean = first
+    for index in range(first - 1, span.start - 1, -1):
+        if shape.is_heading(index) or shape.is_units(index):
+            return top
+        if shape.has_values(index):
+            if any(map(speaks_of_time, shape.grid.rows[index][:1])) and shape.covers(shape.as_headings(index)):
+                return top
+            row = shape.grid.rows[index]
+            whole = len(row) > shape.values[-1] or shape.grid.texts is not None
+            if clean == top and whole and Kind.WORDS not in shape.kinds(row):
+                clean = index
+            top = index
+        elif _NUMERIC_START.match(shape.grid.rows[index][0]):
+            top = index
+    return clean
+
+
+def _head(shape: _Shape, first: int, floor: int) -> tuple[int | None, int | None]:
+    """The rows of headings and of units, among those above the row `first`."""
+    grid = shape.grid
+    stack: list[int] = []
+    for index in range(first - 1, max(floor, first - 30) - 1, -1):
+        row = shape.as_headings(index)
+        if shape.is_heading(index) or shape.is_units(index):
+            stack.append(index)
+        elif row and shape.has_values(index):
+            # Headings may be numbers, such as channels or wavelengths.
+            if shape.covers(row) and len(row) <= shape.width + 1 and all(map(shape.is_units, stack)):
+                stack.append(index)
+            break
+        elif stack and not _is_rule(grid.rows[index]) and not all(map(shape.is_units, stack)):
+            break
+    timed = [index for index in stack if any(map(speaks_of_time, shape.as_headings(index) or ()))]
+    heading = next(iter(timed or [index for index in stack if not shape.is_units(index)] or stack), None)
+    if heading is None:
+        _refuse_short_headings(shape, first - 1, floor)
+        return None, None
+    return heading, max((index for index in stack if index == heading + 1), default=None)
+
+
+def _refuse_short_headings(shape: _Shape, index: int, floor: int) -> None:
+    grid = shape.grid
+    if index >= floor and grid.texts is None and not shape.is_comment(index):
+        row = grid.rows[index]
+        if 1 < len(row) < shape.width and all(kind_of(cell) is Kind.WORDS for cell in row):
+            raise unsettled(
+                "header_line",
+                f"{grid.where(index)} has {len(row)} headings but {grid.where(shape.model)} has {shape.width} cells. "
+                "If numbers hold the delimiter, as with decimal commas, quote them or save with semicolons. Otherwise "
+                "add the missing headings, or set reading.header_line to 0 and give columns by number.",
+            )
+
+
+def _names(row: Row | None) -> set[str]:
+    return {folded(name_and_unit(cell)[0]) for cell in row or () if cell}
+
+
+def _one_table(shape: _Shape, span: range, first: int, chosen: bool) -> range:
+    """The part of `span` with one table. A small table of settings beside the main one is passed over."""
+    grid = shape.grid
+    heading, _ = _head(shape, first, span.start)
+    own = {grid.rows[index] for index in range(span.start, first)}
+    words = [index for index in range(first, span.stop - 1) if not shape.has_values(index)]
+    others = [
+        index
+        for index in words
+        if grid.rows[index] not in own and not shape.is_comment(index) and shape.is_heading(index)
+        if not _NUMERIC_START.match(grid.rows[index][0]) and len(set(grid.rows[index])) > 1
+        if shape.has_values(index + 1) and not shape.has_stray_label(index + 1)
+    ]
+    if not others:
+        return span
+    if chosen:
+        return range(span.start, others[0])
+    edges = [first, *others, span.stop]
+    sizes = [end - start for start, end in pairwise(edges)]
+    main = sizes.index(max(sizes))
+    tops = [heading, *others]
+    names = [_names(None if top is None else shape.as_headings(top)) for top in tops]
+    timed = [any(map(speaks_of_time, found)) for found in names]
+    if not timed[main] or sum(timed) > 1 or sum(sizes) > 2 * sizes[main] or heading is None:
+        raise unsettled(
+            "header_line",
+            f"{grid.where(others[0])} ({grid.excerpt(others[0])}) seems to start another table. Set "
+            "reading.header_line to the line of the headings that you want, or remove the line if it is a remark.",
+        )
+    start = edges[main]
+    while main and start > span.start and not shape.has_values(start - 1):
+        start -= 1
+    return range(start if main else span.start, edges[main + 1])
+
+
+def _end(shape: _Shape, first: int, stop: int) -> int:
+    """Where the footer starts: totals, "name: value" lines, and labelled rows that are set apart from the data."""
+    grid = shape.grid
+
+    def is_summary(row: Row) -> bool:
+        label = next(cell for cell in row if cell)
+        return bool(_SUMMARY.fullmatch(label)) or any(cell.casefold() in ("total", "sum") for cell in row)
+
+    end = stop
+    for index in range(stop - 1, first, -1):
+        row = grid.rows[index]
+        if is_summary(row) and not is_summary(grid.rows[first]):
+            end = index
+        elif _NUMERIC_START.match(row[0]) or (shape.has_values(index) and not shape.has_stray_label(index)):
+            break
+        elif (
+            not shape.has_values(index)
+            or grid.lines[index] - grid.lines[index - 1] > grid.lines[first + 1] - grid.lines[first]
+            or (end == index + 1 and row[0].endswith((":", "=")))
+        ):
+            end = index
+    return end
+
+
+def _check_widths(shape: _Shape, layout: Layout) -> None:
+    """A row with a cell too many or too few may have its values under the wrong headings."""
+    grid = shape.grid
+    width = max(len(layout.headings), shape.width) if grid.texts is None or layout.headings else shape.width
+    short = []
+    for index in layout.data:
+        row = grid.rows[index]
+        if len(row) > width:
+            spilt = row[width:] if width - 1 in shape.values else row[width - 1 :]
+            remark = grid.texts is not None and kind_of(spilt[0]) is Kind.WORDS
+            if not remark and any(kind_of(cell) is Kind.VALUE for cell in spilt):
+                raise unreadable(
+                    f"{grid.where(index)} has {len(row)} cells where the table has {width} columns. If a number or a "
+                    "text holds the delimiter, put it in quotes; otherwise remove the extra cell."
+                )
+        elif len(row) <= shape.values[-1]:
+            short.append(index)
+    if short:
+        layout.notes.append(f"Too few cells on {grid.listing(short)}: the last columns are taken as missing there.")
+
+
+def _index_of(grid: Grid, option: str, line: int) -> int:
+    index = bisect_left(grid.lines, line)
+    if index == len(grid.lines) or (option == "header_line" and grid.lines[index] != line):
+        raise unsettled(option, f"{grid.place} {line} is empty or past the end; the first is number 1.")
+    return index
+
+
+def find_layout(grid: Grid, reading: Reading, limits: Limits | None = None) -> Layout:
+    if not grid.rows:
+        raise unreadable("the file is empty. Give a table with one row for each time.")
+    if limits:
+        limits.hold("names", max(map(len, [*grid.rows, grid.headings or ()])), FILE, "give a table with fewer columns")
+    stop = bisect_right(grid.lines, reading.last_line) if reading.last_line else len(grid.rows)
+    first = _index_of(grid, "first_line", reading.first_line) if reading.first_line else None
+    if grid.headings is not None:
+        return Layout(list(range(first or 0, stop)), grid.headings)
+    heading = _index_of(grid, "header_line", reading.header_line) if reading.header_line else None
+    if heading is not None and first is not None and first <= heading:
+        raise unsettled("first_line", "the data start below the headings; give a line after reading.header_line.")
+    span = range(first if first is not None else 0 if heading is None else heading + 1, stop)
+    shape = _Shape(grid, span)
+    if first is None:
+        first = _first_row(shape, span)
+        if heading is not None:
+            first = next(index for index in span if shape.has_values(index) and not shape.is_units(index))
+    if reading.header_line != 0:
+        table = _one_table(shape, range(span.start if heading is None else heading, stop), first, heading is not None)
+        if table.stop < stop or table.start > span.start:
+            span = range(max(span.start, table.start), table.stop)
+            shape = _Shape(grid, span)
+            first = first if first in span else _first_row(shape, span)
+    units = heading + 1 if heading is not None and heading + 1 < first and shape.is_units(heading + 1) else None
+    if reading.header_line is None:
+        heading, units = _head(shape, first, 0)
+    end = span.stop if reading.last_line else _end(shape, first, span.stop)
+    layout = _body(shape, range(first, end))
+    if heading is not None:
+        layout.headings = shape.as_headings(heading) or grid.rows[heading]
+        layout.units = () if units is None else shape.as_headings(units) or ()
+    layout.notes[:0] = _account(grid, heading, units, range(first, end))
+    if grid.texts is not None:
+        spaced.fill_gaps(grid, layout.data, shape.model, shape.values)
+    _check_widths(shape, layout)
+    return layout
+
+
+def _body(shape: _Shape, span: range) -> Layout:
+    grid = shape.grid
+    layout = Layout([], above=range(span.start), value_columns=len(shape.values))
+    labels = {grid.rows[index][0] for index in layout.above}
+    labels = {label for label in labels if not shape.labelled and kind_of(label) is Kind.WORDS}
+    repeats, remarks = [], []
+    for index in span:
+        row = grid.rows[index]
+        if row[0] in labels and not shape.is_comment(index):
+            repeats.append(index)
+        elif shape.has_values(index) or _NUMERIC_START.match(row[0]):
+            layout.data.append(index)
+        else:
+            remarks.append(index)
+    for indices, what in ((repeats, "the headings come again"), (remarks, "comments or rows without values")):
+        if indices:
+            layout.notes.append(f"Left out {grid.listing(indices)} ({grid.excerpt(indices[0])}): {what}.")
+    layout.segmented = bool(repeats)
+    return layout
+
+
+def _account(grid: Grid, heading: int | None, units: int | None, data: range) -> list[str]:
+    notes = ["There are no headings, so the columns are called 'column 1', 'column 2' and so on."]
+    if heading is not None:
+        under = "" if units is None else f", with units on {grid.where(units)}"
+        notes = [f"The headings are on {grid.where(heading)}{under}."]
+    above = [index for index in range(data.start) if index not in (heading, units)]
+    for indices, side in ((above, "above"), (range(data.stop, len(grid.rows)), "below")):
+        if indices:
+            notes.append(f"Left out {grid.listing(indices)} ({grid.excerpt(indices[0])}), {side} the table.")
+    return notes

@@ -1,0 +1,128 @@
+"""Numbers with either decimal mark. A column's own cells settle which, then the rest of the file, then the user."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+from tvpfit.spec.base import LARGEST
+from tvpfit.spec.reading import Reading
+from tvpfit.tables.cells import split_unit
+from tvpfit.tables.column import Column
+from tvpfit.tables.grid import Exact, quoted, unsettled
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    # The second form is India's: 12,34,567.
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+[{group}]\d{{3}}"
+    return re.compile(rf"[-+]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?|(?:{grouped})(?:[{mark}]\d*)?)")
+
+
+_WRITTEN = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '’"), ",": str.maketrans("dD,", "ee.", ". '’")}
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_HUNDREDS = re.compile(r"[-+]?\d{3}")
+# What loggers and meters write for a gap or an overload.
+_SENTINELS = frozenset({-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9.9e37, -9.9e37, 9.91e37})
+_REMEDY = "Correct it, empty it, or list it in reading.missing."
+
+
+def _signed(cell: str) -> str:
+    """(1.5) and 1.5- are how accountants write -1.5."""
+    if cell[-1:] == "-":
+        return f"-{cell[:-1]}"
+    return f"-{cell[1:-1]}" if cell[:1] == "(" and cell[-1] == ")" else cell
+
+
+def marks_shown(cells: Iterable[str]) -> Counter[str]:
+    """How many cells can be read with one decimal mark only, by mark."""
+    shown: Counter[str] = Counter()
+    for cell in cells:
+        if ("." in cell or "," in cell) and type(cell) is not Exact:
+            number = _signed(split_unit(cell)[0])
+            fitting = [mark for mark, pattern in _WRITTEN.items() if pattern.fullmatch(number)]
+            if len(fitting) == 1:
+                shown[fitting[0]] += 1
+                if shown[fitting[0]] > 200:
+                    break
+    return shown
+
+
+def _decimal_mark(column: Column, cells: list[str], file_marks: set[str], delimiter: str | None) -> str:
+    if shown := marks_shown(cells):
+        return shown.most_common(1)[0][0]
+    doubtful = (row for row, cell in enumerate(cells) if type(cell) is not Exact and _EITHER.fullmatch(cell))
+    if (row := next(doubtful, None)) is None:
+        return "."
+    if len(file_marks) == 1:
+        return next(iter(file_marks))
+    # 987 beside 1,024 suggests a count; a comma between cells suggests a decimal point, a semicolon a decimal comma.
+    counts = any(_HUNDREDS.fullmatch(cell) for cell in cells)
+    if "." in cells[row]:
+        if delimiter == "," or (delimiter != ";" and not counts):
+            return "."
+    elif delimiter == (";", ",")[counts]:
+        return "." if counts else ","
+    mark = cells[row][-4]
+    raise unsettled(
+        "decimal",
+        f"{column.at(row)}: {quoted(cells[row])} is ambiguous: {mark!r} may be the decimal mark or a thousands "
+        "separator. Set reading.decimal to '.' or ','.",
+    )
+
+
+def _without_unit(column: Column, cells: list[str]) -> list[str]:
+    """Cells such as 1.5 mV. Every one has to have the same unit."""
+    if not any(cell and not cell[-1].isdigit() for cell in cells):
+        return cells
+    pairs = [split_unit(cell) for cell in cells]
+    unit = Counter(unit for number, unit in pairs if number).most_common(1)[0][0]
+    for row, (number, found) in enumerate(pairs):
+        if number and found != unit:
+            others = f"in {quoted(unit)}" if unit else "bare numbers"
+            raise column.bad_cell(row, f"is not like the other cells, which are {others}. {_REMEDY}")
+    if unit:
+        column.unit = unit
+        column.note(f"the unit {quoted(unit)} after each number is left off.")
+    signed = [_signed(number) for number, _ in pairs]
+    for (number, _), new in zip(pairs, signed, strict=True):
+        if new != number and _WRITTEN["."].fullmatch(new.replace(",", "")):
+            column.note(f"{quoted(number)} and its like are read as negative.")
+            break
+    return signed
+
+
+def read_numbers(
+    column: Column, cells: list[str], reading: Reading, file_marks: set[str], delimiter: str | None
+) -> list[float | None]:
+    cells = _without_unit(column, cells)
+    mark = reading.decimal or _decimal_mark(column, cells, file_marks, delimiter)
+    written, to_python, group = _WRITTEN[mark].fullmatch, _TO_PYTHON[mark], "," if mark == "." else "."
+    missing = {code for code in reading.missing if not isinstance(code, str)}
+    numbers: list[float | None] = []
+    grouped = None
+    for row, cell in enumerate(cells):
+        if not cell:
+            numbers.append(None)
+            continue
+        if type(cell) is Exact:
+            number = float(cell)
+        elif written(cell):
+            number = float(cell.translate(to_python))
+            if group in cell:
+                grouped = row
+        elif _WRITTEN[group].fullmatch(cell):
+            raise column.bad_cell(
+                row, f"is no number with the decimal mark {mark!r}. Correct it or set reading.decimal."
+            )
+        else:
+            raise column.bad_cell(row, f"is not a number. {_REMEDY}")
+        if not -LARGEST <= number <= LARGEST:
+            raise column.bad_cell(row, f"is too large. {_REMEDY}")
+        numbers.append(None if number in missing else number)
+    if grouped is not None:
+        column.note(f"{group!r} separates thousands, so {quoted(cells[grouped])} is {numbers[grouped]}.")
+    elif mark == ",":
+        column.note("the comma is the decimal mark.")
+    for code in sorted(_SENTINELS.intersection(numbers)):
+        column.note(f"{code:g} is read as a number. If it stands for a gap or an overload, list it in reading.missing.")
+    return numbers

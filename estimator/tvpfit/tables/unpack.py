@@ -1,0 +1,71 @@
+"""A program that turns a workbook into lines of JSON: one object for each sheet, then one list for each row.
+
+It runs in a process of its own, under a cap on memory, because a few kilobytes of workbook can ask for terabytes
+(one cell in each corner will do), and the reader then ends the process that it is in.
+
+    unpack.py MEMORY_MB MOST_ROWS < workbook
+"""
+
+import json
+import re
+import sys
+from contextlib import suppress
+from datetime import date, time, timedelta
+from io import BytesIO
+from zipfile import ZipFile, is_zipfile
+
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+UNREADABLE = 3
+_ERROR_CELL = re.compile(rb'(<c [^>]*\bt=)"e"')
+
+
+def _cap_memory(megabytes: int) -> None:
+    if megabytes and sys.platform != "win32":
+        import resource
+
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            resource.setrlimit(resource.RLIMIT_AS, (megabytes * 2**20,) * 2)
+
+
+def _with_errors_as_text(content: bytes) -> BytesIO:
+    """Calamine gives #DIV/0! as an empty cell, which would pass for a gap."""
+    if not content.startswith(b"PK") or not is_zipfile(BytesIO(content)):
+        return BytesIO(content)
+    copy = BytesIO()
+    with ZipFile(BytesIO(content)) as source, ZipFile(copy, "w") as target:
+        for name in dict.fromkeys(source.namelist()):
+            part = source.read(name)
+            target.writestr(name, _ERROR_CELL.sub(rb'\1"str"', part) if b't="e"' in part else part)
+    copy.seek(0)
+    return copy
+
+
+def _text(cell: date | time | timedelta) -> str:
+    return str(cell) if isinstance(cell, timedelta) else cell.isoformat()
+
+
+def _unpack(content: bytes, most_rows: int) -> None:
+    book = CalamineWorkbook.from_filelike(_with_errors_as_text(content))
+    for about in book.sheets_metadata:
+        if about.typ != SheetTypeEnum.WorkSheet:
+            continue
+        sheet = book.get_sheet_by_name(about.name)
+        rows, columns = (sheet.end[0] + 1, sheet.end[1] + 1) if sheet.end else (0, 0)
+        hidden = about.visible != SheetVisibleEnum.Visible
+        print(json.dumps({"name": about.name, "hidden": hidden, "rows": rows, "columns": columns}), flush=True)
+        if most_rows and rows > most_rows:
+            return
+        for row in sheet.to_python(skip_empty_area=False):
+            print(json.dumps(row, default=_text))
+
+
+if __name__ == "__main__":
+    _cap_memory(int(sys.argv[1]))
+    try:
+        _unpack(sys.stdin.buffer.read(), int(sys.argv[2]))
+    except MemoryError:
+        raise
+    except Exception:
+        sys.exit(UNREADABLE)
