@@ -1,0 +1,1 @@
+"""The HTTP service. It checks and stores requests and serves answers; it never estimates. Internal."""

@@ -1,0 +1,1 @@
+"""The `tvpfit` command. Internal."""

@@ -1,0 +1,1 @@
+"""The Celery worker: claim a job, estimate, store the answer. Internal."""

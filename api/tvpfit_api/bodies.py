@@ -1,0 +1,106 @@
+"""Receiving a body without stalling other requests: spooled to disk, and worked on in another process if large."""
+
+import hashlib
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from tempfile import SpooledTemporaryFile
+from typing import Annotated, TypeVar, TypeVarTuple
+
+from anyio import BrokenWorkerProcess, to_process, to_thread
+from fastapi import Depends, Request
+from starlette.datastructures import UploadFile
+
+from tvpfit.errors import refusal, suggest
+from tvpfit_api.dependencies import Owner, TheService
+from tvpfit_api.problems import Problem
+from tvpfit_api.service import Service
+
+JSON, MULTIPART = "application/json", "multipart/form-data"
+# Parsing this much holds the interpreter's lock for some milliseconds.
+LARGE_BYTES = 256 * 1024
+_LONGEST_FIELD = 16 * 2**20
+
+Arguments = TypeVarTuple("Arguments")
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Body:
+    """`spec` is a JSON body, or the part of that name; `file` is the uploaded file."""
+
+    spec: bytes | None = None
+    file: bytes | None = None
+    filename: str | None = None
+
+    @property
+    def heavy(self) -> bool:
+        """Any file is: a small workbook can unpack to a great deal."""
+        return self.file is not None or len(self.spec or b"") > LARGE_BYTES
+
+    def fingerprint(self, route: str) -> str:
+        digests = [hashlib.sha256(part or b"").digest() for part in (route.encode(), self.spec, self.file)]
+        return hashlib.sha256(b"".join(digests)).hexdigest()
+
+
+@asynccontextmanager
+async def received(request: Request, service: Service, *media_types: str) -> AsyncIterator[Body]:
+    """The body, which the gate has bounded. A large one waits on disk for its turn in memory."""
+    media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if media_type not in media_types:
+        raise Problem(415, "unsupported_media_type", f"Send the header Content-Type: {' or '.join(media_types)}.")
+    async with AsyncExitStack() as stack:
+        parts = await (_form_parts if media_type == MULTIPART else _whole_body)(request, stack)
+        if sum(part.size or 0 for part in parts.values()) > LARGE_BYTES:
+            await stack.enter_async_context(service.large_bodies)
+        filename = parts["file"].filename if "file" in parts else None
+        yield Body(**{name: await part.read() for name, part in parts.items()}, filename=filename)
+
+
+async def _spooled(stack: AsyncExitStack, content: bytes = b"") -> UploadFile:
+    spool = UploadFile(stack.enter_context(SpooledTemporaryFile(LARGE_BYTES)), size=0)  # type: ignore[arg-type]  # noqa: SIM115
+    await spool.write(content)
+    return spool
+
+
+async def _whole_body(request: Request, stack: AsyncExitStack) -> dict[str, UploadFile]:
+    spool = await _spooled(stack)
+    async for chunk in request.stream():
+        await spool.write(chunk)
+    await spool.seek(0)
+    return {"spec": spool}
+
+
+async def _form_parts(request: Request, stack: AsyncExitStack) -> dict[str, UploadFile]:
+    form = await stack.enter_async_context(request.form(max_files=4, max_fields=4, max_part_size=_LONGEST_FIELD))
+    parts: dict[str, UploadFile] = {}
+    for name, value in form.multi_items():
+        if name not in ("spec", "file"):
+            raise refusal((name,), f"unknown part. {suggest(name, ['spec', 'file'])}")
+        if name in parts:
+            raise refusal((name,), "this part is given twice; send one.")
+        parts[name] = await _spooled(stack, value.encode(errors="replace")) if isinstance(value, str) else value
+        await parts[name].seek(0)
+    return parts
+
+
+async def _upload(request: Request, service: TheService, _: Owner) -> AsyncIterator[Body]:
+    async with received(request, service, MULTIPART) as body:
+        yield body
+
+
+# A multipart body, read only once the caller is known.
+Upload = Annotated[Body, Depends(_upload, scope="function")]
+
+
+async def compute(
+    service: Service, heavy: bool, function: Callable[[*Arguments], Answer], *arguments: *Arguments
+) -> Answer:
+    """Run a module-level function in a thread, or if `heavy` in a helper process, where it holds up nobody."""
+    if not heavy:
+        return await to_thread.run_sync(function, *arguments)
+    try:
+        return await to_process.run_sync(function, *arguments, cancellable=True, limiter=service.helpers)
+    except (BrokenWorkerProcess, MemoryError):
+        detail = "The service ran out of memory on these data; thin or split the record, or send it as CSV."
+        raise Problem(413, "body_too_large", detail) from None

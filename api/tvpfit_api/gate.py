@@ -1,0 +1,87 @@
+"""What every request passes through: an id, a log line, the cross-site guard and the bound on its body."""
+
+import logging
+import re
+import secrets
+import time
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from tvpfit.errors import shorten
+from tvpfit_api.problems import Problem
+from tvpfit_store.logs import log, log_context, log_crash
+
+_REQUEST_ID = re.compile(r"[A-Za-z0-9_.:-]{1,100}")
+_PROTECTIVE_HEADERS = {
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+    "Cross-Origin-Resource-Policy": "same-origin",
+}
+
+
+class Gate:
+    def __init__(self, app: ASGIApp, body_mb: int) -> None:
+        self.app, self.body_mb = app, body_mb
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self.app(scope, receive, send)
+        headers, started, status = Headers(scope=scope), time.perf_counter(), 0
+        given = headers.get("x-request-id", "")
+        request_id = given if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8)
+        scope.setdefault("state", {})["request_id"] = request_id
+
+        async def send_marked(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                MutableHeaders(scope=message).update(_PROTECTIVE_HEADERS | {"X-Request-ID": request_id})
+            await send(message)
+
+        with log_context(request_id=request_id):
+            try:
+                refusal = self._refusal(scope["method"], headers)
+                await (refusal.response() if refusal else self.app)(scope, self._bounded(receive), send_marked)
+            except Exception:
+                log_crash("request crashed")
+                if not status:
+                    detail = f"This is a fault in tvpfit. The log has it under the request id {request_id}."
+                    await Problem(500, "internal_error", detail).response()(scope, receive, send_marked)
+            probe = scope["path"].startswith(("/health/", "/metrics")) and status == 200
+            fields = {"method": scope["method"], "path": shorten(scope["path"], 200), "status": status}
+            milliseconds = round(1000 * (time.perf_counter() - started), 1)
+            log("request", logging.DEBUG if probe else logging.INFO, **fields, ms=milliseconds)
+
+    def _refusal(self, method: str, headers: Headers) -> Problem | None:
+        if _from_another_site(method, headers):
+            return Problem(403, "cross_site", "Pages of other sites may not use this service; call it from a program.")
+        length = headers.get("content-length", "")
+        return self._too_large() if length.isdecimal() and int(length) > self.body_mb * 2**20 else None
+
+    def _bounded(self, receive: Receive) -> Receive:
+        """A chunked body declares no length, so it is counted as it comes."""
+        size = 0
+
+        async def counted() -> Message:
+            nonlocal size
+            message = await receive()
+            size += len(message.get("body", b""))
+            if size > self.body_mb * 2**20:
+                raise self._too_large()
+            return message
+
+        return counted
+
+    def _too_large(self) -> Problem:
+        detail = f"The body is past the limit 'body_mb' of {self.body_mb:,}; thin or split the record."
+        return Problem(413, "body_too_large", detail)
+
+
+def _from_another_site(method: str, headers: Headers) -> bool:
+    """Browsers set these headers themselves. Programs send neither, and following a link to a page is allowed."""
+    if site := headers.get("sec-fetch-site"):
+        followed_link = method == "GET" and headers.get("sec-fetch-dest") == "document"
+        return site not in ("same-origin", "none") and not followed_link
+    origin = headers.get("origin")
+    return origin is not None and origin.partition("://")[2].lower() != headers.get("host", "").lower()

@@ -1,0 +1,57 @@
+"""The OpenAPI document. Bodies are read by our own code, so FastAPI has to be told their schemas."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+from tvpfit.spec.follow import LaterRows, Scenarios
+from tvpfit.spec.request import Request
+from tvpfit_api.bodies import JSON, MULTIPART
+from tvpfit_api.problems import MEDIA_TYPE, ProblemDocument, problems
+
+_REFERENCE = "#/components/schemas/{model}"
+
+
+def json_body(model: type[BaseModel], example: dict[str, Any]) -> dict[str, Any]:
+    return {JSON: {"schema": {"$ref": _REFERENCE.format(model=model.__name__)}, "example": example}}
+
+
+def form_body(spec: str, *required: str) -> dict[str, Any]:
+    """The parts `spec`, with this description, and `file`."""
+    file = {"type": "string", "format": "binary", "description": "The data: CSV, TSV, text, xlsx or JSON."}
+    parts = {"spec": {"type": "string", "description": spec}, "file": file}
+    return {MULTIPART: {"schema": {"type": "object", "properties": parts, "required": list(required)}}}
+
+
+def takes(content: dict[str, Any]) -> dict[str, Any]:
+    """For a route's `openapi_extra`: its body, and the errors that come with having one."""
+    responses = {str(status): reply for status, reply in problems(400, 413, 415, 422).items()}
+    return {"requestBody": {"required": True, "content": content}, "responses": responses}
+
+
+def complete_openapi(app: FastAPI) -> None:
+    generate = app.openapi
+
+    def completed() -> dict[str, Any]:
+        if app.openapi_schema is not None:
+            return app.openapi_schema
+        document = generate()
+        models = (Request, LaterRows, Scenarios, ProblemDocument)
+        _, ours = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
+        schemas = document["components"]["schemas"]
+        schemas.update(ours["$defs"])
+        for name in ("HTTPValidationError", "ValidationError"):
+            schemas.pop(name, None)
+        for operations in document["paths"].values():
+            for operation in operations.values():
+                replies = operation["responses"]
+                if "422" in replies and set(replies["422"]["content"]) != {MEDIA_TYPE}:
+                    replies["422"] = problems(422)[422]
+                # Every route passes the gate, and every one that takes a key asks the database about it.
+                shared = problems(403, 413, *((401, 503) if "security" in operation else ()))
+                operation["responses"] = dict(sorted(({str(code): shared[code] for code in shared} | replies).items()))
+        return document
+
+    app.openapi = completed  # type: ignore[method-assign]

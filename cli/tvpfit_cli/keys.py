@@ -1,0 +1,77 @@
+"""`tvpfit keys`: API keys."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from tvpfit_cli.options import configured, data_dir_option, use_data_dir
+
+if TYPE_CHECKING:
+    from tvpfit_store.keys import KeyStore
+
+
+@contextmanager
+def _key_store(data_dir: Path | None) -> Iterator[KeyStore]:
+    with configured("keys") as settings:
+        from tvpfit_cli.startup import ensure_schema
+        from tvpfit_store.database import Database
+        from tvpfit_store.keys import KeyStore
+
+        if folder := use_data_dir(settings, data_dir):
+            # A key made in the wrong folder would leave the service open, so say which it is.
+            click.echo(f"Using the database in {folder}.", err=True)
+            ensure_schema(settings)
+        with closing(Database(settings.database_url)) as database:
+            database.check_schema()
+            yield KeyStore(database)
+
+
+@click.group()
+def keys() -> None:
+    """Make and revoke API keys. Changes hold at once, with no restart."""
+
+
+@keys.command()
+@click.argument("name")
+@data_dir_option
+def create(name: str, data_dir: Path | None) -> None:
+    """Make a key and print it. It cannot be shown again."""
+    with _key_store(data_dir) as store:
+        first = not store.required()
+        click.echo(store.create(name))
+        if first:
+            click.echo("From now on every caller needs a key, and jobs submitted without one are hidden.", err=True)
+
+
+@keys.command()
+@click.argument("name")
+@data_dir_option
+def rotate(name: str, data_dir: Path | None) -> None:
+    """Replace a key, even a revoked one, with a new one that sees its jobs."""
+    with _key_store(data_dir) as store:
+        click.echo(store.rotate(name))
+
+
+@keys.command()
+@click.argument("name")
+@data_dir_option
+def revoke(name: str, data_dir: Path | None) -> None:
+    """Stop a key from working. Its jobs are kept."""
+    with _key_store(data_dir) as store:
+        store.revoke(name)
+        click.echo(f"The key '{name}' is revoked.")
+
+
+@keys.command("list")
+@data_dir_option
+def list_keys(data_dir: Path | None) -> None:
+    """Show the keys' names and dates."""
+    with _key_store(data_dir) as store:
+        for key in store.all():
+            state = f"revoked {key.revoked_at:%F %R} UTC" if key.revoked_at else "active"
+            click.echo(f"{key.name}\tmade {key.created_at:%F %R} UTC\t{state}")

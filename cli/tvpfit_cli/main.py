@@ -1,0 +1,17 @@
+"""The `tvpfit` command. Each subcommand imports what it needs when it runs, so that `--help` answers at once."""
+
+import click
+
+from tvpfit.version import __version__
+from tvpfit_cli.keys import keys
+from tvpfit_cli.service import api, migrate, serve, worker
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="tvpfit")
+def main() -> None:
+    """Recover time-varying parameters of differential equations from noisy measurements."""
+
+
+for command in (serve, api, worker, migrate, keys):
+    main.add_command(command)

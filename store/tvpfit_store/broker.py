@@ -1,0 +1,76 @@
+"""The broker: a queue of job ids for each lane. It may lose or repeat any of them, as the database is the truth."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from celery import Celery
+from kombu import Connection
+from kombu.exceptions import KombuError
+from redis import RedisError
+
+from tvpfit_store.records import Lane
+from tvpfit_store.settings import SetupError
+
+TASK = "tvpfit.run"
+TRANSPORT_OPTIONS = {
+    # Without timeouts, a frozen broker blocks its client for good.
+    "socket_timeout": 2,
+    "socket_connect_timeout": 2,
+    # Leases recover lost work, so Redis need keep no copy to deliver again.
+    "ack_emulation": False,
+    "priority_steps": [0],
+}
+
+
+class BrokerUnavailable(Exception):
+    """The broker did not answer."""
+
+
+def queue_name(lane: Lane) -> str:
+    return f"tvpfit.{lane}"
+
+
+def celery_app(url: str) -> Celery:
+    if not url.startswith(("redis://", "rediss://", "redis+socket://")):
+        raise SetupError("Set TVPFIT_BROKER_URL to redis://:PASSWORD@HOST:PORT/0, or rediss://… for TLS.")
+    app = Celery("tvpfit", set_as_current=False)
+    app.conf.update(
+        # These two, unlike `broker_url`, are not overridden by another program's CELERY_BROKER_URL.
+        broker_read_url=url,
+        broker_write_url=url,
+        broker_transport_options=TRANSPORT_OPTIONS,
+        accept_content=["json"],
+        task_serializer="json",
+        task_ignore_result=True,
+        task_publish_retry=False,
+    )
+    return app
+
+
+class Broker:
+    """Calls fail within seconds and are never retried: the sweeper makes up for what is not sent."""
+
+    def __init__(self, url: str) -> None:
+        self._app = celery_app(url)
+        connection = self._app.connection_for_write(transport_options={"max_retries": 0})
+        self._pool = connection.Pool(limit=None)
+
+    def publish(self, job_id: str, lane: Lane) -> None:
+        with self._connected() as connection:
+            self._app.send_task(TASK, (job_id,), queue=queue_name(lane), connection=connection, ignore_result=True)
+
+    def depth(self, lane: Lane) -> int:
+        with self._connected() as connection:
+            return int(connection.default_channel.queue_declare(queue_name(lane)).message_count)
+
+    def close(self) -> None:
+        self._pool.force_close_all()
+
+    @contextmanager
+    def _connected(self) -> Iterator[Connection]:
+        with self._pool.acquire() as connection:
+            try:
+                yield connection
+            except (KombuError, RedisError, OSError) as error:
+                connection.collect()
+                raise BrokerUnavailable(str(error)) from error

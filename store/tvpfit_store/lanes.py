@@ -1,0 +1,38 @@
+"""Which of the three queues a job joins, so that a quick one does not wait behind long ones."""
+
+from typing import get_args
+
+from tvpfit.spec.parts import Varying, grid_size
+from tvpfit.spec.request import Request
+from tvpfit.spec.sizes import default_members
+from tvpfit_store.records import Lane
+
+LANES: tuple[Lane, ...] = get_args(Lane)
+
+# Seconds on one core. Only their order of magnitude matters, and a worker corrects a guess that was too low.
+_QUICK, _MEDIUM = 0.5, 30.0
+_PER_MEMBER_STEP = 1e-8
+_PER_REFINED_STEP = 1e-5
+_PER_REPORTED_NUMBER = 1e-6
+_CANDIDATES = 40
+_USUAL_TERMS = 10
+
+
+def lane_for(request: Request, *, fitted: bool = False) -> Lane:
+    """`fitted` is for a job that only predicts from a stored posterior."""
+    states, rows = len(request.system.equations), len(request.observations["t"])
+    terms = [_USUAL_TERMS if spec.terms is None else spec.terms for spec in request.varying.values()]
+    width = states + len(request.constants) + sum(2 * count + 1 for count in terms)
+    members = request.filter.members or default_members(width)
+    grids = [request.grid, *(scenario.grid for scenario in request.predictions)]
+    points = sum(grid_size(grid) for grid in grids if grid is not None)
+    seconds = width * members * (points * _PER_MEMBER_STEP + _PER_REPORTED_NUMBER)
+    if not fitted:
+        refining = rows * width * _PER_REFINED_STEP
+        seconds += rows * width * members * _PER_MEMBER_STEP + refining * request.filter.refine
+        seconds += refining * _CANDIDATES * sum(map(_is_searched, request.varying.values()))
+    return "quick" if seconds < _QUICK else "medium" if seconds < _MEDIUM else "long"
+
+
+def _is_searched(spec: Varying) -> bool:
+    return spec.terms is None or not (isinstance(spec.period, float) or spec.increment or spec.basis == "spline")

@@ -1,0 +1,92 @@
+"""The tables. Times are milliseconds since 1970 on the database's clock, so that hosts need not agree on the time."""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    CheckConstraint,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+
+# The newest migration. Naming it here lets a part check the database without loading Alembic.
+REVISION = "0001"
+
+metadata = MetaData(naming_convention={"pk": "%(table_name)s_pkey", "fk": "%(table_name)s_%(column_0_name)s_fkey"})
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("lane", Text, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("progress", Double, nullable=False),
+    Column("attempts", Integer, nullable=False),
+    Column("label", Text),
+    # No foreign key: a job outlives its parent.
+    Column("parent", Text),
+    Column("notes", JSON, nullable=False),
+    Column("request_id", Text, nullable=False),
+    Column("idempotency_key", Text),
+    Column("fingerprint", Text),
+    Column("created_at", BigInteger, nullable=False),
+    Column("sent_at", BigInteger, nullable=False),
+    Column("started_at", BigInteger),
+    Column("finished_at", BigInteger),
+    Column("claim", Text),
+    Column("lease_until", BigInteger),
+    Column("error_code", Text),
+    Column("error_message", Text),
+    CheckConstraint("status IN ('queued', 'running', 'succeeded', 'failed', 'cancelled')", name="known_status"),
+    CheckConstraint("(status = 'running') = (claim IS NOT NULL AND lease_until IS NOT NULL)", name="running_is_leased"),
+    CheckConstraint("(status IN ('queued', 'running')) = (finished_at IS NULL)", name="ended_has_time"),
+    CheckConstraint("(status = 'failed') = (error_code IS NOT NULL)", name="failed_has_reason"),
+    UniqueConstraint("owner", "idempotency_key", name="one_job_per_idempotency_key"),
+    Index("jobs_by_owner", "owner", "id"),
+    Index("jobs_by_status", "owner", "status", "id"),
+    Index("jobs_by_label", "owner", "label", "id"),
+    Index("jobs_in_line", "status", "lane", "sent_at"),
+    Index("jobs_by_end", "finished_at"),
+)
+
+# Apart from `jobs`, so that lists and status replies never touch the data.
+documents = Table(
+    "documents",
+    metadata,
+    Column("job_id", Text, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("format_version", Integer, nullable=False),
+    Column("content", LargeBinary, nullable=False),
+)
+
+api_keys = Table(
+    "api_keys",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("digest", Text, nullable=False),
+    Column("created_at", BigInteger, nullable=False),
+    Column("revoked_at", BigInteger),
+    UniqueConstraint("digest", name="one_name_per_key"),
+)
+
+# Running totals of ended jobs. Unlike counts over `jobs`, they do not fall when jobs are deleted.
+tallies = Table(
+    "tallies",
+    metadata,
+    Column("status", Text, primary_key=True),
+    Column("code", Text, primary_key=True),
+    Column("up_to_ms", BigInteger, primary_key=True),
+    Column("shard", Integer, primary_key=True),
+    Column("jobs", BigInteger, nullable=False),
+    Column("run_ms", BigInteger, nullable=False),
+    Column("wait_ms", BigInteger, nullable=False),
+)

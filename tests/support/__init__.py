@@ -1,0 +1,1 @@
+"""What tests and benchmarks use to start real servers and to talk to them."""

@@ -1,0 +1,93 @@
+"""A Postgres cluster and a Redis server of our own, on loopback."""
+
+import os
+import pwd
+import secrets
+import shutil
+import signal
+import subprocess
+import tempfile
+from pathlib import Path
+
+import psycopg
+import redis
+
+from tests.support.processes import Daemon, eventually, free_port
+from tvpfit_cli.embedded import valkey_binary
+
+
+def postgres_folder():
+    """Where the server's programs are, if anywhere. Debian keeps them off the PATH."""
+    found = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+    return found and Path(found).resolve().parent
+
+
+class Postgres:
+    def __init__(self, durable=False):
+        programs, self.port = postgres_folder(), free_port()
+        self.folder = Path(tempfile.mkdtemp(prefix="tvpfit-postgres-"))
+        options = {"cwd": self.folder}
+        if os.geteuid() == 0:
+            # Postgres refuses to run as root.
+            nobody = pwd.getpwnam("nobody")
+            os.chown(self.folder, nobody.pw_uid, nobody.pw_gid)
+            options |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+        data = self.folder / "data"
+        initdb = [programs / "initdb", "-D", data, "-U", "tvpfit", "-A", "trust", "-E", "UTF8", "--no-locale", "-N"]
+        subprocess.run(initdb, check=True, capture_output=True, **options)
+        command = [programs / "postgres", "-D", data, "-h", "127.0.0.1", "-p", self.port, "-k", self.folder]
+        self.daemon = Daemon([*command, "-c", f"fsync={durable}"], self.folder / "log", **options)
+        self.start()
+
+    def url(self, name="postgres"):
+        return f"postgresql://tvpfit@127.0.0.1:{self.port}/{name}"
+
+    def new_database(self):
+        name = f"test_{secrets.token_hex(4)}"
+        with psycopg.connect(self.url(), autocommit=True) as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return self.url(name)
+
+    def start(self):
+        self.daemon.start()
+        eventually(self._answers)
+
+    def stop(self):
+        """Without waiting for clients, as in a restart."""
+        if self.daemon.process.poll() is None:
+            self.daemon.process.send_signal(signal.SIGINT)
+            self.daemon.process.wait(60)
+
+    def close(self):
+        self.stop()
+        shutil.rmtree(self.folder)
+
+    def _answers(self):
+        assert self.daemon.process.poll() is None, self.daemon.output()
+        try:
+            psycopg.connect(self.url()).close()
+        except psycopg.OperationalError:
+            return False
+        return True
+
+
+class Redis(Daemon):
+    """Redis itself where it is installed, else the Valkey that `tvpfit serve` embeds."""
+
+    def __init__(self, folder):
+        port = free_port()
+        self.url = f"redis://127.0.0.1:{port}/0"
+        options = ["--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder]
+        super().__init__([shutil.which("redis-server") or valkey_binary(), *options], folder / "redis.log")
+
+    def start(self):
+        super().start()
+        eventually(self._answers)
+        return self
+
+    def _answers(self):
+        try:
+            with redis.from_url(self.url) as client:
+                return client.ping()
+        except redis.ConnectionError:
+            return False

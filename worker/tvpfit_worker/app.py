@@ -1,0 +1,120 @@
+"""Celery, set up so that the database decides everything.
+
+The main process only passes ids to its pool. It forks, so it holds no database connection and starts no thread.
+"""
+
+import gc
+import mmap
+import os
+import socket
+import threading
+import time
+import warnings
+from functools import cache
+from typing import Any
+
+from billiard.process import current_process
+from celery import signals
+from celery.exceptions import SecurityWarning
+from celery.worker import state
+from kombu.utils.scheduling import round_robin_cycle
+from tvpfit.pipeline import warm_up
+
+from tvpfit_store.broker import TASK, TRANSPORT_OPTIONS, Broker, celery_app, queue_name
+from tvpfit_store.database import Database
+from tvpfit_store.jobs import JobStore
+from tvpfit_store.lanes import LANES
+from tvpfit_store.logs import log
+from tvpfit_store.settings import Settings
+from tvpfit_worker.attempt import Runner
+from tvpfit_worker.estimation import estimate
+from tvpfit_worker.sweeper import Sweeper
+
+# A pool process that has grown past this is replaced after its job, which gives the memory back.
+_RECYCLE_KB = 1_024 * 1_024
+
+
+def run_worker(settings: Settings, concurrency: int) -> int:
+    """Runs `concurrency` jobs of any lane at once, and one more if it is quick. Returns the exit code."""
+    app = celery_app(settings.broker_url)
+    app.conf.update(
+        broker_transport_options=TRANSPORT_OPTIONS
+        | {"queue_order_strategy": _keeping_one_for_quick_jobs(concurrency), "polling_interval": 0.25},
+        broker_connection_max_retries=None,
+        broker_connection_retry_on_startup=True,
+        broker_channel_error_retry=True,
+        # A message is taken only when a process is free for it, and acknowledged at once.
+        worker_disable_prefetch=True,
+        worker_prefetch_multiplier=1,
+        worker_enable_prefetch_count_reduction=False,
+        worker_enable_remote_control=False,
+        worker_max_memory_per_child=_RECYCLE_KB,
+        worker_lost_wait=1.0,
+        worker_proc_alive_timeout=30.0,
+        # For a process so stuck that its own guard thread cannot run.
+        task_time_limit=settings.limits.job_seconds + 900,
+    )
+    # Shared with the pool through fork. It has no lock that a killed process could take with it.
+    stopping = mmap.mmap(-1, 1)
+
+    @cache
+    def runner() -> Runner:
+        store = JobStore(Database(settings.database_url))
+        return Runner(settings, store, Broker(settings.broker_url), estimate, lambda: bool(stopping[0]))
+
+    @app.task(name=TASK)
+    def run(job_id: str) -> None:
+        runner().run(job_id)
+
+    def start_process(**_: Any) -> None:
+        own = runner()
+        if current_process().index == 0:
+            threading.Thread(target=Sweeper(settings, own.store, own.broker).run_forever, daemon=True).start()
+
+    def hand_jobs_back(**_: Any) -> None:
+        stopping[0] = 1
+
+    signals.worker_process_init.connect(start_process, weak=False)
+    signals.worker_shutting_down.connect(hand_jobs_back, weak=False)
+    signals.worker_ready.connect(lambda **_: log("worker ready", concurrency=concurrency), weak=False)
+    # A receiver, even an idle one, keeps Celery from replacing our logging.
+    signals.setup_logging.connect(lambda **_: None, weak=False)
+    warnings.filterwarnings("ignore", category=SecurityWarning)
+
+    _load_kernels()
+    app.set_current()
+    worker = app.Worker(
+        hostname=f"tvpfit-{os.getpid()}@{socket.gethostname()}",
+        queues=[queue_name(lane) for lane in LANES],
+        concurrency=concurrency + 1,
+        pool="prefork",
+        quiet=True,
+        without_gossip=True,
+        without_mingle=True,
+        without_heartbeat=True,
+    )
+    worker.start()
+    return int(worker.exitcode or 0)
+
+
+def _load_kernels() -> None:
+    """Before the fork, so that every pool process, and each that replaces one, starts warm."""
+    log("loading compiled code; the first time, it has to be compiled")
+    started = time.monotonic()
+    warm_up()
+    # The collector would otherwise walk, and so copy, all of Numba's objects in every process.
+    gc.freeze()
+    log("compiled code loaded", seconds=round(time.monotonic() - started, 1))
+
+
+def _keeping_one_for_quick_jobs(concurrency: int) -> type[round_robin_cycle]:
+    quick = queue_name("quick")
+
+    class Turns(round_robin_cycle):
+        """Kombu asks this which queues to read next. Lanes take turns, but the last process is for the quick one."""
+
+        def consume(self, n: int) -> list[str]:
+            slow = sum(request.delivery_info["routing_key"] != quick for request in state.reserved_requests)
+            return [quick] if slow >= concurrency else list(super().consume(n))
+
+    return Turns

@@ -1,0 +1,66 @@
+"""Puts right what failures leave behind. Every worker runs one; they need no leader."""
+
+import time
+from contextlib import suppress
+
+from tvpfit_store.broker import Broker, BrokerUnavailable
+from tvpfit_store.database import DatabaseUnavailable
+from tvpfit_store.jobs import WORKER_LOST, JobStore
+from tvpfit_store.lanes import LANES
+from tvpfit_store.logs import log, log_crash, warn
+from tvpfit_store.settings import Settings
+
+
+class Sweeper:
+    def __init__(self, settings: Settings, store: JobStore, broker: Broker) -> None:
+        self.store, self.broker, self.retention_days = store, broker, settings.retention_days
+        self.period = settings.lease_seconds / 8
+        self.good_sweeps = 0
+
+    def run_forever(self) -> None:
+        while True:
+            try:
+                self.sweep()
+            except Exception:
+                log_crash("sweep crashed")
+            time.sleep(self.period)
+
+    def sweep(self) -> None:
+        try:
+            self._delete_old()
+            self._resend()
+            # Nobody could renew while the database was away, so live workers first get time to do so.
+            if self.good_sweeps >= 3:
+                self._expire_leases()
+            self.good_sweeps += 1
+        except DatabaseUnavailable as error:
+            if self.good_sweeps:
+                warn("the database is unavailable", error=str(error))
+            self.good_sweeps = 0
+
+    def _delete_old(self) -> None:
+        if self.retention_days and (count := self.store.delete_ended(self.retention_days * 86_400)):
+            log("old jobs deleted", count=count)
+
+    def _resend(self) -> None:
+        for lane in LANES:
+            try:
+                messages = self.broker.depth(lane)
+            except BrokerUnavailable:
+                # So that a sweep counts as good only if the database answered.
+                self.store.database.check_schema()
+                return
+            with suppress(BrokerUnavailable):
+                for job_id in self.store.take_unsent(lane, messages, grace_seconds=self.period):
+                    self.broker.publish(job_id, lane)
+                    log("job sent again", job_id=job_id)
+
+    def _expire_leases(self) -> None:
+        requeued, failed = self.store.expire_leases()
+        for job_id in failed:
+            warn("job failed", job_id=job_id, code=WORKER_LOST.code)
+        for job_id, _ in requeued:
+            warn("job queued again, as its lease ran out", job_id=job_id)
+        with suppress(BrokerUnavailable):
+            for job_id, lane in requeued:
+                self.broker.publish(job_id, lane)
