@@ -28,6 +28,8 @@ def _cells(column: Any) -> Any:
     """Arrays and series as lists. In these NaN is the usual mark of a missing cell; in a list it is refused."""
     if hasattr(column, "__array__"):
         values = np.asarray(column)
+        if np.ma.is_masked(column):
+            values = np.where(column.mask, np.array(None), values)
         if values.dtype.kind == "M":
             values = values.astype("datetime64[us]")
         column = values.tolist()
@@ -49,7 +51,11 @@ def as_columns(table: Any) -> Any:
     names = getattr(table, "columns", None)
     if names is None:
         names = getattr(getattr(table, "dtype", None), "names", None)
-    return table if names is None else {str(name): _cells(table[name]) for name in names}
+    if names is None:
+        return table
+    # A data frame often keeps its times as a named index.
+    index = getattr(getattr(table, "index", None), "name", None)
+    return ({} if index is None else {str(index): _cells(table.index)}) | {str(n): _cells(table[n]) for n in names}
 
 
 def holds_dates(column: Any) -> bool:

@@ -105,8 +105,10 @@ class _Shape:
         """The row's cells, if there are enough to stand over the columns."""
         row = self.grid.rows[index]
         if self.grid.texts is not None and row[0]:
-            line = self.grid.texts[index]
-            return spaced.headings_for(line, self.grid.rows[self.model]) or (row if len(row) > self.width else None)
+            line, model = self.grid.texts[index], self.grid.rows[self.model]
+            # The words after the last value may be one remark, or have no heading.
+            ends = (None, self.values[-1] + 2, self.values[-1] + 1)
+            return next(filter(None, (spaced.headings_for(line, model[:end]) for end in ends)), None)
         if self.is_comment(index):
             row = (row[0].lstrip("#%/! ") or row[0], *row[1:])
         if len(row) <= self.values[-1] and self.is_comment(index):
@@ -120,7 +122,7 @@ class _Shape:
 
     def is_heading(self, index: int) -> bool:
         row = self.as_headings(index)
-        if row is None or (self.grid.texts is not None and len(row) != self.width):
+        if row is None:
             return False
         kinds = self.kinds(row)
         if Kind.VALUE in kinds or Kind.WORDS not in kinds or _is_rule(row):
@@ -157,7 +159,7 @@ def _first_row(shape: _Shape, span: range) -> int:
             if any(map(speaks_of_time, shape.grid.rows[index][:1])) and shape.covers(shape.as_headings(index)):
                 return top
             row = shape.grid.rows[index]
-            whole = len(row) > shape.values[-1] or shape.grid.texts is not None
+            whole = len(row) > shape.values[-1] or (shape.grid.texts is not None and len(row) > 1)
             if clean == top and whole and Kind.WORDS not in shape.kinds(row):
                 clean = index
             top = index
@@ -170,6 +172,8 @@ def _head(shape: _Shape, first: int, floor: int) -> tuple[int | None, int | None
     """The rows of headings and of units, among those above the row `first`."""
     grid = shape.grid
     stack: list[int] = []
+    while first > floor and shape.is_typical(first - 1):
+        first -= 1
     for index in range(first - 1, max(floor, first - 30) - 1, -1):
         row = shape.as_headings(index)
         if shape.is_heading(index) or shape.is_units(index):
@@ -191,14 +195,15 @@ def _head(shape: _Shape, first: int, floor: int) -> tuple[int | None, int | None
 
 def _refuse_short_headings(shape: _Shape, index: int, floor: int) -> None:
     grid = shape.grid
-    if index >= floor and grid.texts is None and not shape.is_comment(index):
+    if index >= floor and not shape.is_comment(index):
         row = grid.rows[index]
-        if 1 < len(row) < shape.width and all(kind_of(cell) is Kind.WORDS for cell in row):
+        unfit = 1 < len(row) < shape.width if grid.texts is None else any(map(speaks_of_time, row))
+        if unfit and all(kind_of(cell) is Kind.WORDS for cell in row):
             raise unsettled(
                 "header_line",
                 f"{grid.where(index)} has {len(row)} headings but {grid.where(shape.model)} has {shape.width} cells. "
                 "If numbers hold the delimiter, as with decimal commas, quote them or save with semicolons. Otherwise "
-                "add the missing headings, or set reading.header_line to 0 and give columns by number.",
+                "give each column one heading, or set reading.header_line to 0 and give columns by number.",
             )
 
 

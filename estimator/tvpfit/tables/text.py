@@ -73,7 +73,7 @@ def _score(sample: list[str], delimiter: str) -> tuple[int, int]:
         if len(cells) < 2 or (delimiter == " " and re.search(r"\d[,;|]|[,;|]\d", words)):
             continue
         digits = sum(sign.isdigit() for cell in values for sign in cell)
-        several += digits * (len(values) > 1)
+        several += digits * (len(values) > 1 or not cells[0])
         alone += digits
     return several, alone
 
@@ -90,7 +90,8 @@ def _delimiter(lines: list[str]) -> str:
     if not any(alone for _, alone in scores.values()):
         scores = {delimiter: _score(spread, delimiter) for delimiter in _DELIMITERS}
     # Spaces also part the words of a date or a label, which tabs rightly keep together.
-    if 2 * scores["\t"][0] > scores[" "][0] or not scores[" "][0]:
+    glued = any(re.search(r"(^|\t) *[-+.,\deE]*\d +[-+.,\deE ]*\d *(\t|$)", line) for line in sample)
+    if not scores[" "][0] or 2 * scores["\t"][0] > scores[" "][0] or (scores["\t"][0] and not glued):
         del scores[" "]
     return max(scores, key=scores.__getitem__)
 

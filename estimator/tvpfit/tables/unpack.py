@@ -1,12 +1,13 @@
 """A program that turns a workbook into lines of JSON: one object for each sheet, then one list for each row.
 
-It runs in a process of its own, under a cap on memory, because a few kilobytes of workbook can ask for terabytes
-(one cell in each corner will do), and the reader then ends the process that it is in.
+It runs in a process of its own, under a cap on memory, because a few kilobytes of workbook can ask for gigabytes
+(two cells far apart will do), and the reader then ends the process that it is in.
 
     unpack.py MEMORY_MB MOST_ROWS < workbook
 """
 
 import json
+import os
 import re
 import sys
 from contextlib import suppress
@@ -21,6 +22,8 @@ _ERROR_CELL = re.compile(rb'(<c [^>]*\bt=)"e"')
 
 
 def _cap_memory(megabytes: int) -> None:
+    # Printing a backtrace takes memory too.
+    os.environ["RUST_BACKTRACE"] = "0"
     if megabytes and sys.platform != "win32":
         import resource
 
@@ -65,7 +68,5 @@ if __name__ == "__main__":
     _cap_memory(int(sys.argv[1]))
     try:
         _unpack(sys.stdin.buffer.read(), int(sys.argv[2]))
-    except MemoryError:
-        raise
-    except Exception:
-        sys.exit(UNREADABLE)
+    except Exception as error:
+        sys.exit(1 if isinstance(error, MemoryError) or "limit exceeded" in str(error) else UNREADABLE)
