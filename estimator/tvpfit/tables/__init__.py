@@ -30,8 +30,8 @@ def table_of(spec: Any, content: bytes, filename: str | None, limits: Limits | N
     """The file under the `reading` and `columns` of a request."""
     options = validated(FileOptions, spec)
     sheet = Sheet(content, filename, options.reading or Reading(), limits)
-    if options.columns:
-        columns = {name: column_called(sheet, name, heading) for name, heading in options.columns.items()}
+    if given := {name: heading for name, heading in (options.columns or {}).items() if heading is not None}:
+        columns = {name: column_called(sheet, name, heading) for name, heading in given.items()}
         table = Table({name: sheet.values(column) for name, column in columns.items()})
     else:
         columns = {column.heading: column for column in sheet.columns}

@@ -90,13 +90,13 @@ def _time_column(sheet: Sheet, free: list[Column]) -> Column | None:
 
 
 def match(
-    sheet: Sheet, names: Collection[str], given: Mapping[str, str | int], reserved: Collection[str] = ()
+    sheet: Sheet, names: Collection[str], given: Mapping[str, str | int | None], reserved: Collection[str] = ()
 ) -> dict[str, Column]:
-    """The column of `t` and of each of `names` that has one.
+    """The column of `t` and of each of `names` that has one. A name that is `given` as None has none.
 
     A heading that is one of the `reserved` names, such as a constant's, is not taken for another in a different case.
     """
-    matched = {name: column_called(sheet, name, heading) for name, heading in given.items()}
+    matched = {name: column_called(sheet, name, heading) for name, heading in given.items() if heading is not None}
 
     def free() -> list[Column]:
         return [column for column in sheet.columns if column not in matched.values()]
@@ -106,7 +106,7 @@ def match(
         for column in free():
             if name_and_unit(column.heading)[0] not in reserved:
                 offered.setdefault(theirs(column.heading), []).append(column)
-        waiting = [name for name in names if name not in matched and ours(name) in offered]
+        waiting = [name for name in names if name not in matched and name not in given and ours(name) in offered]
         for name in waiting:
             found = offered[ours(name)]
             if len(found) > 1:

@@ -1,9 +1,9 @@
 """A request's observations, filled in from a file."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, Field, StrictInt
+from pydantic import BaseModel, Field, PlainValidator
 
 from tvpfit.errors import Fault, RequestError, refusal, shorten, suggest
 from tvpfit.model.catalogue import catalogue_model
@@ -18,10 +18,19 @@ from tvpfit.tables.matching import headings_of, match
 from tvpfit.tables.sheet import Sheet
 
 
+def _heading(value: Any) -> str | int | None:
+    if value is None or type(value) in (str, int):
+        return value  # type: ignore[no-any-return]
+    raise ValueError("give the column's heading or number, or null for no column.")
+
+
+Heading = Annotated[str | int | None, PlainValidator(_heading)]
+
+
 class FileOptions(BaseModel):
     """The keys of a request that bear on its file."""
 
-    columns: dict[str, StrictInt | str] | None = Field(None, max_length=10_000)
+    columns: dict[str, Heading] | None = Field(None, max_length=10_000)
     reading: Reading | None = None
     time_unit: TimeUnit | None = None
 

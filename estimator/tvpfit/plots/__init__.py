@@ -1,0 +1,110 @@
+"""Figures of a fit, for the API, the command and notebooks. matplotlib is loaded only when one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from io import BytesIO
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
+
+from tvpfit.errors import shorten, suggest
+from tvpfit.spec.result import Ensemble, History, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FigureName = Literal["curves", "states", "residuals", "history", "candidates", "predictions"]
+Format = Literal["svg", "png"]
+
+
+class Fitted(Protocol):
+    """What is drawn from a `Fit`, which cannot be imported without Numba."""
+
+    @property
+    def result(self) -> Result: ...
+    @property
+    def history(self) -> History: ...
+    @property
+    def ensemble(self) -> Ensemble: ...
+
+
+class About(NamedTuple):
+    title: str
+    caption: str
+    # What the figure shows of a result. Where that is empty, there is no such figure.
+    subject: Callable[[Result], object]
+
+
+FIGURES: dict[FigureName, About] = {
+    "curves": About(
+        "Estimated curves",
+        "Each time-varying parameter, with its 95 % band.",
+        lambda result: result.varying,
+    ),
+    "states": About(
+        "Data and fit",
+        "The measurements over the fitted states. The band is that of the state, so noisy points may lie outside it.",
+        lambda result: result.states,
+    ),
+    "residuals": About(
+        "Residuals",
+        "In a good fit they scatter without a pattern, and about 95 % lie between the dotted lines.",
+        lambda result: result.diagnostics.residuals,
+    ),
+    "predictions": About(
+        "Predictions",
+        "The model run with the estimated curves.",
+        lambda result: result.predictions,
+    ),
+    "candidates": About(
+        "Forms compared",
+        "How well the data support each form of the curve. A lead of 3 in log evidence is strong.",
+        lambda result: result.diagnostics.candidates[1:],
+    ),
+    "history": About(
+        "How the estimates settled",
+        "The filter's estimate of each unknown after each row, and beside it the final posterior sample.",
+        lambda result: result.varying or result.constants or result.initial,
+    ),
+}
+
+
+def figures_of(result: Result) -> list[FigureName]:
+    return [name for name, about in FIGURES.items() if about.subject(result)]
+
+
+def plot(
+    fit: Fitted | Result,
+    name: FigureName = "curves",
+    *,
+    history: History | None = None,
+    ensemble: Ensemble | None = None,
+) -> Figure:
+    """Draw one figure of a fit. A notebook shows it, and `.savefig("curves.pdf")` writes it.
+
+    `fit` is what `tvpfit.fit` returns, or a Result. With a Result, `residuals` and `history` need the job's `history`,
+    which also adds the data to `states`; its `ensemble` adds the histograms to `history`.
+    """
+    from tvpfit.plots import checks, curves
+
+    if not isinstance(fit, Result):
+        history, ensemble, fit = fit.history, fit.ensemble, fit.result
+    if name not in (drawable := figures_of(fit)):
+        raise ValueError(f"this result has no figure '{shorten(str(name))}'. {suggest(str(name), drawable)}")
+    if name == "candidates":
+        return checks.candidates(fit)
+    if name == "predictions":
+        return curves.predictions(fit)
+    if name in ("curves", "states"):
+        return curves.curves(fit, history) if name == "curves" else curves.states(fit, history)
+    if history is None:
+        raise ValueError(f"the figure '{name}' needs the history; pass history=, or what tvpfit.fit returns.")
+    return checks.residuals(fit, history) if name == "residuals" else checks.unknowns(fit, history, ensemble)
+
+
+def image(figure: Figure, kind: Format) -> bytes:
+    """The figure as a file. Text in an SVG stays text, to be searched and edited."""
+    from matplotlib import rc_context
+
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "tvpfit"}):
+        figure.savefig(file := BytesIO(), format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else None)
+    return file.getvalue()

@@ -1,0 +1,133 @@
+"""What all figures share: size, colours, the time axis, and bands that are quick to draw however long."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tvpfit.arrays import Floats
+from tvpfit.errors import shorten
+from tvpfit.spec.observations import SECONDS
+from tvpfit.spec.result import Result
+
+# Okabe and Ito's colours, which every common kind of colour blindness tells apart.
+BLUE, VERMILION = "#0072B2", "#D55E00"
+INK, GREY, PALE = "#222222", "#777777", "#e9e9e9"
+# The width of two columns of a journal, in inches, and its usual type sizes.
+WIDTH, LABEL, SMALL = 7.2, 9, 8
+# Users' names are neither mathtext nor TeX.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+MOST_PANELS = 16
+MOST_POINTS = 3000
+
+Numbers = Sequence[float] | Floats
+
+
+class Canvas(Figure):
+    """A figure that is independent of pyplot, with one legend above its panels."""
+
+    def __init__(self, height: float) -> None:
+        super().__init__(figsize=(WIDTH, height), layout="constrained", facecolor="white")
+        self.keys: dict[str, Artist] = {}
+
+    def panels(self, rows: int, widths: Sequence[float] = (1,)) -> list[list[Axes]]:
+        grid = self.subplots(rows, len(widths), squeeze=False, width_ratios=widths)
+        for axes in grid.flat:
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.spines[["left", "bottom"]].set_color(GREY)
+            axes.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
+            axes.ticklabel_format(scilimits=(-3, 5))
+            axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.get_offset_text().set_fontsize(SMALL)
+        return [list(row) for row in grid]
+
+    def finish(self, panels: int = 0) -> "Canvas":
+        """Adds the legend, and says so if there were more `panels` than are drawn."""
+        if self.keys:
+            handles, labels = list(self.keys.values()), list(self.keys)
+            self.legend(handles, labels, loc="outside upper right", ncols=len(labels), frameon=False, fontsize=SMALL)
+        if panels > MOST_PANELS:
+            self.supxlabel(f"The first {MOST_PANELS} of {panels:,} are shown.", fontsize=SMALL, color=GREY)
+        self.align_ylabels()
+        return self
+
+    def band(self, axes: Axes, x: Floats, mean: Numbers, lower: Numbers, upper: Numbers, colour: str, key: str) -> None:
+        order = np.argsort(x, kind="stable")
+        x, middle, low, high = (np.asarray(values)[order] for values in (x, mean, lower, upper))
+        if x[0] == x[-1]:
+            axes.vlines(x, low, high, color=colour)
+        kept = _extremes(middle, low, high)
+        (self.keys[key],) = axes.plot(x[kept], middle[kept], color=colour, lw=1.4, marker="o" * (len(x) < 4), ms=3)
+        shade = axes.fill_between(x[kept], low[kept], high[kept], color=colour, alpha=0.22, lw=0)
+        self.keys["95 % band"] = shade
+        axes.margins(x=0.01)
+
+    def points(self, axes: Axes, x: Floats, y: Numbers, colour: str) -> Artist:
+        """Many points are smaller, and go into an SVG as a picture."""
+        many = len(x) > 600
+        size, alpha = (1.6, 0.4) if many else (3, 0.8)
+        return axes.plot(x, y, "o", ms=size, mew=0, alpha=alpha, color=colour, rasterized=many, zorder=1.5)[0]
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(file := BytesIO(), format="png", dpi=110)
+        return file.getvalue()
+
+
+def _extremes(*series: Floats) -> Any:
+    """The indices to draw: the highest and lowest points in each short stretch, so that no peak is lost."""
+    count = len(series[0])
+    if count <= MOST_POINTS:
+        return slice(None)
+    stretch = -(-count * 2 * len(series) // MOST_POINTS)
+    starts = np.arange(0, count, stretch)
+    blocks = [np.pad(values, (0, -count % stretch), mode="edge").reshape(-1, stretch) for values in series]
+    peaks = [starts + pick(block, axis=1) for block in blocks for pick in (np.argmin, np.argmax)]
+    return np.unique(np.concatenate([[0, count - 1], *peaks]))
+
+
+def name_axis(axes: Axes, name: str) -> None:
+    axes.set_ylabel(shorten(name, 24), fontsize=LABEL, color=INK, **LITERAL)
+
+
+class TimeAxis:
+    """Model time, or the calendar where the data had dates."""
+
+    def __init__(self, result: Result, times: Numbers) -> None:
+        self._unit, self._start, self._scale = result.time_unit, 0.0, 1.0
+        self._epoch = None
+        if result.epoch and result.time_unit:
+            epoch, days = datetime.fromisoformat(result.epoch), SECONDS[result.time_unit] / SECONDS["day"]
+            reach = float(np.abs(times).max()) * days
+            # The calendar is no use below a second, and ends at the years 1 and 9999.
+            with suppress(OverflowError, ValueError):
+                if reach > 1e-4 and datetime.fromordinal(epoch.toordinal() + int(1.1 * reach)).year > 100:
+                    self._epoch, self._start, self._scale = epoch, date2num(epoch), days  # type: ignore[no-untyped-call]
+
+    def __call__(self, times: Numbers) -> Floats:
+        return self._start + self._scale * np.asarray(times, dtype=np.float64)
+
+    def mark(self, column: Sequence[Axes], ticks: int = 9) -> None:
+        """Gives a stack of panels one axis, labelled under the last."""
+        last = column[-1]
+        for axes in column[:-1]:
+            axes.sharex(last)
+            axes.tick_params(labelbottom=False)
+            axes.xaxis.get_offset_text().set_visible(False)
+        last.update_datalim([(x, 0) for axes in column for x in axes.dataLim.intervalx], updatey=False)
+        last.autoscale(axis="x")
+        label = f"Time ({self._unit}s)" if self._unit else "Time"
+        if self._epoch:
+            locator = AutoDateLocator(minticks=2 + ticks // 5, maxticks=ticks)  # type: ignore[no-untyped-call]
+            last.xaxis.set_major_locator(locator)
+            last.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+            label = "Date (UTC)" if self._epoch.tzinfo else "Date"
+        last.set_xlabel(label, fontsize=LABEL, color=INK, **LITERAL)

@@ -1,0 +1,90 @@
+"""A result's numbers in words, for the command's summary and the report page."""
+
+import math
+from typing import NamedTuple
+
+from tvpfit.spec.parts import Relative
+from tvpfit.spec.result import Band, Estimate, Result
+
+_FORMS = {"fourier": ("Fourier series", "harmonic"), "spline": ("Spline", "piece"), "steps": ("Steps", "change point")}
+
+
+class Line(NamedTuple):
+    """One estimate, rounded to what its sd supports."""
+
+    name: str
+    mean: str
+    sd: str
+    interval: str
+
+
+class ColumnLine(NamedTuple):
+    name: str
+    cells: str
+    noise: str
+    misfit: str
+    autocorrelation: str
+
+
+def form_of(basis: str, terms: int, period: float | None = None) -> str:
+    title, term = _FORMS.get(basis, (basis, "term"))
+    return f"{title}, {terms} {term}{'s' * (terms != 1)}" + (f", period {period:.4g}" if period else "")
+
+
+def _line(name: str, estimate: Estimate) -> Line:
+    size = max(abs(estimate.lower), abs(estimate.upper))
+    # The place of the sd's second digit, but no finer than a float can tell.
+    place = math.floor(math.log10(max(estimate.sd, 1e-12 * size) or 1)) - 1
+
+    def shown(value: float) -> str:
+        if -7 < place < 4:
+            return f"{round(value, -place):z.{max(0, -place)}f}"
+        return f"{value:.{max(0, math.floor(math.log10(abs(value) or 10.0**place)) - place)}e}"
+
+    return Line(name, shown(estimate.mean), shown(estimate.sd), f"{shown(estimate.lower)} to {shown(estimate.upper)}")
+
+
+def _lines(names: list[str], band: Band) -> list[Line]:
+    parts = zip(names, band.mean, band.sd, band.lower, band.upper, strict=True)
+    return [_line(name, Estimate(mean=mean, sd=sd, lower=low, upper=high)) for name, mean, sd, low, high in parts]
+
+
+def curve_lines(result: Result) -> dict[str, str]:
+    """Each varying parameter's form and range."""
+    return {
+        name: f"{form_of(curve.basis, curve.terms, curve.period.mean if curve.period else None)}; "
+        f"between {min(curve.mean):.3g} and {max(curve.mean):.3g}"
+        for name, curve in result.varying.items()
+    }
+
+
+def estimate_lines(result: Result) -> list[Line]:
+    """Periods and change points, constants, and initial states: those that were estimated."""
+    lines = []
+    for name, curve in result.varying.items():
+        if curve.period and curve.period.sd > 1e-12 * curve.period.mean:
+            lines.append(_line(f"{name}: period", curve.period))
+        if points := curve.change_points:
+            lines += _lines([f"{name}: change point {n + 1}" for n in range(len(points.mean))], points)
+    lines += [_line(name, estimate) for name, estimate in result.constants.items()]
+    return lines + [_line(f"{name} at the start", estimate) for name, estimate in result.initial.items()]
+
+
+def coefficient_lines(result: Result, name: str) -> list[Line]:
+    curve = result.varying[name]
+    names = [f"c{index}" for index in range(len(curve.coefficients.mean))]
+    waves = ["constant", *(f"{wave} {frequency:.4g} t" for frequency in curve.frequencies for wave in ("sin", "cos"))]
+    if curve.frequencies and len(waves) == len(names):
+        names = [f"{short}: {wave}" for short, wave in zip(names, waves, strict=True)]
+    return _lines(names, curve.coefficients)
+
+
+def column_lines(result: Result) -> list[ColumnLine]:
+    """How well each observed column is fitted."""
+    lines = []
+    for name, fit in result.diagnostics.residuals.items():
+        level = result.noise.observation.get(name, "")
+        size = level.relative if isinstance(level, Relative) else level
+        noise = size if isinstance(size, str) else f"{100 * size:.3g} %" if size is not level else f"{size:.3g}"
+        lines.append(ColumnLine(name, f"{fit.count:,}", noise, f"{fit.misfit:.2f}", f"{fit.autocorrelation:z.2f}"))
+    return lines
