@@ -1,0 +1,35 @@
+"""`tvpfit fit`: a job in this process."""
+
+from pathlib import Path
+
+import click
+
+from tvpfit_cli.job_command import EXIT_CODES, exit_codes, job_arguments
+
+
+@click.command(epilog=EXIT_CODES)
+@job_arguments
+def fit(spec: Path, data: Path | None, out: Path | None, as_json: bool) -> None:
+    """Fit a model here, with no service.
+
+    SPEC is a request in JSON or YAML. DATA is a table (CSV, TSV, text, xlsx or JSON), unless SPEC holds the
+    observations. The first run on a machine compiles the numerical code, which takes a minute or so.
+    """
+    with exit_codes(as_json):
+        import tvpfit
+        from tvpfit.spec.request import parse_request
+        from tvpfit.tables import with_file
+        from tvpfit_cli import report
+        from tvpfit_cli.spec_file import read_spec
+
+        document = read_spec(spec)
+        if data:
+            document, notes = with_file(document, data.read_bytes(), data.name)
+            report.tell_notes(notes)
+        request = parse_request(document)
+        report.prepare_folder(out, spec, data)
+        with report.progress_bar("Fitting") as progress:
+            fitted = tvpfit.fit(request, progress=progress)
+        if out:
+            report.write_folder(out, fitted.result, fitted.history, fitted.ensemble)
+        report.print_result(fitted.result, out, as_json)

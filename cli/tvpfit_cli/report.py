@@ -1,0 +1,88 @@
+"""A fit in the terminal and on disk."""
+
+import json
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import get_args
+
+import click
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from tvpfit import plots
+from tvpfit.spec.result import Ensemble, History, Result
+from tvpfit.tables.estimates import column_lines, curve_lines, estimate_lines
+from tvpfit.tables.export import predictions_csv, result_csv
+from tvpfit_cli.job_command import REFUSED, Stop, say
+
+_FILES = [
+    *("result.json", "result.csv", "predictions.csv", "history.json", "ensemble.json"),
+    *(f"{name}.{kind}" for name in plots.FIGURES for kind in get_args(plots.Format)),
+]
+
+
+def prepare_folder(out: Path | None, *inputs: Path | None) -> None:
+    """Before the fit, so that none is wasted on a folder that cannot take it."""
+    if out is None:
+        return
+    out.mkdir(parents=True, exist_ok=True)
+    TemporaryFile(dir=out).close()
+    for path in filter(None, inputs):
+        if any((out / name).exists() and (out / name).samefile(path) for name in _FILES):
+            raise Stop(REFUSED, "file_error", f"{path} would be overwritten; choose another folder for --out.")
+
+
+def tell_notes(notes: Sequence[str]) -> None:
+    for note in notes:
+        say(note, err=True, colour="bright_black")
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    console = Console(stderr=True)
+    columns = (TextColumn(title), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(title, total=1)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def write_folder(out: Path, result: Result, history: History, ensemble: Ensemble) -> None:
+    # What an earlier fit left, and this one does not write, would pass for its own.
+    for file in _FILES:
+        (out / file).unlink(missing_ok=True)
+    for stem, document in (("result", result), ("history", history), ("ensemble", ensemble)):
+        (out / f"{stem}.json").write_bytes(document.model_dump_json().encode())
+    (out / "result.csv").write_bytes(result_csv(result))
+    if result.predictions:
+        (out / "predictions.csv").write_bytes(predictions_csv(result))
+    names = plots.figures_of(result)
+    with progress_bar("Drawing") as progress:
+        for done, name in enumerate(names, start=1):
+            figure = plots.plot(result, name, history=history, ensemble=ensemble)
+            for kind in get_args(plots.Format):
+                (out / f"{name}.{kind}").write_bytes(plots.image(figure, kind))
+            progress(done / len(names))
+
+
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    for number, (name, *cells) in enumerate([headings, *rows] if rows else []):
+        line = "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        say("\n" * (number == 0) + line, colour=None if number else "cyan")
+
+
+def print_result(result: Result, out: Path | None, as_json: bool) -> None:
+    for warning in result.warnings:
+        say(textwrap.fill(f"Warning ({warning.code}): {warning.message}", 100), err=as_json, colour="yellow")
+    if as_json:
+        click.echo(json.dumps(result.model_dump(mode="json")))
+        return
+    say(f"\n{result.label or 'Fitted'} ({result.provenance.seconds:.2g} s, seed {result.provenance.seed})")
+    for name, words in curve_lines(result).items():
+        say(f"{name}(t): {words}")
+    _table(("Estimate", "mean", "sd", "95 % interval"), estimate_lines(result))
+    _table(("Column", "cells", "noise", "misfit", "autocorrelation"), column_lines(result))
+    say(f"\nThe curves and figures are in {out}." if out else "\nAdd --out DIR to keep the curves and figures.")
