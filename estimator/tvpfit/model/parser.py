@@ -10,6 +10,7 @@ Python's own parser is of no use here: `lambda` has to be an ordinary name, and 
 
 import math
 import re
+from collections.abc import Mapping
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -18,9 +19,9 @@ from tvpfit.model.tree import COMPARISONS, FUNCTIONS, Call, Name, Node, Number, 
 
 # Bounded by Python's recursion limit, which every walk over a tree has to stay within.
 DEEPEST = 100
-NAME = re.compile(r"[^\W\d]\w*")
+_NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME.pattern})"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME.pattern})"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
 )
 _SPELLINGS = {"ln": "log", "minimum": "min", "maximum": "max"} | {
@@ -39,7 +40,7 @@ class _Token(NamedTuple):
 
 
 def is_name(text: str) -> bool:
-    return NAME.fullmatch(text) is not None and text.isidentifier()
+    return _NAME.fullmatch(text) is not None and text.isidentifier()
 
 
 @lru_cache(maxsize=1024)
@@ -50,6 +51,11 @@ def parse(text: str, nesting: int = DEEPEST) -> Node:
     if _depth(node) > 2 * DEEPEST:
         raise EquationError(f"more than {2 * DEEPEST} operations are chained, which is the limit; simplify the text.")
     return node
+
+
+def with_names_replaced(text: str, replacements: Mapping[str, str]) -> str:
+    """Token by token, so that the `e` of `1e3` is never taken for a name."""
+    return _TOKEN.sub(lambda token: f"({replacements[token[0]]})" if token[0] in replacements else token[0], text)
 
 
 def _depth(node: Node) -> int:

@@ -111,11 +111,13 @@ def _check_table(request: Request, model: Model) -> float:
     for name in model.inputs:
         if name not in filled:
             raise refusal(("observations", name), f"'{name}' is an input of the model; add a column of its values.")
-    if not filled.intersection(observable):
-        raise refusal(("observations",), f"nothing is observed; add a column of values. {suggest('', observable)}")
     times, _ = model_time(table["t"], request.time_unit)
-    if (first := float(times.min())) == times.max():
+    if not rows or (first := float(times.min())) == times.max():
         raise refusal(("observations", "t"), "give rows at two or more different times.")
+    later = times > first
+    usable = (name for name in observable if name in filled)
+    if not any(np.isfinite(np.array(table[name], dtype=np.float64)[later]).any() for name in usable):
+        raise refusal(("observations",), f"nothing is observed after the start; add values. {suggest('', observable)}")
     return first
 
 

@@ -140,6 +140,8 @@ class Varying(Part):
     """For a non-periodic Fourier series: the frequencies are i × increment."""
     terms: Annotated[int, Field(ge=0, le=10**9), NUMERIC] | None = None
     """Harmonics of a Fourier series, pieces of a spline, or change points of steps."""
+    change_points: Annotated[list[Value], Field(fail_fast=True)] | None = None
+    """For steps: the time of each jump, as a number or a prior. Default: searched for."""
     range: Between | None = None
     """Roughly where the values lie. It sets the prior and is no bound."""
     prior: Prior | None = None
@@ -147,6 +149,10 @@ class Varying(Part):
     shrink: bool | None = None
     """Whether terms that the data do not support are shrunk away. Default: yes, unless `prior` is given, or both
     `period` and `terms`. It applies with `filter.refine` only, and not to steps."""
+
+    @property
+    def stated_terms(self) -> int | None:
+        return self.terms if self.change_points is None else len(self.change_points)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -158,6 +164,10 @@ class Varying(Part):
             raise refusal(("basis",), "'period' and 'increment' belong to the Fourier basis; remove them or 'basis'.")
         if isinstance(self.period, Between) and self.period.low <= 0:
             raise refusal(("period", "low"), "a period is above 0; give the shortest that is plausible.")
+        if self.change_points is not None and self.basis != "steps":
+            raise refusal(("change_points",), 'change points belong to steps; add "basis": "steps".')
+        if self.change_points is not None and self.terms not in (None, len(self.change_points)):
+            raise refusal(("terms",), "for steps this is the number of change points; leave it out.")
         if self.basis == "spline" and self.terms == 0:
             raise refusal(("terms",), "a spline has at least 1 piece.")
         return self

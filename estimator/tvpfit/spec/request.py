@@ -1,9 +1,10 @@
 """The request: what is known, what was measured, and what is wanted."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, ValidationInfo, model_validator
+from pydantic import Discriminator, Field, TypeAdapter, ValidationInfo, model_validator
 
 from tvpfit.errors import refusal, suggest
 from tvpfit.model.catalogue import catalogue_model
@@ -14,14 +15,20 @@ from tvpfit.spec.observations import Observations, TimeUnit, as_columns
 from tvpfit.spec.parts import Filter, Grid, Model, Noise, Scenario, Value, Varying
 from tvpfit.spec.reading import Reading
 
+ModelOrName = Annotated[
+    Annotated[str, branch("name")] | Annotated[Model, branch("object")],
+    Discriminator(lambda value: "<name>" if isinstance(value, str) else "<object>"),
+]
+
+
+def model_named(model: str | Model) -> Model:
+    return catalogue_model(model) if isinstance(model, str) else model
+
 
 class Request(Part):
     """One estimation job."""
 
-    model: Annotated[
-        Annotated[str, branch("name")] | Annotated[Model, branch("object")],
-        Discriminator(lambda value: "<name>" if isinstance(value, str) else "<object>"),
-    ]
+    model: ModelOrName
     """A catalogue name such as `"mass_spring"`, or the equations."""
     constants: dict[Identifier, Value] = Field(default_factory=dict)
     """Name → a number (known) or a prior (estimated)."""
@@ -54,11 +61,16 @@ class Request(Part):
     @property
     def system(self) -> Model:
         """The model, looked up if it is a catalogue name."""
-        return catalogue_model(self.model) if isinstance(self.model, str) else self.model
+        return model_named(self.model)
 
     def document(self) -> dict[str, Any]:
         """The request as JSON data, fit to be posted again."""
         return self.model_dump(mode="json", exclude_defaults=True)
+
+    def with_settings(self, settings: Mapping[str, Any]) -> "Request":
+        """With some keys replaced, as by a result's `provenance.choices`. The observations are shared, not copied."""
+        parsed = {key: _adapter(key).validate_python(value) for key, value in settings.items()}
+        return self.model_copy(update=parsed)
 
     @model_validator(mode="before")
     @classmethod
@@ -78,6 +90,11 @@ class Request(Part):
         if limits:
             sizes.check_memory(self, limits)
         return self
+
+
+@cache
+def _adapter(key: str) -> TypeAdapter[Any]:
+    return TypeAdapter(Request.model_fields[key].annotation)
 
 
 def _with_our_names(data: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -49,7 +49,7 @@ def check_parts(request: Request, limits: Limits) -> None:
             limits.hold("equation_length", len(text), ("model", key, name), "shorten the text")
     limits.hold("members", request.filter.members or 0, ("filter", "members"), "use fewer members")
     for name, spec in request.varying.items():
-        limits.hold("terms", spec.terms or 0, ("varying", name, "terms"), "use fewer terms")
+        limits.hold("terms", spec.stated_terms or 0, ("varying", name, "terms"), "use fewer terms")
     if request.grid is not None:
         limits.hold("grid_points", grid_size(request.grid), ("grid",), "use a coarser grid")
     for index, scenario in enumerate(request.predictions):
@@ -62,7 +62,8 @@ def check_memory(request: Request, limits: Limits) -> None:
     states, curves = len(model.equations), len(request.varying)
     constants = sum(not isinstance(value, float) for value in request.constants.values())
     coefficients = sum(
-        _USUAL_COEFFICIENTS if spec.terms is None else 2 * spec.terms + 4 for spec in request.varying.values()
+        _USUAL_COEFFICIENTS if spec.stated_terms is None else 2 * spec.stated_terms + 4
+        for spec in request.varying.values()
     )
     unknowns = states + constants + coefficients
     width = states + unknowns
@@ -71,7 +72,7 @@ def check_memory(request: Request, limits: Limits) -> None:
     predicted = sum(grid_size(scenario.grid) for scenario in request.predictions)
     reported = states + len(model.outputs) + curves
     members = request.filter.members or default_members(width)
-    single_pass = not request.filter.refine and all(spec.terms is not None for spec in request.varying.values())
+    single_pass = not request.filter.refine and all(spec.stated_terms is not None for spec in request.varying.values())
     probes = states + constants + 3 * curves
     linearised = 0 if single_pass else states * probes + columns * (probes + states + unknowns)
     needs = {

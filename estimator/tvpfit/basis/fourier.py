@@ -1,0 +1,138 @@
+"""The paper's series: c0 + c1 sin(ωt) + c2 cos(ωt) + c3 sin(2ωt) + …"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.basis.base import Basis, Component, signed_sum
+from tvpfit.compiled import LANES, Pointer, address_of
+
+
+def _shared_frequency(time: float, lanes: int, settings: Pointer, parameters: Pointer, out: Pointer) -> None:
+    """One sine and cosine serve every lane; the harmonics follow by rotation."""
+    terms, frequency, slope, anchor = int(settings[0]), settings[1], settings[2], settings[3]
+    first_sine, first_cosine = math.sin(frequency * time), math.cos(frequency * time)
+    sine, cosine = first_sine, first_cosine
+    for lane in range(lanes):
+        out[lane] = 0.0 if slope else parameters[lane]
+    for term in range(1, terms + 1):
+        odd, even = (term * frequency * cosine, -term * frequency * sine) if slope else (sine, cosine - anchor)
+        row = (2 * term - 1) * LANES
+        for lane in range(lanes):
+            out[lane] += odd * parameters[row + lane] + even * parameters[row + LANES + lane]
+        sine, cosine = sine * first_cosine + cosine * first_sine, cosine * first_cosine - sine * first_sine
+
+
+def _own_period(time: float, lanes: int, settings: Pointer, parameters: Pointer, out: Pointer) -> None:
+    terms, slope, anchor = int(settings[0]), settings[2], settings[3]
+    for lane in range(lanes):
+        frequency = 2 * math.pi / parameters[(2 * terms + 1) * LANES + lane]
+        first_sine, first_cosine = math.sin(frequency * time), math.cos(frequency * time)
+        sine, cosine, total = first_sine, first_cosine, 0.0 if slope else parameters[lane]
+        for term in range(1, terms + 1):
+            odd, even = (term * frequency * cosine, -term * frequency * sine) if slope else (sine, cosine - anchor)
+            total += odd * parameters[(2 * term - 1) * LANES + lane] + even * parameters[2 * term * LANES + lane]
+            sine, cosine = sine * first_cosine + cosine * first_sine, cosine * first_cosine - sine * first_sine
+        out[lane] = total
+
+
+@dataclass(frozen=True)
+class Fourier(Basis):
+    """With neither `period` nor `increment`, the period is the one shape parameter."""
+
+    name = "fourier"
+    terms: int
+    period: float | None = None
+    increment: float | None = None
+    # The derivative form: cosines count from their value at the origin, so the first coefficient is the curve there.
+    anchored: bool = False
+    # The compiled code gives the series' slope, for a filter that tracks the curve as a state.
+    slope: bool = False
+
+    @property
+    def size(self) -> int:
+        return 2 * self.terms + 1
+
+    @property
+    def shape_names(self) -> list[str]:
+        return [] if self.period or self.increment else ["period"]
+
+    def fundamental(self, shape: Floats) -> Any:
+        return self.increment or 2 * np.pi / (self.period or shape[0])
+
+    def frequencies(self, shape: Floats) -> Floats:
+        return np.asarray(self.fundamental(shape) * np.arange(1.0, self.terms + 1))
+
+    def callback(self) -> tuple[int, list[float]]:
+        if self.shape_names:
+            return address_of(_own_period), [self.terms, 0, self.slope, self.anchored]
+        return address_of(_shared_frequency), [self.terms, self.fundamental(np.empty(0)), self.slope, self.anchored]
+
+    def design(self, times: Floats, shape: Floats) -> Floats:
+        turn = np.exp(1j * self.fundamental(shape) * times)
+        harmonics = np.cumprod(np.broadcast_to(turn[:, None], (len(times), self.terms)), axis=1)
+        design = np.ones((len(times), self.size))
+        design[:, 1::2], design[:, 2::2] = harmonics.imag, harmonics.real - self.anchored
+        return design
+
+    def gradient(self, times: Floats, parameters: Floats) -> Floats:
+        shape = parameters[self.size :]
+        design = self.design(times, shape)
+        if not self.shape_names:
+            return design
+        frequencies = self.frequencies(shape)
+        slope = (design[:, 2::2] + self.anchored) @ (frequencies * parameters[1 : self.size : 2])
+        slope -= design[:, 1::2] @ (frequencies * parameters[2 : self.size : 2])
+        return np.column_stack([design, -times / shape[0] * slope])
+
+    def values(self, times: Floats, samples: Floats) -> Floats:
+        if not self.shape_names:
+            return super().values(times, samples)
+        turn = np.exp(1j * np.outer(times, self.fundamental(samples[self.size :])))
+        total = np.zeros_like(turn)
+        for term in range(self.terms, 0, -1):
+            total = (total + (samples[2 * term] - 1j * samples[2 * term - 1])) * turn
+        return np.asarray(total.real + self._constant(samples))
+
+    def _constant(self, parameters: Floats) -> Any:
+        return parameters[0] - self.anchored * parameters[2 : self.size : 2].sum(axis=0)
+
+    def formula(self, parameters: Floats, time: str) -> str:
+        frequencies = self.frequencies(parameters[self.size :]).tolist()
+        waves = [f"{wave}({frequency!r}*{time})" for frequency in frequencies for wave in ("sin", "cos")]
+        return signed_sum(self._constant(parameters), list(zip(parameters[1 : self.size], waves, strict=True)))
+
+    def resolution(self, shape: Floats) -> float:
+        return float(np.pi / self.fundamental(shape) / self.terms) if self.terms else math.inf
+
+    def settings(self) -> dict[str, Any]:
+        known = {"period": self.period, "increment": self.increment}
+        return super().settings() | {key: value for key, value in known.items() if value}
+
+    def _root(self, amplitudes: Floats) -> Floats:
+        """Independent coefficients with these sds by harmonic; those that are all but 0 are left out."""
+        sds = np.repeat(amplitudes, 2)
+        kept = np.flatnonzero(sds > 1e-6 * sds.max(initial=0))
+        root = np.zeros((self.size, len(kept)))
+        root[kept + 1, np.arange(len(kept))] = sds[kept]
+        root[0] = self.anchored * root[2::2].sum(axis=0)
+        return root
+
+    def plain_root(self) -> Floats:
+        return self._root(0.5 * np.minimum(1, 3 / np.arange(1.0, self.terms + 1)))
+
+    def components(self) -> list[Component]:
+        order = np.arange(1.0, self.terms + 1)
+        if not self.terms:
+            return []
+        if self.increment:
+            widths = np.geomspace(1, max(self.terms / 2, 1), 5)
+            spectra = [np.exp(-((order / width) ** 2) / 2) for width in widths] + [order**-2]
+            return [Component(self._root(spectrum / np.linalg.norm(spectrum)), 2.0) for spectrum in spectra]
+        # Single harmonics for a sum of a few tones; decaying spectra for a wave with jumps, with corners, or smooth.
+        tones = [Component(self._root(1.0 * (order == term)), 1 + 0.75 * math.log(term)) for term in order]
+        spectra = [order**-1, order**-2, 0.7 ** (order - 1), 0.35 ** (order - 1)] if self.terms > 2 else []
+        return tones + [Component(self._root(spectrum), 1.5) for spectrum in spectra]

@@ -1,0 +1,70 @@
+"""A level and its jumps: c0 + c1 [t > τ1] + c2 [t > τ2] + …, with the change points τ as the shape."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.basis.base import Basis, signed_sum
+from tvpfit.compiled import LANES, Pointer, address_of
+
+
+def _curve(time: float, lanes: int, settings: Pointer, parameters: Pointer, out: Pointer) -> None:
+    changes = int(settings[0])
+    for lane in range(lanes):
+        out[lane] = parameters[lane]
+    for change in range(1, changes + 1):
+        for lane in range(lanes):
+            if time > parameters[(changes + change) * LANES + lane]:
+                out[lane] += parameters[change * LANES + lane]
+
+
+@dataclass(frozen=True)
+class Steps(Basis):
+    name = "steps"
+    jumps = True
+    terms: int
+
+    @property
+    def size(self) -> int:
+        return self.terms + 1
+
+    @property
+    def shape_names(self) -> list[str]:
+        return [f"change{number}" for number in range(1, self.terms + 1)]
+
+    def callback(self) -> tuple[int, list[float]]:
+        return address_of(_curve), [self.terms]
+
+    def design(self, times: Floats, shape: Floats) -> Floats:
+        return np.column_stack([np.ones(len(times)), times[:, None] > shape])
+
+    def values(self, times: Floats, samples: Floats) -> Floats:
+        total = np.tile(samples[0], (len(times), 1))
+        for jump, change in zip(samples[1 : self.size], samples[self.size :], strict=True):
+            total += jump * (times[:, None] > change)
+        return total
+
+    def moments(self, starts: Floats, stops: Floats, parameters: Floats) -> Floats:
+        """In closed form, as quadrature cannot see a jump. Moving one is an impulse at its time."""
+        jumps, changes = parameters[1 : self.size], parameters[self.size :]
+        widths = np.maximum(stops - starts, 1e-300)[:, None]
+        u = 2 * np.clip(changes - starts[:, None], 0, widths) / widths - 1
+        passed = stops[:, None] > changes
+        impulse = -jumps * (passed & (starts[:, None] <= changes)) / widths
+        moments = np.zeros((len(stops), 4, len(parameters)))
+        moments[:, [0, 3], 0] = 1
+        moments[:, :, 1 : self.size] = np.stack([(1 - u) / 2, 0.75 * (1 - u**2), 1.25 * u * (1 - u**2), passed], 1)
+        moments[:, :3, self.size :] = np.stack([impulse, 3 * u * impulse, (7.5 * u**2 - 2.5) * impulse], 1)
+        return moments
+
+    def formula(self, parameters: Floats, time: str) -> str:
+        steps = [f"where({time} > {change!r}, 1, 0)" for change in parameters[self.size :].tolist()]
+        return signed_sum(parameters[0], list(zip(parameters[1 : self.size], steps, strict=True)))
+
+    def resolution(self, shape: Floats) -> float:
+        return math.inf
+
+    def plain_root(self) -> Floats:
+        return np.eye(self.size)[:, 1:]

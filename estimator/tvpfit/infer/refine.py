@@ -1,0 +1,119 @@
+"""From a rough guess to the posterior, with the whole record.
+
+Fitting one trajectory from its start has many false minima, and on a chaotic system no usable one. Process noise
+cures both, since the trajectory is then drawn back to the data at every row. So where the direct descent ends badly,
+noise is added and taken away again rung by rung. On a chaotic system the best rung is kept.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.infer.descend import Posterior, descend, posterior_of, settle
+from tvpfit.infer.linearise import follow
+from tvpfit.infer.regression import Regression
+from tvpfit.infer.sweep import amplification
+from tvpfit.problem.problem import Problem
+from tvpfit.progress import Progress
+from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
+
+# A lead in log evidence that leaves no doubt.
+DECISIVE = 10.0
+_CHAOTIC_GROWTH = math.log(1e3)
+
+
+class Sweeper:
+    """Evaluates a point by integration. A wild trial may not take far more steps than the ones before it."""
+
+    def __init__(self, progress: Progress, finest: float = math.inf) -> None:
+        self.progress, self.finest, self.usual_steps = progress, finest, math.inf
+
+    def __call__(self, problem: Problem, point: Floats) -> Regression | None:
+        most = min(30 * self.usual_steps + 20_000, 2_000_000 + 3_000 * len(problem.record.times))
+        track = follow(problem, point, self.progress, finest=self.finest, most_steps=most)
+        if track is None:
+            return None
+        self.usual_steps = track.steps
+        regression = Regression.of(problem, point, track, track.rows(point))
+        return regression if np.abs(regression.grams).max() < 1e200 else None
+
+
+class Refined(NamedTuple):
+    posterior: Posterior
+    # The fit that follows the data most closely, added noise or not: the place from which to try other bases.
+    closest: Posterior
+
+
+def _best(*posteriors: Posterior | None) -> Posterior | None:
+    return max((each for each in posteriors if each), key=lambda each: each.log_evidence, default=None)
+
+
+def _steadied(problem: Problem, share: float) -> Problem:
+    """With process noise of this share of each state's spread, from one row to the next."""
+    system, process = problem.system, problem.noise.process
+    relative = np.where(process.any(axis=0), process[RELATIVE] > 0, system.logged)
+    steadying = np.zeros_like(process)
+    steadying[RELATIVE], steadying[ABSOLUTE] = relative, ~relative * problem.spreads
+    return problem.with_noise(steadying=steadying * ~system.counted * share / math.sqrt(problem.record.spacing))
+
+
+def _anneal(sweeper: Sweeper, problem: Problem, start: Floats) -> list[Posterior]:
+    """The rungs, from much added noise to so little that it adds up to nothing over the record."""
+    rungs: list[Posterior] = []
+    share = 0.25
+    while share * math.sqrt(len(problem.record.times)) > 0.003 or (len(rungs) < 1 and share > 0.01):
+        found = descend(sweeper, _steadied(problem, share), start, enough=0.5, most=25)
+        if found:
+            rungs.append(posterior_of(*found))
+            problem, start = rungs[-1].problem, rungs[-1].mean
+        del found
+        share /= 5
+    return rungs
+
+
+def _is_sensitive(rung: Posterior, progress: Progress) -> bool:
+    problem = rung.problem
+    track = follow(problem, rung.mean, progress)
+    if track is None:
+        return False
+    scales, vector = np.where(problem.system.logged, 1.0, problem.spreads), np.ones(len(problem.spreads))
+    return amplification(track.records.transitions, scales, vector, vector.copy()) > _CHAOTIC_GROWTH
+
+
+def _is_sound(posterior: Posterior | None) -> bool:
+    return posterior is not None and posterior.converged and not posterior.poor
+
+
+def refine(problem: Problem, start: Floats, progress: Progress) -> Refined | None:
+    """None if no trajectory could be followed through the record."""
+    sweeper, calm = Sweeper(progress), np.zeros_like(problem.noise.process)
+    problem = problem.with_noise(steadying=calm, drift=np.zeros_like(problem.noise.drift))
+    best = settle(sweeper, problem, start)
+    if best and _is_sound(best):
+        return Refined(best, best)
+
+    rungs = _anneal(Sweeper(progress), problem, start)
+    rung = _best(*rungs)
+    if rung:
+        best = _best(best, settle(sweeper, rungs[-1].problem.with_noise(steadying=calm), rungs[-1].mean))
+    if not _is_sound(best) and not np.array_equal(start, problem.centre):
+        # The guess itself may be the trouble.
+        for again in _anneal(Sweeper(progress), problem, problem.centre)[-1:]:
+            best = _best(best, settle(sweeper, again.problem.with_noise(steadying=calm), again.mean))
+    rung_leads = rung and not _is_sound(best) and (best is None or rung.log_evidence > best.log_evidence + DECISIVE)
+    if rung and rung_leads and (best is None or rung is rungs[-1] or _is_sensitive(rung, progress)):
+        best = _best(best, settle(sweeper, rung.problem, rung.mean))
+    if best is None:
+        return None
+    best = _allow_for_drift(sweeper, best)
+    return Refined(best, rung if rung and rung_leads and rung.log_evidence > best.log_evidence else best)
+
+
+def _allow_for_drift(sweeper: Sweeper, fit: Posterior) -> Posterior:
+    if not fit.poor:
+        return fit
+    drift = np.array([max(verdict.misfit, 1.0) * verdict.poor for verdict in fit.verdicts])
+    memory = np.full(len(drift), 5 * fit.problem.record.spacing)
+    return _best(fit, settle(sweeper, fit.problem.with_noise(drift=drift, memory=memory), fit.mean)) or fit

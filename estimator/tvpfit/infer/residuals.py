@@ -1,0 +1,43 @@
+"""Whether residuals look like the noise that was assumed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from tvpfit.arrays import Floats
+
+# The chance that each test cries wolf on a sound fit, shared among the columns.
+_FALSE_ALARM = 0.002
+_LAGS = 8
+
+
+class Verdict(NamedTuple):
+    misfit: float
+    autocorrelation: float
+    too_large: bool
+    correlated: bool
+
+    @property
+    def poor(self) -> bool:
+        return self.too_large or self.correlated
+
+
+def judge(columns: list[Floats]) -> list[Verdict]:
+    return [_judge(residuals, _FALSE_ALARM / len(columns)) for residuals in columns]
+
+
+def _judge(residuals: Floats, chance: float) -> Verdict:
+    """A fault has to be both significant and large: on a long record, any real sensor fails an exact test."""
+    count, squares = len(residuals), float(residuals @ residuals)
+    variance = squares / count
+    lags = range(1, max(min(_LAGS, count // 4), 1) + 1)
+    correlations = [float(residuals[lag:] @ residuals[:-lag]) / squares if squares else 0.0 for lag in lags]
+    # Only positive correlation is a sign of a missed signal; fitting a flexible curve leaves a negative one.
+    limits = [max(-ndtri(chance / 2 / (1 if lag == 1 else _LAGS)) / math.sqrt(count), 0.1) for lag in lags]
+    significant = any(correlation > limit for correlation, limit in zip(correlations, limits, strict=True))
+    # Residuals far below the stated noise do no harm, however smooth.
+    harmful = variance * (1 + 2 * float(np.abs(correlations).sum())) > 1
+    too_large = variance > max(chdtri(count, chance) / count, 1.2)
+    return Verdict(math.sqrt(variance), correlations[0], bool(too_large), significant and harmful)

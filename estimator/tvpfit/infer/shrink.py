@@ -1,0 +1,103 @@
+"""Keep the components of a curve that the data support, each at the scale that maximises the evidence.
+
+This is sparse Bayesian learning (Tipping and Faul, 2003) over groups: given the other components, the evidence for
+one is a closed form in its scale, so components are added, rescaled and dropped one at a time.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.infer.regression import Regression, deflated
+from tvpfit.problem.problem import Problem
+
+# Scales that are tried, as shares of the curve's expected swing.
+_SCALES = np.logspace(-7, 2, 55)
+_PLAUSIBLE = (_SCALES > 0.1) & (_SCALES < 1.1)
+
+
+class _Search(NamedTuple):
+    """The data and each component's effect on them, with every other unknown integrated out."""
+
+    target: Floats
+    effects: list[Floats]
+    costs: list[float]
+
+    def explained(self, kept: dict[int, float]) -> Floats:
+        return np.hstack([np.empty((len(self.target), 0)), *(s * self.effects[i] for i, s in kept.items())])
+
+    def gains(self, kept: dict[int, float], effects: list[Floats]) -> Floats:
+        """The log evidence that each of `effects` would add to `kept`: effects × scales."""
+        left = deflated(self.explained(kept), np.column_stack([self.target, *effects]))
+        gains, start = np.empty((len(effects), len(_SCALES))), 1
+        for row, effect in enumerate(effects):
+            part, start = left[:, start : start + effect.shape[1]], start + effect.shape[1]
+            strengths, directions = np.linalg.eigh(part.T @ part)
+            strengths = np.maximum(strengths, 1e-14 * strengths[-1])
+            ratios = 1 + np.outer(_SCALES**2, strengths)
+            pulls = (left[:, 0] @ part @ directions) ** 2
+            gains[row] = (_SCALES**2 * (pulls / ratios).sum(axis=1) - np.log(ratios).sum(axis=1)) / 2
+        return gains
+
+    def add_best(self, kept: dict[int, float], among: list[int]) -> bool:
+        among = [index for index in among if index not in kept]
+        if not among:
+            return False
+        gains = self.gains(kept, [self.effects[index] for index in among]) - np.take(self.costs, among)[:, None]
+        row, scale = np.unravel_index(gains.argmax(), gains.shape)
+        if gains[row, scale] > 0:
+            kept[among[row]] = _SCALES[scale]
+        return bool(gains[row, scale] > 0)
+
+    def climb(self, first: list[int]) -> dict[int, float]:
+        kept: dict[int, float] = {}
+        for stage, among in enumerate([first, *[list(range(len(self.effects)))] * 3]):
+            before = set(kept)
+            while self.add_best(kept, among):
+                pass
+            for index in list(kept) if len(kept) > 1 and set(kept) != before else []:
+                del kept[index]
+                self.add_best(kept, [index])
+            if stage and set(kept) == before:
+                break
+        return kept
+
+    def score(self, kept: dict[int, float]) -> float:
+        known = self.explained(kept)
+        volume = np.log1p(np.linalg.svd(known, compute_uv=False) ** 2).sum() if kept else 0.0
+        misfit = (deflated(known, self.target[:, None]) ** 2).sum()
+        return float(-(misfit + volume) / 2 - sum(self.costs[index] for index in kept))
+
+
+def _square_root(gram: Floats) -> Floats:
+    norms = np.sqrt(np.diag(gram)) + 1e-300
+    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    kept = values > 1e-15
+    return np.asarray(np.sqrt(values[kept, None]) * vectors[:, kept].T * norms)
+
+
+def shrink(regression: Regression, index: int) -> Problem:
+    problem = regression.problem
+    curve = problem.curves[index]
+    if not (components := curve.basis.components()):
+        return problem
+    rows = _square_root(regression.gram)
+    others = problem.with_curve(index, replace(curve, shrunk=np.empty((curve.basis.size, 0)))).root
+    own = np.column_stack([rows @ regression.step_to(problem.centre), rows[:, problem.coefficients(index)]])
+    own = deflated(rows[:, :-1] @ others, own)
+    roots = [curve.level.swing * component.root for component in components]
+    search = _Search(own[:, 0], [own[:, 1:] @ root for root in roots], [component.cost for component in components])
+    # A few tones and one broad spectrum can each mimic the other, so the climb starts from both.
+    narrow = [i for i, root in enumerate(roots) if root.shape[1] <= 3]
+    broad = [i for i in range(len(roots)) if i not in narrow]
+    kept = max((search.climb(first) for first in (narrow, broad) if first), key=search.score)
+
+    # Where the data could not have seen a swing of the expected size, its absence proves nothing: the band keeps it.
+    plain = curve.level.swing * curve.basis.plain_root()
+    odds = np.exp(np.minimum(search.gains(kept, [own[:, 1:] @ plain])[0, _PLAUSIBLE], 50)) / _PLAUSIBLE.sum()
+    unseen = np.sqrt(odds @ _SCALES[_PLAUSIBLE] ** 2 / (1 + odds.sum()))
+    parts = [scale * roots[i] for i, scale in kept.items()] + [unseen * plain] * bool(unseen > 0.01)
+    shrunk = np.hstack([np.empty((curve.basis.size, 0)), *parts])
+    return problem.with_curve(index, replace(curve, shrunk=shrunk, shrink_cost=sum(search.costs[i] for i in kept)))

@@ -1,0 +1,345 @@
+"""The compiled passes of refinement, along one trajectory.
+
+`sweep` is an extended Kalman filter on the states alone, at fixed unknowns. Without process noise it is plain
+integration. It records how each interval responds to its starting state, to each constant, and to a parabola added to
+each curve. From those records `respond` gives the effect on the residuals of any change in any basis, and `smooth`
+the smoothed states, with no further integration.
+"""
+
+import math
+from typing import NamedTuple
+
+from tvpfit.arrays import Flags, Floats, Ints
+from tvpfit.compiled import LANES, inlined, inner, kernel
+from tvpfit.infer.assimilate import log_reading
+from tvpfit.problem.record import Cells
+from tvpfit.solve.ensemble import ABSOLUTE, CHUNK_STEPS, RELATIVE
+from tvpfit.solve.integrate import STEPS, advance
+from tvpfit.solve.plant import LEAST, PROBE_MIDDLE, PROBE_WIDTH, Lanes, Plant, look
+
+# Derivatives are differences between lanes, this share of a quantity's size apart.
+NUDGE = 1e-6
+
+
+class Records(NamedTuple):
+    """Directions are the states, the estimated constants, then three Legendre terms for each curve."""
+
+    transitions: Floats  # nodes × states × directions, for the interval that ends at the node
+    slopes: Floats  # cells × (states, constants, curves)
+    gains: Floats  # cells × states; no rows without process noise
+    innovations: Floats  # by slot, in units of `spreads`
+    spreads: Floats
+    path: Floats  # nodes × states, after the node's cells
+    kept: Ints  # for each node, its row in `covariances`, or -1
+    covariances: Floats
+
+
+class Walker(NamedTuple):
+    state: Floats  # in natural units
+    covariance: Floats  # in working coordinates
+    control: Floats
+    constant_rows: Ints
+    nudges: Floats  # by direction
+    shift: Floats
+    product: Floats  # states × states
+
+
+@inner
+def _spread_out(plant: Plant, lanes: Lanes, walker: Walker, first: int, count: int, terms: int) -> None:
+    """Lane 0 is the trajectory, and lane 1 + i is nudged in direction `first` + i. A curve has `terms` directions."""
+    states, constants = len(walker.state), len(walker.constant_rows)
+    for row in range(states):
+        value = walker.state[row]
+        walker.nudges[row] = NUDGE if plant.logged[row] else NUDGE * max(abs(value), plant.sizes[row])
+        for lane in range(count + 1):
+            lanes.states[row, lane] = value
+        if first <= row < first + count:
+            lanes.states[row, 1 + row - first] += walker.nudges[row] * (value if plant.logged[row] else 1.0)
+    for index in range(constants):
+        values, direction = lanes.parameters[walker.constant_rows[index]], states + index
+        for lane in range(1, count + 1):
+            values[lane] = values[0] + (walker.nudges[direction] if first + lane - 1 == direction else 0.0)
+    for curve in range(len(lanes.probes)):
+        for term in range(3):
+            direction = states + constants + terms * curve + term if term < terms else -2
+            nudge = walker.nudges[states + constants + 3 * curve]
+            for lane in range(1, count + 1):
+                lanes.probes[curve, term, lane] = nudge if first + lane - 1 == direction else 0.0
+
+
+@inner
+def _cross(plant: Plant, lanes: Lanes, walker: Walker, start: float, stop: float, transition: Floats) -> bool:
+    """Move the state over one interval and record its derivatives. Returns whether all stayed finite."""
+    states, directions = transition.shape
+    lanes.window[PROBE_MIDDLE], lanes.window[PROBE_WIDTH] = (start + stop) / 2, stop - start
+    total = 0.0
+    for first in range(0, directions, LANES - 1):
+        count = min(LANES - 1, directions - first)
+        _spread_out(plant, lanes, walker, first, count, 3)
+        advance(plant, lanes, count + 1, start, stop, walker.control)
+        for row in range(states):
+            base = lanes.states[row, 0]
+            for index in range(count):
+                change = (lanes.states[row, 1 + index] - base) / walker.nudges[first + index]
+                transition[row, first + index] = change / base if plant.logged[row] else change
+                total += change
+    for row in range(states):
+        walker.state[row] = lanes.states[row, 0]
+    return abs(total) < 1e300
+
+
+@inlined
+def _grow(plant: Plant, walker: Walker, transition: Floats, process: Floats, elapsed: float) -> None:
+    """P = A P Aᵀ + Q."""
+    covariance, product, states = walker.covariance, walker.product, len(walker.state)
+    for row in range(states):
+        for column in range(states):
+            total = 0.0
+            for other in range(states):
+                total += transition[row, other] * covariance[other, column]
+            product[row, column] = total
+    for row in range(states):
+        for column in range(row + 1):
+            total = 0.0
+            for other in range(states):
+                total += product[row, other] * transition[column, other]
+            covariance[row, column] = covariance[column, row] = total
+        absolute, relative, value = process[ABSOLUTE, row], process[RELATIVE, row], walker.state[row]
+        if plant.logged[row]:
+            covariance[row, row] += math.log1p((absolute / value) ** 2 * elapsed) + relative**2 * elapsed
+        else:
+            covariance[row, row] += (absolute**2 + (relative * value) ** 2) * elapsed
+
+
+@inner
+def _read(plant: Plant, lanes: Lanes, walker: Walker, cells: Cells, node: int, records: Records) -> None:
+    """The residual of each cell of a node, and its derivatives."""
+    directions, first_curve = records.slopes.shape[1], len(walker.state) + len(walker.constant_rows)
+    for first in range(0, directions, LANES - 1):
+        count = min(LANES - 1, directions - first)
+        _spread_out(plant, lanes, walker, first, count, 1)
+        look(plant, lanes, count + 1, cells.times[node])
+        for cell in range(cells.starts[node], cells.starts[node + 1]):
+            column, value = cells.columns[cell], cells.values[cell]
+            seen, relative = lanes.seen[cells.observables[column]], cells.relative[column]
+            base = log_reading(seen[0], value) if relative else seen[0]
+            records.innovations[cells.slots[cell]] = value - base
+            for index in range(count):
+                direction = first + index
+                nudge = walker.nudges[direction + 2 * max(direction - first_curve, 0)]
+                moved = log_reading(seen[1 + index], value) if relative and seen[1 + index] != seen[0] else base
+                records.slopes[cell, direction] = ((moved if relative else seen[1 + index]) - base) / nudge
+
+
+@inlined
+def _absorb(plant: Plant, walker: Walker, cells: Cells, node: int, noise: Floats, records: Records) -> None:
+    """One scalar Kalman update for each cell, all linearised at the predicted state."""
+    covariance, shift, states = walker.covariance, walker.shift, len(walker.state)
+    for row in range(states):
+        shift[row] = 0
+    for cell in range(cells.starts[node], cells.starts[node + 1]):
+        slot, slope = cells.slots[cell], records.slopes[cell]
+        innovation, variance = records.innovations[slot], noise[cells.columns[cell]] ** 2
+        if len(records.gains):
+            gain, explained = records.gains[cell], 0.0
+            for row in range(states):
+                gain[row] = 0
+                for other in range(states):
+                    gain[row] += covariance[row, other] * slope[other]
+                explained += slope[row] * gain[row]
+                innovation -= slope[row] * shift[row]
+            variance += max(explained, 0.0)
+            for row in range(states):
+                for other in range(states):
+                    covariance[row, other] -= gain[row] * gain[other] / variance
+            for row in range(states):
+                gain[row] /= variance
+                shift[row] += gain[row] * innovation
+        records.spreads[slot] = math.sqrt(variance)
+        records.innovations[slot] = innovation / math.sqrt(variance)
+    for row in range(states if len(records.gains) else 0):
+        if plant.logged[row]:
+            # Far from the data, a step that is linear in the logarithm would overshoot without bound.
+            factor = math.exp(shift[row]) if shift[row] < 1 else math.e * shift[row]
+            walker.state[row] = max(walker.state[row] * factor, LEAST * plant.sizes[row])
+        else:
+            walker.state[row] += shift[row]
+
+
+@kernel
+def sweep(
+    plant: Plant,
+    lanes: Lanes,
+    walker: Walker,
+    cells: Cells,
+    resets: Flags,
+    noise: Floats,
+    process: Floats,
+    first: int,
+    records: Records,
+) -> int:
+    """Go on from node `first`. Returns the node at which it paused, or -1 if the trajectory blew up."""
+    states = len(walker.state)
+    pause = walker.control[STEPS] + 2 * CHUNK_STEPS / (states + states**3 / 200)
+    for node in range(first, len(cells.times)):
+        if walker.control[STEPS] > pause:
+            return node
+        if node:
+            start, stop, transition = cells.times[node - 1], cells.times[node], records.transitions[node]
+            for row in range(states):
+                if plant.counted[row] and resets[node - 1]:
+                    walker.state[row] = 0
+            if not _cross(plant, lanes, walker, start, stop, transition):
+                return -1
+            for row in range(states):
+                for other in range(states if plant.counted[row] and resets[node - 1] else 0):
+                    transition[other, row] = 0
+            if len(records.gains):
+                _grow(plant, walker, transition, process, stop - start)
+        if cells.starts[node + 1] > cells.starts[node]:
+            _read(plant, lanes, walker, cells, node, records)
+            _absorb(plant, walker, cells, node, noise, records)
+        for row in range(states):
+            records.path[node, row] = walker.state[row]
+            for other in range(states if records.kept[node] >= 0 else 0):
+                records.covariances[records.kept[node], row, other] = walker.covariance[row, other]
+    return len(cells.times)
+
+
+@inlined
+def _add_multiple(out: Floats, factor: float, values: Floats) -> None:
+    for index in range(len(out) if factor else 0):
+        out[index] += factor * values[index]
+
+
+@inlined
+def _clear(out: Floats) -> None:
+    for index in range(len(out)):
+        out[index] = 0
+
+
+@kernel
+def respond(
+    records: Records,
+    cells: Cells,
+    first: int,
+    direction: int,
+    slope: int,
+    moments: Floats,
+    carried: Floats,
+    spare: Floats,
+    out: Floats,
+    column: int,
+    snapshots: Floats,
+) -> None:
+    """How the predicted readings move with some unknowns, over the nodes from `first`, into `out[:, column:]`.
+
+    `moments` (nodes × terms + 1 × unknowns) says how each unknown drives the directions from `direction`, and last
+    how it enters an output through `slope`. `carried` (states × unknowns) is the states' own response.
+    """
+    states, width = carried.shape
+    terms = moments.shape[1] - 1
+    for node in range(first, first + len(moments)):
+        drive, transition = moments[node - first], records.transitions[node]
+        if node:
+            for row in range(states):
+                _clear(spare[row])
+                for other in range(states):
+                    _add_multiple(spare[row], transition[row, other], carried[other])
+                for term in range(terms):
+                    _add_multiple(spare[row], transition[row, direction + term], drive[term])
+            for row in range(states):
+                for index in range(width):
+                    carried[row, index] = spare[row, index]
+        for cell in range(cells.starts[node], cells.starts[node + 1]):
+            reading, spread = out[cells.slots[cell], column : column + width], records.spreads[cells.slots[cell]]
+            _clear(reading)
+            _add_multiple(reading, records.slopes[cell, slope] / spread, drive[terms])
+            for row in range(states):
+                _add_multiple(reading, records.slopes[cell, row] / spread, carried[row])
+            for row in range(states if len(records.gains) else 0):
+                _add_multiple(carried[row], -records.gains[cell, row] * spread, reading)
+        for row in range(states if records.kept[node] >= 0 else 0):
+            for index in range(width):
+                snapshots[records.kept[node], row, column + index] = carried[row, index]
+
+
+@inlined
+def _multiply(out: Floats, left: Floats, right: Floats) -> None:
+    """out = leftᵀ right, over the square part of `left`."""
+    for row in range(len(out)):
+        _clear(out[row])
+        for other in range(len(out)):
+            _add_multiple(out[row], left[other, row], right[other])
+
+
+@kernel
+def smooth(records: Records, cells: Cells, rows: Floats, pulls: Floats, weights: Floats, work: Floats) -> None:
+    """The backward pass of Bryson and Frazier, for each column of `rows` as innovations.
+
+    At a kept node the smoothed state is the filtered one + P × pull, with covariance P − P × weight × P.
+    `work` is zero, of shape 5 × states × max(states, columns).
+    """
+    states, width = pulls.shape[1], pulls.shape[2]
+    pull, moved = work[0, :, :width], work[1, :, :width]
+    weight, half, step = work[2, :, :states], work[3, :, :states], work[4, :, :states]
+    for node in range(len(cells.times) - 1, -1, -1):
+        for row in range(states if records.kept[node] >= 0 else 0):
+            _add_multiple(pulls[records.kept[node], row], 1.0, pull[row])
+            _add_multiple(weights[records.kept[node], row], 1.0, weight[row])
+        # Each cell, then the transition, is a linear step that pull and weight go back through.
+        for cell in range(cells.starts[node + 1] - 1, cells.starts[node] - 2, -1):
+            reading = cell >= cells.starts[node]
+            for row in range(states):
+                for other in range(states):
+                    if reading:
+                        step[row, other] = (row == other) - records.gains[cell, row] * records.slopes[cell, other]
+                    else:
+                        step[row, other] = records.transitions[node, row, other]
+            _multiply(moved, step, pull)
+            pull, moved = moved, pull
+            _multiply(half, weight, step)
+            _multiply(weight, step, half)
+            for row in range(states if reading else 0):
+                spread = records.spreads[cells.slots[cell]]
+                _add_multiple(pull[row], records.slopes[cell, row] / spread, rows[cells.slots[cell]])
+                _add_multiple(weight[row], records.slopes[cell, row] / spread**2, records.slopes[cell])
+
+
+@kernel
+def amplification(transitions: Floats, scales: Floats, vector: Floats, spare: Floats) -> float:
+    """The logarithm of the most that a small error in the states grows over any stretch of the record."""
+    states, growth, most = len(vector), 0.0, 0.0
+    for node in range(1, len(transitions)):
+        norm = 1e-300
+        for row in range(states):
+            spare[row] = 1e-9
+            for other in range(states):
+                spare[row] += transitions[node, row, other] * scales[other] / scales[row] * vector[other]
+            norm += spare[row] ** 2
+        for row in range(states):
+            vector[row] = spare[row] / math.sqrt(norm)
+        growth = max(growth + math.log(norm) / 2, 0.0)
+        most = max(most, growth)
+    return most
+
+
+@kernel
+def whiten(rows: Floats, times: Floats, drift: float, memory: float, level: Floats, out: Floats) -> float:
+    """Remove the correlation from rows whose errors are unit white noise plus a drift, by a scalar Kalman filter.
+
+    The drift has sd `drift` and forgets itself over `memory`. Returns the sum of the log sds that were divided out.
+    """
+    variance, total = drift**2, 0.0
+    _clear(level)
+    for row in range(len(rows)):
+        kept = math.exp((times[row - 1] - times[row]) / memory) if row else 1.0
+        variance = kept**2 * variance + (1 - kept**2) * drift**2
+        gain, spread = variance / (variance + 1), math.sqrt(variance + 1)
+        for index in range(len(level)):
+            surprise = rows[row, index] - kept * level[index]
+            level[index] = kept * level[index] + gain * surprise
+            out[row, index] = surprise / spread
+        variance = gain
+        total += math.log(spread)
+    return total

@@ -1,0 +1,109 @@
+"""Trees to compiled callbacks.
+
+The source is written from the tree alone: names become row numbers and numbers their `repr`, so none of a user's
+text is in it. It is kept in a file named by its hash, which is what lets Numba cache the machine code.
+"""
+
+import hashlib
+import importlib.util
+import sys
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from filelock import FileLock
+
+from tvpfit.compiled import LANES, address_of, cache_folder
+from tvpfit.model.derivative import ZERO, derivative
+from tvpfit.model.tree import COMPARISONS, NUMPY, Call, Name, Node, Number, names_in
+
+_TEMPLATES = {sign: f"{{0}} {sign} {{1}}" for sign in ("+", "-", "*", "/", "**", *COMPARISONS)} | {
+    "negative": "-{0}",
+    "where": "{1} if {0} else {2}",
+    "exprel": "1.0 if {0} == 0.0 else np.expm1({0}) / {0}",
+}
+
+
+class Addresses(NamedTuple):
+    """Callbacks of (time, lanes, states, parameters, out). The Jacobian writes only its non-zero entries."""
+
+    slope: int
+    jacobian: int
+    outputs: int
+
+
+class _Body:
+    """The statements of one callback, with each common subexpression computed once."""
+
+    def __init__(self, loads: Mapping[str, str]) -> None:
+        self.loads = loads
+        self.variables: dict[str, str] = {}
+        self.seen: dict[int, str] = {}
+
+    def assign(self, expression: str) -> str:
+        return self.variables.setdefault(expression, f"v{len(self.variables)}")
+
+    def variable(self, node: Node) -> str:
+        if id(node) not in self.seen:
+            self.seen[id(node)] = self.assign(self.expression(node))
+        return self.seen[id(node)]
+
+    def expression(self, node: Node) -> str:
+        if isinstance(node, Number):
+            return repr(float(node.value))
+        if isinstance(node, Name):
+            return self.loads[node.name]
+        if (power := _small_power(node)) is not None:
+            product = " * ".join([self.variable(node.arguments[0])] * abs(power)) or "1.0"
+            return product if power >= 0 else f"1.0 / ({product})"
+        arguments = [self.variable(argument) for argument in node.arguments]
+        if node.function in _TEMPLATES:
+            return _TEMPLATES[node.function].format(*arguments)
+        return f"np.{NUMPY[node.function].__name__}({', '.join(arguments)})"
+
+
+def _small_power(node: Call) -> int | None:
+    """Products vectorise, and `pow` does not."""
+    power = node.arguments[-1]
+    if node.function == "**" and isinstance(power, Number) and power.value.is_integer() and abs(power.value) <= 8:
+        return int(power.value)
+    return None
+
+
+def _function(name: str, results: Mapping[int, Node], loads: Mapping[str, str]) -> str:
+    body = _Body(loads)
+    stores = [f"out[{row * LANES} + i] = {body.variable(node)}" for row, node in results.items()]
+    lines = [f"{variable} = {expression}" for expression, variable in body.variables.items()] + stores
+    return f"def {name}(t, n, x, p, out):\n    for i in range(n):\n" + "".join(
+        f"        {line}\n" for line in lines or ["pass"]
+    )
+
+
+def source(slopes: Mapping[str, Node], outputs: Sequence[Node], parameters: Sequence[str]) -> str:
+    index = {state: row for row, state in enumerate(slopes)}
+    loads = {"t": "t"} | {state: f"x[{row * LANES} + i]" for state, row in index.items()}
+    loads |= {name: f"p[{row * LANES} + i]" for row, name in enumerate(parameters)}
+    jacobian = {
+        index[state] * len(index) + index[other]: entry
+        for state, slope in slopes.items()
+        for other in names_in(slope)
+        if other in index and (entry := derivative(slope, other)) is not ZERO
+    }
+    results = (dict(enumerate(slopes.values())), jacobian, dict(enumerate([*map(Name, slopes), *outputs])))
+    functions = (_function(name, rows, loads) for name, rows in zip(Addresses._fields, results, strict=True))
+    return "\n\n".join(["import numpy as np\n", *functions])
+
+
+def compile_source(text: str) -> Addresses:
+    name = f"tvpfit_model_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+    path = cache_folder() / f"{name}.py"
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):
+        if name not in sys.modules:
+            if not path.exists() or path.read_text() != text:
+                path.write_text(text)
+            spec = importlib.util.spec_from_file_location(name, path)
+            assert spec and spec.loader
+            module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            sys.modules[name] = module
+        return Addresses(*(address_of(getattr(sys.modules[name], function)) for function in Addresses._fields))

@@ -1,0 +1,109 @@
+"""A model with its names put in order, ready to compile."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from tvpfit.arrays import Flags
+from tvpfit.model.codegen import Addresses, compile_source, source
+from tvpfit.model.parser import parse
+from tvpfit.model.tree import COMPARISONS, Call, Name, Node, call, names_in, substitute, walk
+from tvpfit.spec.parts import Model
+
+_JUMPING = {"sign", "floor", "ceil", "mod", *COMPARISONS}
+
+
+@dataclass(frozen=True)
+class System:
+    """The parameters of the compiled code are the constants, the inputs and the curves, in that order.
+
+    A positive curve is passed as its logarithm.
+    """
+
+    slopes: dict[str, Node]
+    outputs: dict[str, Node]
+    constants: tuple[str, ...]
+    inputs: dict[str, str]
+    curves: tuple[str, ...]
+    positive: frozenset[str]
+    counters: frozenset[str]
+
+    @cached_property
+    def states(self) -> list[str]:
+        return list(self.slopes)
+
+    @cached_property
+    def observables(self) -> list[str]:
+        return [*self.slopes, *self.outputs]
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        return [*self.constants, *self.inputs, *self.curves]
+
+    @cached_property
+    def logged(self) -> Flags:
+        """The states that are estimated in their logarithm. A counter is not, as it returns to 0."""
+        return np.array([state in self.positive - self.counters for state in self.slopes])
+
+    @cached_property
+    def counted(self) -> Flags:
+        return np.array([state in self.counters for state in self.slopes])
+
+    @cached_property
+    def jumps(self) -> list[Call]:
+        """The parts of the equations at which they are discontinuous."""
+        parts = (part for slope in self.slopes.values() for part in walk(slope))
+        return [part for part in parts if isinstance(part, Call) and part.function in _JUMPING]
+
+    @cached_property
+    def addresses(self) -> Addresses:
+        natural = self._natural(self.curves)
+        slopes = {state: substitute(slope, natural) for state, slope in self.slopes.items()}
+        outputs = [substitute(output, natural) for output in self.outputs.values()]
+        return compile_source(source(slopes, outputs, self.parameters))
+
+    def _natural(self, curves: Iterable[str]) -> dict[str, Node]:
+        return {name: call("exp", Name(name)) for name in curves if name in self.positive}
+
+    @cached_property
+    def tracking(self) -> "System":
+        """The derivative form: each curve is a state, and the series gives its slope."""
+        rates = {name: f"{name}'" for name in self.curves}
+        slopes = {
+            name: call("*", Name(name), Name(rate)) if name in self.positive else Name(rate)
+            for name, rate in rates.items()
+        }
+        return replace(self, slopes=self.slopes | slopes, curves=tuple(rates.values()))
+
+    def expression(self, observable: str) -> Node:
+        return self.outputs.get(observable, Name(observable))
+
+    def reaching(self, observed: Iterable[str]) -> set[str]:
+        """Every name on which the observed columns depend."""
+        waiting = [name for column in observed for name in names_in(self.expression(column))]
+        found: set[str] = set()
+        while waiting:
+            if (name := waiting.pop()) not in found:
+                found.add(name)
+                waiting += names_in(self.slopes[name]) if name in self.slopes else []
+        return found
+
+
+def system_of(model: Model, constants: Iterable[str], curves: Iterable[str]) -> System:
+    return _system(model.model_dump_json(), tuple(sorted(constants)), tuple(curves))
+
+
+@lru_cache(maxsize=256)
+def _system(text: str, constants: tuple[str, ...], curves: tuple[str, ...]) -> System:
+    model = Model.model_validate_json(text)
+    return System(
+        slopes={state: parse(slope) for state, slope in model.equations.items()},
+        outputs={name: parse(output) for name, output in model.outputs.items()},
+        constants=constants,
+        inputs=dict(model.inputs),
+        curves=curves,
+        positive=frozenset(model.positive),
+        counters=frozenset(model.counters),
+    )

@@ -1,0 +1,1 @@
+"""From a request to a numerical problem: names resolved, priors filled in, the model compiled."""

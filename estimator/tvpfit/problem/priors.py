@@ -1,0 +1,156 @@
+"""Priors in working coordinates, where each is a normal distribution."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from tvpfit.arrays import Floats
+from tvpfit.basis.base import Basis
+from tvpfit.solve.ensemble import BOUNDED, LOGGED, PLAIN, Links
+from tvpfit.spec.parts import Between, Normal
+
+
+class Scalar(NamedTuple):
+    """One unknown number. With `uniform`, the filter's first draw is even between `low` and `low + width`."""
+
+    name: str
+    centre: float
+    sd: float
+    kind: int = PLAIN
+    low: float = 0.0
+    width: float = 0.0
+    uniform: bool = False
+
+
+def moments_of(prior: float | Normal | Between) -> tuple[float, float]:
+    if isinstance(prior, Between):
+        return (prior.low + prior.high) / 2, (prior.high - prior.low) / math.sqrt(12)
+    return (prior.mean, prior.sd) if isinstance(prior, Normal) else (prior, 0.0)
+
+
+def scalar(name: str, prior: Normal | Between, positive: bool, bounded: bool) -> Scalar:
+    """With `bounded`, an interval holds for good; without, it is only where the first draw comes from."""
+    centre, sd = moments_of(prior)
+    if positive:
+        variance = math.log1p((sd / centre) ** 2)
+        centre, sd = math.log(centre) - variance / 2, math.sqrt(variance)
+    found = Scalar(name, centre, sd, LOGGED if positive else PLAIN)
+    if isinstance(prior, Between):
+        found = found._replace(low=prior.low, width=prior.high - prior.low, uniform=not bounded)
+        return found._replace(centre=0.0, sd=1.0, kind=BOUNDED) if bounded else found
+    return found
+
+
+def links_of(scalars: list[Scalar], rows: list[int]) -> Links:
+    return Links(
+        np.array([each.kind for each in scalars], dtype=np.int64),
+        np.array([each.low for each in scalars], dtype=np.float64),
+        np.array([each.width for each in scalars], dtype=np.float64),
+        np.array(rows, dtype=np.int64),
+    )
+
+
+def natural(links: Links, working: Floats) -> Floats:
+    """Unknowns (on the first axis) in their own units."""
+    values = working.copy()
+    for index in np.flatnonzero(links.kinds):
+        if links.kinds[index] == LOGGED:
+            values[index] = np.exp(np.minimum(working[index], 300))
+        else:
+            values[index] = links.lows[index] + links.widths[index] * ndtr(working[index])
+    return values
+
+
+def working(links: Links, values: Floats) -> Floats:
+    coordinates = values.copy()
+    for index in np.flatnonzero(links.kinds):
+        if links.kinds[index] == LOGGED:
+            coordinates[index] = np.log(np.maximum(values[index], 1e-300))
+        else:
+            coordinates[index] = ndtri(
+                np.clip((values[index] - links.lows[index]) / links.widths[index], 1e-9, 1 - 1e-9)
+            )
+    return coordinates
+
+
+def link_slopes(links: Links, point: Floats) -> Floats:
+    """The derivative of `natural`."""
+    bell = links.widths * np.exp(-(np.clip(point, -30, 30) ** 2) / 2) / math.sqrt(2 * math.pi)
+    return np.where(links.kinds == PLAIN, 1.0, np.where(links.kinds == LOGGED, natural(links, point), bell))
+
+
+def draw(scalars: list[Scalar], members: int, rng: np.random.Generator) -> Floats:
+    """Independent draws: scalars × members."""
+    samples = np.empty((len(scalars), members))
+    for row, each in zip(samples, scalars, strict=True):
+        if each.uniform:
+            row[:] = each.low + each.width * (1 - rng.random(members))
+            row[:] = np.log(row) if each.kind == LOGGED else row
+        else:
+            row[:] = each.centre + each.sd * rng.standard_normal(members)
+    return samples
+
+
+class Level(NamedTuple):
+    """Where a curve lies (its logarithm, if positive): the prior of its mean, and how far it swings about that."""
+
+    centre: float
+    sd: float
+    swing: float
+
+
+def level_of(values: Between, positive: bool) -> Level:
+    low, high = values.low, values.high
+    if positive:
+        low, high = math.log(low or high / 100), math.log(high)
+    return Level((low + high) / 2, (high - low) / 2, (high - low) / 2)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A varying parameter: its basis, and the prior of its coefficients and shape."""
+
+    name: str
+    basis: Basis
+    level: Level
+    shape: tuple[Scalar, ...] = ()
+    # The paper's prior: the same for every coefficient.
+    each: Scalar | None = None
+    shrink: bool = False
+    # What shrinkage kept, in place of the basis's plain prior, and the log evidence that those choices cost.
+    shrunk: Floats | None = None
+    shrink_cost: float = 0.0
+    # The log prior odds against this shape among all that were searched.
+    search_cost: float = 0.0
+
+    @cached_property
+    def scalars(self) -> list[Scalar]:
+        """Coefficients, then shape. Unless `each` is set, `centre` and `root` give the coefficients' prior."""
+        each = self.each or Scalar("", 0.0, 1.0)
+        return [Scalar(f"{self.name}.c{index}", *each[1:]) for index in range(self.basis.size)] + list(self.shape)
+
+    @cached_property
+    def centre(self) -> Floats:
+        return np.full(self.basis.size, self.each.centre) if self.each else self.level.centre * self.basis.level()
+
+    @cached_property
+    def root(self) -> Floats:
+        """Coefficients are `centre + root @ normal`. Its columns are orthogonal."""
+        if self.each:
+            return self.each.sd * np.eye(self.basis.size)
+        swings = self.level.swing * self.basis.plain_root() if self.shrunk is None else self.shrunk
+        root = np.column_stack([self.level.sd * self.basis.level(), swings])
+        if (np.count_nonzero(root, axis=1) <= 1).all():
+            return root
+        directions, sds, _ = np.linalg.svd(root, full_matrices=False)
+        kept = sds > 1e-11 * sds[0]
+        return np.asarray(directions[:, kept] * sds[kept])
+
+    def on(self, basis: Basis, shape: tuple[Scalar, ...] = (), *, shrink: bool, search_cost: float = 0.0) -> "Curve":
+        """The same parameter in another basis."""
+        each = None if shrink else self.each
+        return Curve(self.name, basis, self.level, shape, each, shrink, search_cost=search_cost)

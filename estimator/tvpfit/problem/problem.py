@@ -1,0 +1,165 @@
+"""One fully stated estimation problem. Searches make new ones with `dataclasses.replace`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tvpfit.arrays import Flags, Floats
+from tvpfit.model.system import System
+from tvpfit.problem.drivers import Drivers
+from tvpfit.problem.priors import Curve, Scalar, links_of, natural
+from tvpfit.problem.record import Record
+from tvpfit.solve.ensemble import Links
+from tvpfit.solve.plant import LEAST, Lanes, Plant, lanes_for
+
+
+@dataclass(frozen=True)
+class NoiseLevels:
+    observation: Floats  # by column
+    process: Floats  # absolute and relative, by state
+    # Which of the above are to be estimated.
+    open_observation: Flags
+    open_process: Flags
+    # Process noise that refinement adds, to keep a sensitive trajectory near the data.
+    steadying: Floats
+    # By column, a correlated error that a poor fit leaves: its sd in units of the noise, and how long it lasts.
+    drift: Floats
+    memory: Floats
+
+    @cached_property
+    def total_process(self) -> Floats:
+        return np.hypot(self.process, self.steadying)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The unknowns are the estimated initial states, the estimated constants, then each curve's parameters."""
+
+    system: System
+    record: Record
+    drivers: Drivers
+    known: dict[str, float]  # constants and initial states
+    initial: dict[str, Scalar]
+    constants: dict[str, Scalar]
+    curves: tuple[Curve, ...]
+    noise: NoiseLevels
+    sizes: Floats  # a typical value of each state
+    spreads: Floats  # and how much it varies
+
+    def with_curve(self, index: int, curve: Curve) -> "Problem":
+        return replace(self, curves=(*self.curves[:index], curve, *self.curves[index + 1 :]))
+
+    def with_noise(self, **changes: Floats | Flags) -> "Problem":
+        return replace(self, noise=replace(self.noise, **changes))  # type: ignore[arg-type]
+
+    @cached_property
+    def scalars(self) -> list[Scalar]:
+        return [*self.initial.values(), *self.constants.values(), *(s for curve in self.curves for s in curve.scalars)]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [each.name for each in self.scalars]
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """Where each curve's parameters are among the unknowns."""
+        start, places = len(self.initial) + len(self.constants), []
+        for curve in self.curves:
+            places.append(slice(start, start := start + len(curve.scalars)))
+        return places
+
+    def coefficients(self, index: int) -> slice:
+        return slice(self.places[index].start, self.places[index].start + self.curves[index].basis.size)
+
+    @cached_property
+    def links(self) -> Links:
+        rows = [-1] * len(self.initial) + [self.system.constants.index(name) for name in self.constants]
+        first = len(self.system.parameters)
+        return links_of(self.scalars, [*rows, *range(first, first + len(self.scalars) - len(rows))])
+
+    @cached_property
+    def centre(self) -> Floats:
+        centre = np.array([each.centre for each in self.scalars], dtype=np.float64)
+        for index, curve in enumerate(self.curves):
+            centre[self.coefficients(index)] = curve.centre
+        return centre
+
+    @cached_property
+    def root(self) -> Floats:
+        """The unknowns are `centre + root @ normal`. Its columns are orthogonal, and may be fewer than its rows."""
+        root = np.diag(np.array([each.sd for each in self.scalars], dtype=np.float64))
+        for index, curve in enumerate(self.curves):
+            block = root[self.coefficients(index), self.coefficients(index)]
+            block[:] = 0
+            block[:, : curve.root.shape[1]] = curve.root
+        return root[:, root.any(axis=0)]
+
+    def whitened(self, point: Floats) -> Floats:
+        """The nearest point that the prior allows, in its standard normal coordinates."""
+        return np.asarray((point - self.centre) @ self.root / (self.root**2).sum(axis=0))
+
+    def starting_states(self, unknowns: Floats) -> Floats:
+        """States × members at the origin, in working coordinates, from unknowns × members."""
+        states = np.empty((len(self.system.states), unknowns.shape[1]))
+        values = dict(zip(self.initial, natural(self.links, unknowns), strict=False))
+        for row, state in enumerate(self.system.states):
+            states[row] = values[state] if state in values else self.known.get(state, 0.0)
+        return self.working_states(states)
+
+    def working_states(self, states: Floats) -> Floats:
+        result, logged = states.copy(), self.system.logged
+        result[logged] = np.log(np.maximum(states[logged], LEAST * self.sizes[logged, None]))
+        return result
+
+    def natural_states(self, states: Floats) -> Floats:
+        result = states.copy()
+        result[self.system.logged] = np.exp(np.minimum(states[self.system.logged], 300))
+        return result
+
+    def noise_share(self) -> float:
+        """The least ratio of noise to signal, which says how precisely to integrate.
+
+        Of the data it uses only each column's first value, so that later rows do not change how earlier ones ran.
+        """
+        shares = []
+        for index, (name, series) in enumerate(self.record.columns.items()):
+            size = self.sizes[self.system.states.index(name)] if name in self.system.slopes else 0.0
+            signal = 1.0 if self.record.cells.relative[index] else max(size, abs(series.values[0]), 1e-300)
+            shares.append(self.noise.observation[index] / signal)
+        return float(min(shares))
+
+    def plant(self, tolerance: float) -> Plant:
+        system, table, settings = self.system, [], [0.0]
+        row = len(system.parameters)
+        for curve in self.curves:
+            address, own = curve.basis.callback()
+            jumps = len(curve.shape) if curve.basis.jumps else 0
+            table.append([address, len(settings), row, row + curve.basis.size, jumps])
+            settings += own
+            row += len(curve.scalars)
+        return Plant(
+            *system.addresses,
+            origin=self.record.origin,
+            first_input=len(system.constants),
+            curves=np.array(table, dtype=np.int64).reshape(-1, 5),
+            settings=np.array(settings, dtype=np.float64),
+            knots=self.drivers.knots,
+            inputs=self.drivers.values,
+            input_slopes=self.drivers.slopes,
+            tolerance=float(tolerance),
+            sizes=self.sizes,
+            logged=system.logged,
+            counted=system.counted,
+            rough=bool(system.jumps),
+        )
+
+    def lanes(self, point: Floats | None = None) -> Lanes:
+        """Working memory holding the known constants; with `point`, the unknowns too, and room for probes."""
+        system, rows = self.system, self.links.rows
+        parameters = np.zeros(len(system.parameters) + sum(len(curve.scalars) for curve in self.curves))
+        parameters[: len(system.constants)] = [self.known.get(name, 0.0) for name in system.constants]
+        if point is not None:
+            parameters[rows[rows >= 0]] = natural(self.links, point)[rows >= 0]
+        probed = 0 if point is None else len(self.curves)
+        return lanes_for(len(system.states), len(system.observables), parameters, probed)

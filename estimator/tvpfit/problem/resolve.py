@@ -1,0 +1,156 @@
+"""A request as a problem, with a wide default wherever it is silent."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.model.system import System, system_of
+from tvpfit.problem import scales
+from tvpfit.problem.drivers import drivers_of
+from tvpfit.problem.forms import curve_of
+from tvpfit.problem.priors import Level, level_of, moments_of, scalar
+from tvpfit.problem.problem import NoiseLevels, Problem
+from tvpfit.problem.record import Record, read_record
+from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
+from tvpfit.spec.parts import Normal, Relative, Value, Varying, grid_times
+from tvpfit.spec.request import Request
+
+
+class Resolved(NamedTuple):
+    problem: Problem
+    initial: dict[str, Value]  # as given, with the defaults
+    unscaled: list[str]  # states and curves whose size nothing revealed
+
+
+def resolve(request: Request) -> Resolved:
+    system = system_of(request.system, request.constants, request.varying)
+    record = read_record(request, system)
+    levels = {name: _stated_level(spec, name in system.positive) for name, spec in request.varying.items()}
+    initial = {state: request.initial[state] for state in system.states if state in request.initial}
+    missing = [state for state in system.states if state not in initial and state not in system.counters]
+
+    typical = {name: _typical(value) for name, value in (request.constants | initial).items()}
+    typical |= {name: scales.typical_value(series.values) for name, series in record.inputs.items()}
+    typical |= {name: _typical_level(level, name in system.positive) for name, level in levels.items() if level}
+    typical["t"] = record.origin + float(record.times[1])
+    sizes: dict[str, float] = {}
+    if missing or None in levels.values():
+        observed = {name: scales.typical_value(series.values) for name, series in record.columns.items()}
+        sizes = scales.hidden_sizes(system, record, typical | observed | {"t": record.origin + record.span / 2})
+    unscaled = [name for name in (*missing, *(name for name in levels if not levels[name])) if name not in sizes]
+    initial |= {state: _default_initial(state, system, record, abs(sizes.get(state, 1.0))) for state in missing}
+    # The single pass sizes its tolerance without the data, so that later rows do not change how earlier ones ran.
+    time = max(record.spacing, record.span / 100) if request.filter.refine else float(record.times[1])
+    state_sizes = scales.state_sizes(system, typical | sizes, time)
+
+    known = {name: value for name, value in (request.constants | initial).items() if isinstance(value, float)}
+    estimated = {
+        name: scalar(
+            f"{name}.initial" if name in initial else name, prior, name in system.positive, request.filter.refine
+        )
+        for name, prior in (request.constants | initial).items()
+        if not isinstance(prior, float)
+    }
+    curves = (
+        curve_of(
+            name,
+            spec,
+            levels[name] or _default_level(sizes.get(name, 1.0), name in system.positive),
+            record,
+            request.filter,
+        )
+        for name, spec in request.varying.items()
+    )
+    spreads = _spreads(system, record, initial, state_sizes)
+    constants = {name: known[name] for name in system.constants if name in known}
+    problem = Problem(
+        system=system,
+        record=record,
+        drivers=drivers_of(system, record, constants, 0.0, _horizon(request, record)),
+        known=known,
+        initial={state: estimated[state] for state in system.states if state in estimated},
+        constants={name: estimated[name] for name in system.constants if name in estimated},
+        curves=tuple(curves),
+        noise=_noise(request, system, record, spreads),
+        sizes=state_sizes,
+        spreads=spreads,
+    )
+    return Resolved(problem, initial, unscaled)
+
+
+def _horizon(request: Request, record: Record) -> float:
+    return record.span if request.grid is None else max(record.span, grid_times(request.grid).max() - record.origin)
+
+
+def _typical(value: Value) -> float:
+    centre, sd = moments_of(value)
+    return math.copysign(max(abs(centre), sd), centre)
+
+
+def _typical_level(level: Level, positive: bool) -> float:
+    return (
+        math.exp(min(level.centre, 300)) if positive else math.copysign(max(abs(level.centre), level.sd), level.centre)
+    )
+
+
+def _stated_level(spec: Varying, positive: bool) -> Level | None:
+    if spec.prior:
+        centre, sd = moments_of(spec.prior)
+        return Level(centre, sd, sd)
+    return level_of(spec.range, positive) if spec.range else None
+
+
+def _default_level(size: float, positive: bool) -> Level:
+    """Off 0, where a mass would divide by it and a rate would switch its term off."""
+    return Level(math.log(size), 3.0, 0.7) if positive else Level(size / 2, 10 * size, size / 2)
+
+
+def log_normal(median: float, log_sd: float) -> Normal:
+    mean = median * math.exp(log_sd**2 / 2)
+    return Normal(mean=mean, sd=mean * math.sqrt(math.expm1(log_sd**2)))
+
+
+def _default_initial(state: str, system: System, record: Record, size: float) -> Normal:
+    if state not in record.columns:
+        return log_normal(size / 2, 2.5) if state in system.positive else Normal(mean=0.0, sd=5 * size)
+    values = record.columns[state].values
+    if state in system.positive:
+        return log_normal(float(values[0]) if values[0] > 0 else size / 100, 2.5)
+    return Normal(mean=float(values[0]), sd=3 * float(values.std()) or size)
+
+
+def _spreads(system: System, record: Record, initial: Mapping[str, Value], sizes: Floats) -> Floats:
+    spreads = [
+        record.columns[state].values.std() if state in record.columns else moments_of(initial.get(state, 0.0))[1]
+        for state in system.states
+    ]
+    return np.where(np.array(spreads) > 0, spreads, 0.3 * sizes)
+
+
+def _level(setting: Any) -> Any:
+    return setting.relative if isinstance(setting, Relative) else setting
+
+
+def _noise(request: Request, system: System, record: Record, spreads: Floats) -> NoiseLevels:
+    given = [_level(request.noise.observation.get(name, "auto")) for name in record.columns]
+    observation = [scales.rough_noise(record.readings(i)) if sd == "auto" else sd for i, sd in enumerate(given)]
+    process, open_process = np.zeros((2, len(system.states))), np.zeros((2, len(system.states)), dtype=bool)
+    for state, setting in request.noise.process.items():
+        place = RELATIVE if isinstance(setting, Relative) else ABSOLUTE, system.states.index(state)
+        if _level(setting) == "auto":
+            open_process[place] = True
+            process[place] = 0.02 * (1 if isinstance(setting, Relative) else spreads[place[1]]) / record.spacing**0.5
+        else:
+            process[place] = _level(setting)
+    return NoiseLevels(
+        observation=np.array(observation, dtype=np.float64),
+        process=process,
+        open_observation=np.array([sd == "auto" for sd in given]),
+        open_process=open_process,
+        steadying=np.zeros_like(process),
+        drift=np.zeros(len(given)),
+        memory=np.ones(len(given)),
+    )

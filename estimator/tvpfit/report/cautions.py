@@ -1,0 +1,154 @@
+"""The warnings of a result. Each says what was seen and what to try."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.basis.fourier import Fourier
+from tvpfit.infer.periods import certain_harmonics, period_of
+from tvpfit.infer.refine import Sweeper
+from tvpfit.problem.problem import Problem
+from tvpfit.progress import Progress
+from tvpfit.report.answer import Answer
+from tvpfit.report.identify import undetermined, unreached
+from tvpfit.spec.result import Caution
+
+# Log evidence within which two periods fit alike.
+_ALIKE = 3.0
+
+
+def _listed(names: list[str]) -> str:
+    quoted = [f"'{name}'" for name in names]
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
+
+
+def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress: Progress) -> list[Caution]:
+    """`own_priors` says that the filter ran on the user's priors, so that its losses are theirs to mend."""
+    found = [*_poor_fit(answer), *_not_converged(answer), *_not_identifiable(answer, progress)]
+    if found and unscaled:
+        message = f"The data set no scale for {_listed(unscaled)}. Give 'range' for a varying parameter, and 'initial' for a state."
+        found.append(Caution(code="not_identifiable", message=message))
+    found += [*_collapse(answer), *_ambiguous_periods(answer)]
+    if (lost := answer.filter.lost) and (own_priors or not answer.refined):
+        message = (
+            f"Members of the filter blew up {lost} time(s) and were replaced by copies of others. Narrow 'range', "
+            "'initial' or the priors of constants, or declare names in 'model.positive'."
+        )
+        found.append(Caution(code="members_lost", message=message))
+    return found
+
+
+def _poor_fit(answer: Answer) -> Iterator[Caution]:
+    problem = answer.problem
+    for name, verdict, drift in zip(problem.record.columns, answer.verdicts, problem.noise.drift, strict=True):
+        if not (verdict.poor or drift):
+            continue
+        seen = [f"{verdict.misfit:.2g} times the size of the noise"] * verdict.too_large
+        seen += [f"correlated in time ({verdict.autocorrelation:.2f} from row to row)"] * (
+            verdict.correlated or not seen
+        )
+        allowed = "The bands allow for that, but not for a bias" if drift else "The bands may be too narrow"
+        remedy = "leave out 'terms' and 'period', give doubtful constants a prior, or set 'noise.process' to \"auto\""
+        yield Caution(
+            code="poor_fit",
+            message=f"The residuals of '{name}' are {' and '.join(seen)}: the model does not explain the data. "
+            f"{allowed}. Check the equations and the stated noise, {remedy} for a state.",
+        )
+
+
+def _not_converged(answer: Answer) -> Iterator[Caution]:
+    if answer.refined:
+        if answer.found and not answer.found.posterior.converged:
+            yield Caution(
+                code="not_converged",
+                message="Refinement stopped short of an optimum, so the bands are rough. Narrow 'range', 'initial' "
+                "and the priors of constants, or add 'noise.process'.",
+            )
+        return
+    history = answer.filter.log.history[:, len(answer.states) :]
+    earlier = history[3 * len(history) // 4]
+    moving = np.abs(history[-1, :, 0] - earlier[:, 0]) > 4 * earlier[:, 1]
+    if names := [name for name, moved in zip(answer.problem.names, moving, strict=True) if moved]:
+        yield Caution(
+            code="not_converged",
+            message=f"{_listed(names[:5])} still moved by many sds over the last quarter of the record. "
+            "Turn 'filter.refine' on, or use more terms or members.",
+        )
+
+
+def _information(answer: Answer, progress: Progress) -> Floats | None:
+    problem = answer.problem
+    if answer.refined and answer.found:
+        return answer.found.posterior.information
+    if len(problem.constants) + len(problem.curves) < 2:
+        return None
+    regression = Sweeper(progress)(problem, answer.mean)
+    return regression.gram[:-1, :-1] if regression else None
+
+
+def _not_identifiable(answer: Answer, progress: Progress) -> Iterator[Caution]:
+    if lost := unreached(answer.problem):
+        yield Caution(
+            code="not_identifiable",
+            message=f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "
+            "Observe a state that is affected.",
+        )
+    information = _information(answer, progress)
+    names = [] if information is None else undetermined(answer.problem, answer.mean, information)
+    if names := [name for name in names if name not in lost]:
+        yield Caution(
+            code="not_identifiable",
+            message=f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the "
+            "estimate rests on the priors. Fix one of the unknowns as a number, give a 'range' that you trust, or "
+            "observe another state.",
+        )
+
+
+def _collapse(answer: Answer) -> Iterator[Caution]:
+    unknowns, members = answer.unknowns.shape
+    if members <= (unknowns if answer.refined else 2.5 * unknowns):
+        trouble = f"{members} members are too few for {unknowns} unknowns"
+    elif not answer.refined and all(verdict.misfit > 5 for verdict in answer.verdicts):
+        trouble = "The ensemble has shrunk around an answer that misses the data"
+    else:
+        return
+    yield Caution(
+        code="ensemble_collapse",
+        message=f"{trouble}, so its spread understates the error. Use {max(10 * unknowns, 2 * members)} "
+        "'filter.members', add 'noise.process', or leave 'filter' at its defaults.",
+    )
+
+
+def _ambiguous_periods(answer: Answer) -> Iterator[Caution]:
+    if answer.found is None:
+        return
+    fit = answer.found.posterior
+    for index, rivals in answer.found.rivals.items():
+        curve, period = fit.problem.curves[index], period_of(fit, index)
+        if not (period and curve.shape):
+            continue
+        close = [period_of(rival, index) for rival in rivals if rival.log_evidence > fit.log_evidence - _ALIKE]
+        if not certain_harmonics(fit, index):
+            trouble = f"The data show no clear period in '{curve.name}'"
+        elif others := [f"{other:.5g}" for other in close if other]:
+            trouble = f"For '{curve.name}', a period of {' or '.join(others[:3])} fits about as well as {period:.5g}"
+        else:
+            continue
+        yield Caution(code="period_ambiguous", message=f"{trouble}. Narrow 'period', or record for longer.")
+
+
+def extrapolation(problem: Problem, grids: list[Floats]) -> list[Caution]:
+    """`grids` are sorted times since the origin. A curve seen for a whole period is known beyond the record too."""
+    span = problem.record.span
+    if not any(times[-1] > span or times[0] < 0 for times in grids):
+        return []
+
+    def repeats(basis: object, shape: object) -> bool:
+        return isinstance(basis, Fourier) and (bool(shape) or 0 < (basis.period or 0) <= span)
+
+    unknown = [curve.name for curve in problem.curves if not repeats(curve.basis, curve.shape)]
+    parts = [f"the data say nothing of {_listed(unknown)}, and the bands do not show that"] if unknown else []
+    parts += [f"{_listed(list(problem.system.inputs))} is held at its last value"] if problem.system.inputs else []
+    remedy = "Stay within the record, give a 'period', or add rows that hold only the inputs."
+    return [Caution(code="extrapolation", message=f"Outside the record {'; '.join(parts)}. {remedy}")] * bool(parts)

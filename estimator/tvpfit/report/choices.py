@@ -1,0 +1,87 @@
+"""The settings that were used, as keys of a request."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from tvpfit.infer.descend import Posterior
+from tvpfit.infer.periods import period_of
+from tvpfit.problem.forms import is_stated
+from tvpfit.problem.priors import link_slopes, natural
+from tvpfit.problem.problem import Problem
+from tvpfit.problem.resolve import Resolved, log_normal
+from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
+from tvpfit.spec.parts import Between, Normal, Value, Varying
+from tvpfit.spec.request import Request
+
+# A prior made from a fit is this many posterior sds wide, so that fitting again hardly counts the data twice.
+_ROOM = 6
+
+
+def noise_settings(problem: Problem) -> dict[str, Any]:
+    levels = zip(problem.record.columns, problem.noise.observation.tolist(), problem.record.cells.relative, strict=True)
+    process = dict(zip(problem.system.states, problem.noise.total_process.T.tolist(), strict=True))
+    return {
+        "observation": {name: {"relative": sd} if relative else sd for name, sd, relative in levels},
+        "process": {state: sds[ABSOLUTE] or {"relative": sds[RELATIVE]} for state, sds in process.items() if any(sds)},
+    }
+
+
+def _varying(spec: Varying, fit: Posterior, index: int, refine: bool) -> dict[str, Any]:
+    problem, curve = fit.problem, fit.problem.curves[index]
+    chosen = curve.basis.settings() | {"shrink": curve.shrink}
+    if not spec.prior:
+        ends = [curve.level.centre - curve.level.swing, curve.level.centre + curve.level.swing]
+        low, high = map(math.exp, ends) if curve.name in problem.system.positive else map(float, ends)
+        chosen["range"] = {"low": low, "high": high}
+    chosen |= spec.model_dump(exclude_none=True, exclude={"period"} if spec.period == "auto" else None)
+    if is_stated(spec, refine):
+        return chosen
+    shape = slice(problem.coefficients(index).stop, problem.places[index].stop)
+    sds = (np.linalg.norm(fit.root, axis=1) * link_slopes(problem.links, fit.mean))[shape].tolist()
+    if curve.basis.jumps:
+        times = (problem.record.origin + natural(problem.links, fit.mean)[shape]).tolist()
+        widths = [min(_ROOM * sd, float(each.sd)) for sd, each in zip(sds, curve.shape, strict=True)]
+        chosen["change_points"] = [{"mean": time, "sd": sd} for time, sd in zip(times, widths, strict=True)]
+    elif curve.shape and (period := period_of(fit, index)):
+        window, reach = curve.shape[0], max(_ROOM * sds[0], 1e-9 * period)
+        chosen["period"] = {
+            "low": max(period - reach, window.low),
+            "high": min(period + reach, window.low + window.width),
+        }
+    return chosen
+
+
+def _initial(state: str, fit: Posterior) -> Normal:
+    """About the estimate, and as wide as the state's swings."""
+    problem, index = fit.problem, list(fit.problem.initial).index(state)
+    mean, sd = float(fit.mean[index]), _ROOM * float(np.linalg.norm(fit.root[index]))
+    if state in problem.system.positive:
+        return log_normal(math.exp(mean), min(max(sd, 0.5), problem.initial[state].sd))
+    return Normal(
+        mean=mean,
+        sd=min(max(sd, float(problem.spreads[problem.system.states.index(state)])), problem.initial[state].sd),
+    )
+
+
+def initial_priors(request: Request, resolved: Resolved, fit: Posterior | None) -> dict[str, Value]:
+    return {
+        state: _initial(state, fit) if fit and state not in request.initial else value
+        for state, value in resolved.initial.items()
+    }
+
+
+def choices_of(request: Request, resolved: Resolved, fit: Posterior | None, members: int, seed: int) -> dict[str, Any]:
+    varying = {
+        name: _varying(spec, fit, index, request.filter.refine) if fit else spec.model_dump(exclude_none=True)
+        for index, (name, spec) in enumerate(request.varying.items())
+    }
+    initial = initial_priors(request, resolved, fit)
+    return {
+        "varying": varying,
+        "initial": {state: v.model_dump() if isinstance(v, Normal | Between) else v for state, v in initial.items()},
+        "noise": noise_settings(fit.problem if fit else resolved.problem),
+        "filter": {"members": members, "form": request.filter.form, "refine": request.filter.refine},
+        "seed": seed,
+    }

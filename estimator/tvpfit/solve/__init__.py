@@ -1,0 +1,1 @@
+"""Error-controlled integration of many members at once."""

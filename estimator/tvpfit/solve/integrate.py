@@ -1,0 +1,148 @@
+"""Step-size control, the choice between the two methods, and giving up on a lane.
+
+The lanes of a block share their steps. That vectorises, and it makes the difference between two lanes an exact
+derivative of the numerical solution, which refinement relies on.
+"""
+
+import math
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.compiled import inlined, inner, invoke
+from tvpfit.solve.explicit import at_stability_limit, explicit_step
+from tvpfit.solve.implicit import implicit_step
+from tvpfit.solve.plant import (
+    FIRST_JUMP,
+    JUMPS,
+    LEAST,
+    PIECE_START,
+    PIECE_STOP,
+    Lanes,
+    Plant,
+    copy_rows,
+    enter,
+    piece_at,
+)
+
+# What a block remembers from one interval to the next. STEPS counts its work.
+STEP, STIFF, EVER_STIFF, STEPS = range(4)
+_HOPELESS = 1e30
+_MOST_STEPS = 200_000
+
+
+def new_controls(blocks: int) -> Floats:
+    controls = np.zeros((blocks, 4))
+    controls[:, STEP] = 1e300
+    return controls
+
+
+@inner
+def advance(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, control: Floats) -> None:
+    """Integrate `lanes.states`, stopping at every knot and at every lane's change points."""
+    while start < stop:
+        piece = piece_at(plant.knots, start)
+        end = min(stop, plant.knots[piece + 1]) if piece + 1 < len(plant.knots) else stop
+        for index in range(len(plant.curves)):
+            first = plant.curves[index, FIRST_JUMP]
+            for row in range(first, first + plant.curves[index, JUMPS]):
+                for lane in range(n):
+                    if start < lanes.parameters[row, lane] < end:
+                        end = lanes.parameters[row, lane]
+        lanes.window[PIECE_START], lanes.window[PIECE_STOP] = start, end
+        _cross(plant, lanes, n, piece, end - start, control)
+        start = end
+
+
+@inlined
+def _worst_error(plant: Plant, lanes: Lanes, n: int, factor: float) -> float:
+    """Each lane's squared error in units of the tolerance, and the largest."""
+    errors, states, trial = lanes.errors, lanes.states, lanes.trial
+    for lane in range(n):
+        errors[lane] = 0
+    for row in range(len(states)):
+        floor, ceiling = plant.sizes[row] * (1e-8 if plant.logged[row] else 0.1), plant.sizes[row] * 1e60
+        for lane in range(n):
+            size = abs(trial[row, lane])
+            error = factor * lanes.stages[7, row, lane] / (0.5 * (abs(states[row, lane]) + size) + floor)
+            errors[lane] += error * error if size < ceiling else _HOPELESS
+    for lane in range(n):
+        error = errors[lane] if errors[lane] < _HOPELESS else _HOPELESS
+        errors[lane] = error if states[0, lane] == states[0, lane] else 0.0
+    worst = 0.0
+    for lane in range(n):
+        worst = errors[lane] if errors[lane] > worst else worst
+    return worst
+
+
+@inlined
+def _abandon(lanes: Lanes, n: int, above: float) -> None:
+    for lane in range(n):
+        if lanes.errors[lane] >= above:
+            for row in range(len(lanes.states)):
+                lanes.states[row, lane] = math.nan
+
+
+@inlined
+def _accept(plant: Plant, lanes: Lanes, n: int) -> bool:
+    """Returns whether a positive state had to be held above 0."""
+    copy_rows(lanes.states, lanes.trial, n)
+    held = False
+    for row in range(len(lanes.states)):
+        if plant.logged[row]:
+            least = LEAST * plant.sizes[row]
+            for lane in range(n):
+                if lanes.states[row, lane] < least:
+                    lanes.states[row, lane], held = least, True
+    return held
+
+
+@inlined
+def _cross(plant: Plant, lanes: Lanes, n: int, piece: int, length: float, control: Floats) -> None:
+    """Integrate over a piece in which the equations are smooth in time."""
+    elapsed, tolerance, budget = 0.0, plant.tolerance, _MOST_STEPS
+    steps = rejected = limited = relaxed = 0
+    have_slope = False
+    while elapsed < length:
+        left, stiff = length - elapsed, control[STIFF] > 0
+        last = control[STEP] * 1.1 >= left
+        step = left if last else min(control[STEP], left / 2)
+        factor, fastest = 1.0, 0.0
+        if stiff:
+            fastest, have_slope = implicit_step(plant, lanes, n, piece, elapsed, step), False
+        else:
+            if not have_slope:
+                time = enter(plant, lanes, n, piece, elapsed)
+                invoke(plant.slope, time, n, lanes.states, lanes.parameters, lanes.stages[0])
+            factor, have_slope = explicit_step(plant, lanes, n, piece, elapsed, step), True
+        worst = _worst_error(plant, lanes, n, factor / tolerance)
+        change = min(max(0.9 * (worst + 1e-30) ** (-1 / 8 if stiff else -1 / 10), 0.1), 6.0)
+        steps += 1
+        if worst <= 1:
+            if stiff:
+                relaxed = relaxed + 1 if fastest * step < 1 else 0
+                control[STIFF] = relaxed < 30 and fastest * length > 1
+            elif steps > 6:
+                for lane in range(n):
+                    if lanes.errors[lane] == worst:
+                        limited += at_stability_limit(plant, lanes, lane)
+                        break
+                if limited > 8:
+                    control[STIFF], control[EVER_STIFF], limited, relaxed = 1, 1, 0, 0
+            elapsed = length if last else elapsed + step
+            if _accept(plant, lanes, n):
+                have_slope = False
+            elif not last and not stiff:
+                copy_rows(lanes.stages[0], lanes.stages[6], n)
+            # A step cut short by the end of the piece says little about the next.
+            control[STEP] = max(step * change, min(control[STEP], 1e3 * step)) if change > 1 else step * change
+        else:
+            control[STEP], rejected = step * change, rejected + 1
+            # Sliding along a discontinuity, as under dry friction, would take steps as short as the tolerance.
+            if plant.rough and rejected % 100 == 0 and 1e4 * step < left:
+                tolerance = max(tolerance, min(10 * tolerance, 1e-3))
+        stuck = worst > 1 and step < 1e-14 * elapsed + 1e-30 * length
+        if stuck or steps > budget:
+            _abandon(lanes, n, 1.0 if stuck else 1e-4 * worst)
+            control[STEP], budget = left, budget if stuck else budget + 200
+    control[STEPS] += steps

@@ -1,0 +1,143 @@
+"""A system as kernels see it, and its evaluation on one block of lanes.
+
+Every array here has the lanes on its last axis. Times count from the origin.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpfit.arrays import Flags, Floats, Ints
+from tvpfit.compiled import LANES, inlined, inner, invoke
+
+# The columns of Plant.curves.
+ADDRESS, SETTINGS, FIRST_ROW, FIRST_JUMP, JUMPS = range(5)
+# The entries of Lanes.window.
+PIECE_START, PIECE_STOP, PROBE_MIDDLE, PROBE_WIDTH = range(4)
+# A positive state is kept above this share of its size.
+LEAST = 1e-14
+
+
+class Plant(NamedTuple):
+    slope: int
+    jacobian: int
+    outputs: int
+    origin: float
+    first_input: int  # rows of Lanes.parameters: constants, inputs, curves' values, curves' parameters
+    curves: Ints
+    settings: Floats
+    knots: Floats  # where an input or the equations may jump or bend; the first is before any time
+    inputs: Floats  # knots × inputs: the value just after each knot
+    input_slopes: Floats
+    tolerance: float
+    sizes: Floats  # a typical value of each state, below which its error is absolute
+    logged: Flags
+    counted: Flags
+    rough: bool  # whether the equations are discontinuous somewhere
+
+
+class Lanes(NamedTuple):
+    """Working memory. A lane whose first state is NaN is lost, and is ignored."""
+
+    states: Floats
+    parameters: Floats
+    trial: Floats
+    stages: Floats
+    errors: Floats
+    matrix: Floats
+    seen: Floats  # states and outputs
+    # With a probe, all lanes share the first one's curves, plus a parabola of their own: curves × 3 × lanes.
+    probes: Floats
+    window: Floats
+
+
+def lanes_for(states: int, observables: int, parameters: Floats, probed_curves: int = 0) -> Lanes:
+    return Lanes(
+        states=np.zeros((states, LANES)),
+        parameters=np.repeat(parameters[:, None], LANES, axis=1),
+        trial=np.zeros((states, LANES)),
+        stages=np.zeros((8, states, LANES)),
+        errors=np.zeros(LANES),
+        matrix=np.zeros((states, states, LANES)),
+        seen=np.zeros((observables, LANES)),
+        probes=np.zeros((probed_curves, 3, LANES)),
+        window=np.array([0.0, 0.0, 0.0, 1.0]),
+    )
+
+
+@inlined
+def piece_at(knots: Floats, time: float) -> int:
+    """The last knot at or before `time`."""
+    low, high = 0, len(knots)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if knots[middle] <= time else (low, middle)
+    return low
+
+
+@inlined
+def set_drivers(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> None:
+    """Write the inputs and the curves at `time` into the parameters."""
+    parameters, inputs = lanes.parameters, plant.inputs.shape[1]
+    for index in range(inputs):
+        value = plant.inputs[piece, index] + plant.input_slopes[piece, index] * (time - plant.knots[piece])
+        for lane in range(n):
+            parameters[plant.first_input + index, lane] = value
+    probed = len(lanes.probes) > 0
+    for index in range(len(plant.curves)):
+        curve, out = plant.curves[index], parameters[plant.first_input + inputs + index]
+        settings = plant.settings[curve[SETTINGS] :]
+        invoke(curve[ADDRESS], time, 1 if probed else n, settings, parameters[curve[FIRST_ROW]], out)
+        if probed:
+            shared, probe = out[0], lanes.probes[index]
+            u = 2 * (time - lanes.window[PROBE_MIDDLE]) / lanes.window[PROBE_WIDTH]
+            for lane in range(n):
+                out[lane] = shared + (probe[0, lane] + u * probe[1, lane] + (1.5 * u * u - 0.5) * probe[2, lane])
+
+
+@inlined
+def _within(time: float, start: float, stop: float) -> float:
+    """At the very end of a piece, a comparison with the time could fall on the far side of a jump."""
+    margin = min(1e-15 * max(abs(start), abs(stop)) + 1e-300, (stop - start) / 2)
+    return min(max(time, start + margin), stop - margin)
+
+
+@inlined
+def enter(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float) -> float:
+    """Set the drivers this far into the current piece, and return the `t` that the equations see."""
+    start, stop = lanes.window[PIECE_START], lanes.window[PIECE_STOP]
+    set_drivers(plant, lanes, n, piece, _within(start + elapsed, start, stop))
+    if plant.rough:
+        return _within(plant.origin + (start + elapsed), plant.origin + start, plant.origin + stop)
+    return plant.origin + (start + elapsed)
+
+
+@inner
+def look(plant: Plant, lanes: Lanes, n: int, time: float) -> None:
+    """Fill `lanes.seen`."""
+    set_drivers(plant, lanes, n, piece_at(plant.knots, time), time)
+    invoke(plant.outputs, plant.origin + time, n, lanes.states, lanes.parameters, lanes.seen)
+
+
+@inlined
+def combine(out: Floats, base: Floats, stages: Floats, weights: Floats, count: int, factor: float, n: int) -> None:
+    """out = base + factor × the first `count` stages, weighted; in one pass, as memory traffic is what it costs."""
+    a, b, c = stages[0], stages[min(1, count - 1)], stages[min(2, count - 1)]
+    d, e, f = stages[min(3, count - 1)], stages[min(4, count - 1)], stages[min(5, count - 1)]
+    wa, wb, wc = factor * weights[0], factor * weights[1], factor * weights[2]
+    wd, we, wf = factor * weights[3], factor * weights[4], factor * weights[5]
+    for row in range(len(out)):
+        if count <= 3:
+            for lane in range(n):
+                out[row, lane] = base[row, lane] + (wa * a[row, lane] + wb * b[row, lane] + wc * c[row, lane])
+        else:
+            for lane in range(n):
+                early = wa * a[row, lane] + wb * b[row, lane] + wc * c[row, lane]
+                out[row, lane] = base[row, lane] + (early + wd * d[row, lane] + we * e[row, lane] + wf * f[row, lane])
+
+
+@inlined
+def copy_rows(out: Floats, source: Floats, n: int) -> None:
+    for row in range(len(source)):
+        for lane in range(n):
+            out[row, lane] = source[row, lane]
