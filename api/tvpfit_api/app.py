@@ -10,8 +10,9 @@ from fastapi_offline import FastAPIOffline
 from tvpfit.version import __version__
 from tvpfit_api.gate import Gate
 from tvpfit_api.openapi import complete_openapi
+from tvpfit_api.pages import add_pages
 from tvpfit_api.problems import answer_errors_as_problems
-from tvpfit_api.routes import documents, jobs, models, monitoring, submit
+from tvpfit_api.routes import documents, exports, jobs, models, monitoring, submit, tables
 from tvpfit_api.service import Service
 from tvpfit_store.settings import Settings
 
@@ -47,7 +48,8 @@ def create_app(settings: Settings) -> FastAPI:
     app.state.service = service
     app.add_middleware(Gate, body_mb=settings.limits.body_mb)
     answer_errors_as_problems(app)
-    for module in (submit, jobs, documents, models, monitoring):
+    for module in (submit, jobs, documents, exports, tables, models, monitoring):
         app.include_router(module.router)
+    add_pages(app)
     complete_openapi(app)
     return app

@@ -1,0 +1,102 @@
+"""The form for a new job, and what its script asks while it is filled in. These routes are no part of the API."""
+
+from contextlib import suppress
+from typing import Any, get_args
+
+from fastapi import APIRouter, Request, Response
+from pydantic import BaseModel, Field
+
+from tvpfit.errors import Fault, RequestError, refusal, shorten
+from tvpfit.model.catalogue import catalogue
+from tvpfit.spec.base import validated
+from tvpfit.spec.limits import Limits
+from tvpfit.spec.observations import TimeUnit
+from tvpfit.spec.parts import Model
+from tvpfit.spec.reading import Reading
+from tvpfit.tables.matching import match
+from tvpfit.tables.observations import model_of
+from tvpfit.tables.sheet import Sheet
+from tvpfit_api.bodies import Body, Upload, compute
+from tvpfit_api.dependencies import Owner, TheService
+from tvpfit_api.intake import read_json
+from tvpfit_api.pages.rendering import PageRoute, page
+from tvpfit_api.pages.typed_model import model_from_text, parameters_of, text_of
+from tvpfit_api.routes.tables import file_of
+
+router = APIRouter(route_class=PageRoute)
+helpers = APIRouter(prefix="/new")
+
+_ROWS_SHOWN = 5
+_LONGEST_TEXT = 50_000
+
+
+class _Asked(BaseModel):
+    """The part `spec` of what the script sends."""
+
+    text: str = ""
+    reading: Reading = Reading()
+    # The names to find columns for, and those that no column is to be taken for.
+    names: list[str] = Field([], max_length=1_000)
+    parameters: list[str] = Field([], max_length=1_000)
+
+
+def _asked(body: Body, limits: Limits) -> _Asked:
+    return validated(_Asked, read_json(body.spec or b"{}", limits))
+
+
+def _described(model: Model) -> dict[str, Any]:
+    names = {"states": list(model.equations), "outputs": list(model.outputs), "parameters": parameters_of(model)}
+    return {"model": model.model_dump(), **names}
+
+
+@router.get("/new")
+def form_page(request: Request, _: Owner) -> Response:
+    entries = {
+        name: entry.model_dump(include={"title", "description", "units"})
+        | _described(entry.model)
+        | {"text": text_of(entry.model), **{key: entry.request.get(key, {}) for key in ("constants", "varying")}}
+        for name, entry in catalogue().items()
+    }
+    return page(request, "form.html", entries=entries, time_units=get_args(TimeUnit))
+
+
+def _typed(body: Body, limits: Limits) -> dict[str, Any]:
+    if len(text := _asked(body, limits).text) > _LONGEST_TEXT:
+        raise refusal(("model",), f"the form takes {_LONGEST_TEXT:,} characters; send a larger model to /v1/jobs.")
+    return _described(model_of({"model": model_from_text(text)}))
+
+
+@helpers.post("/equations")
+async def read_equations(service: TheService, body: Upload) -> dict[str, Any]:
+    return await compute(service, body.heavy, _typed, body, service.settings.limits)
+
+
+def _preview(body: Body, limits: Limits) -> dict[str, Any]:
+    """Unlike `/v1/tables` this goes on past a bad column, which the user may not need."""
+    asked = _asked(body, limits)
+    sheet = Sheet(file_of(body), body.filename, asked.reading, limits)
+    faults: list[Fault] = []
+    columns = []
+    for column in sheet.columns:
+        try:
+            cells = sheet.shown(column)
+        except RequestError as error:
+            cells = column.cells
+            faults += error.faults
+        first = [shorten(cell, 30) if isinstance(cell, str) else cell for cell in cells[:_ROWS_SHOWN]]
+        columns.append({"heading": column.heading, "kind": column.kind, "cells": first})
+    matched = {}
+    with suppress(RequestError):
+        matched = {name: column.heading for name, column in match(sheet, asked.names, {}, asked.parameters).items()}
+    return {
+        "rows": sheet.rows,
+        "columns": columns,
+        "matched": matched,
+        "notes": [*sheet.notes, *(note for column in sheet.columns for note in column.notes)],
+        "errors": [{"field": fault.field, "message": fault.message} for fault in faults[:5]],
+    }
+
+
+@helpers.post("/preview")
+async def preview_file(service: TheService, body: Upload) -> dict[str, Any]:
+    return await compute(service, True, _preview, body, service.settings.limits)

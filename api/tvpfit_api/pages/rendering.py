@@ -1,0 +1,57 @@
+"""Templates as responses, and errors as pages."""
+
+from collections.abc import Callable, Coroutine
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse
+from fastapi.routing import APIRoute
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from starlette.exceptions import HTTPException
+
+from tvpfit.version import __version__
+from tvpfit_api.dependencies import KEY_COOKIE
+from tvpfit_api.problems import as_problem
+from tvpfit_store.database import DatabaseUnavailable
+from tvpfit_store.records import JobGone
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("tvpfit_api.pages"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
+    "Cache-Control": "private, no-cache",
+}
+
+
+def page(request: Request, template: str, status: int = 200, **values: Any) -> Response:
+    shared = {"version": __version__, "path": request.url.path, "signed_in": KEY_COOKIE in request.cookies}
+    response = HTMLResponse(_TEMPLATES.get_template(template).render(shared | values), status, _HEADERS)
+    if status == HTTPStatus.UNAUTHORIZED:
+        response.headers["WWW-Authenticate"] = "Bearer"
+    return response
+
+
+class PageRoute(APIRoute):
+    """A route that answers errors with a page, and the lack of a key with the sign-in form."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def handle_with_pages(request: Request) -> Response:
+            try:
+                return await handle(request)
+            except (HTTPException, RequestValidationError, JobGone, DatabaseUnavailable) as error:
+                problem = as_problem(error, request)
+            status = HTTPStatus(problem.status_code)
+            if status == HTTPStatus.UNAUTHORIZED:
+                return page(request, "sign_in.html", status, then=request.url.path, refused=False)
+            return page(request, "error.html", status, title=status.phrase, detail=problem.detail)
+
+        return handle_with_pages
