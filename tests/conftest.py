@@ -4,11 +4,11 @@ import os
 
 import pytest
 
+from tests.support.processes import IN_CI
+
 # Before NumPy loads: one BLAS thread, as in a worker, so that the same seed gives the same bits here and there.
 for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
     os.environ[f"{library}_THREADS"] = "1"
-
-IN_CI = os.environ.get("CI") == "true"
 
 
 @pytest.hookimpl(wrapper=True)

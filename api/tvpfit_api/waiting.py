@@ -19,11 +19,11 @@ _HELP = f"`wait=N` holds the reply until the job has ended, for N seconds at mos
 
 async def _seconds(
     prefer: Annotated[
-        str, Header(alias="Prefer", description=_HELP, openapi_examples={"wait": {"value": "wait=30"}})
-    ] = "",
+        str | None, Header(alias="Prefer", description=_HELP, openapi_examples={"wait": {"value": "wait=30"}})
+    ] = None,
 ) -> float:
     # The RFC has a server ignore a preference that it does not understand.
-    asked = _WAIT.search(prefer)
+    asked = _WAIT.search(prefer or "")
     return min(float(asked[1]), LONGEST_WAIT) if asked else 0.0
 
 

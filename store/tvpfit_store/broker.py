@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from celery import Celery
 from kombu import Connection
@@ -61,10 +62,8 @@ class Broker:
 
     def depth(self, lane: Lane) -> int:
         with self._connected() as connection:
-            return int(connection.default_channel.queue_declare(queue_name(lane)).message_count)
-
-    def close(self) -> None:
-        self._pool.force_close_all()
+            channel: Any = connection.default_channel
+            return int(channel.queue_declare(queue_name(lane)).message_count)
 
     @contextmanager
     def _connected(self) -> Iterator[Connection]:

@@ -63,6 +63,10 @@ class Database:
         if not self.is_sqlite:
             connection.execute(text("SELECT pg_advisory_xact_lock(hashtextextended(:name, 0))"), {"name": name})
 
+    def ping(self) -> None:
+        with self.transaction() as connection:
+            connection.execute(text("SELECT 1"))
+
     def check_schema(self) -> None:
         with self.transaction() as connection:
             migrated = inspect(connection).has_table("alembic_version")

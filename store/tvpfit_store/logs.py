@@ -49,9 +49,9 @@ class _Formatter(logging.Formatter):
             words = [f"{time.astimezone():%X} {self.part:6}", json.dumps(record.getMessage())[1:-1]]
             words += [f"{name}={json.dumps(value, default=str)}" for name, value in fields.items()]
             return " ".join(words) + (f"\n{trace}" if trace else "")
-        line = {"time": time.isoformat(timespec="milliseconds"), "level": record.levelname.lower(), "part": self.part}
-        line |= {"pid": record.process, "message": record.getMessage()} | fields | ({"trace": trace} if trace else {})
-        return json.dumps(line, default=str)
+        head = {"time": time.isoformat(timespec="milliseconds"), "level": record.levelname.lower(), "part": self.part}
+        line = {**head, "pid": record.process, "message": record.getMessage(), **fields}
+        return json.dumps(line | ({"trace": trace} if trace else {}), default=str)
 
 
 def configure_logs(part: str, level: str) -> None:

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import psutil
 
+IN_CI = os.environ.get("CI") == "true"
 TVPFIT = [sys.executable, "-P", "-m", "tvpfit_cli"]
 
 

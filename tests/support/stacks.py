@@ -1,6 +1,5 @@
 """The service as real processes, in its two shapes, with the same handles on each for breaking it."""
 
-import re
 from contextlib import ExitStack, suppress
 
 import httpx
@@ -48,6 +47,13 @@ class Stack:
         for daemon in reversed(self.daemons):
             daemon.stop()
 
+    def revive(self):
+        """Start again the commands that have died, as a container engine or an init system would."""
+        for daemon in self.daemons:
+            if not is_alive(daemon.process):
+                daemon.process.wait()
+                daemon.start()
+
     def is_ready(self):
         try:
             return self.http.get("/health/ready", timeout=10).status_code == 200
@@ -90,11 +96,6 @@ class Embedded(Stack):
     def start(self):
         self.serve.start()
 
-    def revive(self):
-        """Start what has died and has nobody else to start it."""
-        if self.serve.process.poll() is not None:
-            self.serve.start()
-
     def workers(self):
         return self._parts("tvpfit_cli worker")
 
@@ -112,7 +113,8 @@ class Embedded(Stack):
         found = []
         for child in self.serve.process.children():
             with suppress(psutil.NoSuchProcess):
-                found += [child] * bool(re.search(words, " ".join(child.cmdline())))
+                if words in " ".join(child.cmdline()):
+                    found.append(child)
         return found
 
 
@@ -134,12 +136,6 @@ class Distributed(Stack):
         assert migrated.returncode == 0, migrated.stderr
         for daemon in self.daemons:
             daemon.start()
-
-    def revive(self):
-        """What a container engine's restart policy does."""
-        for daemon in self.daemons:
-            if daemon.process.poll() is not None:
-                daemon.start()
 
     def workers(self):
         return [daemon.process for daemon in self._workers]

@@ -107,14 +107,14 @@ def _load_kernels() -> None:
     log("compiled code loaded", seconds=round(time.monotonic() - started, 1))
 
 
-def _keeping_one_for_quick_jobs(concurrency: int) -> type[round_robin_cycle]:
+def _keeping_one_for_quick_jobs(concurrency: int) -> type:
     quick = queue_name("quick")
 
-    class Turns(round_robin_cycle):
+    class Turns(round_robin_cycle):  # type: ignore[type-arg]
         """Kombu asks this which queues to read next. Lanes take turns, but the last process is for the quick one."""
 
-        def consume(self, n: int) -> list[str]:
+        def consume(self, n: int) -> Any:
             slow = sum(request.delivery_info["routing_key"] != quick for request in state.reserved_requests)
-            return [quick] if slow >= concurrency else list(super().consume(n))
+            return [quick] if slow >= concurrency else super().consume(n)
 
     return Turns

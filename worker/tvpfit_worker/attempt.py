@@ -4,6 +4,7 @@ A run is stopped by raising from its progress callback. Where that is not called
 LAPACK, the outcome is recorded and the process exits; Celery starts another.
 """
 
+import math
 import os
 import threading
 import time
@@ -66,6 +67,8 @@ class Runner:
     shutting_down: Callable[[], bool]
 
     def run(self, job_id: str) -> None:
+        if self.shutting_down():
+            return
         try:
             claim = self.store.claim(job_id, self.settings.lease_seconds)
         except DatabaseUnavailable as error:
@@ -84,6 +87,8 @@ class _Attempt:
         self.memory_at_start = self.process.memory_info().rss
         self.started = time.monotonic()
         self.progress = 0.0
+        # From the first progress: compiling a new model, which comes before, does not make a job a slow one.
+        self.computing_since = math.inf
         self.stop: Stop | None = None
         self.estimated, self.recorded = threading.Event(), threading.Event()
         self.recording = threading.Lock()
@@ -130,6 +135,7 @@ class _Attempt:
     def _report(self, fraction: float) -> None:
         if self.progress < fraction <= 1:
             self.progress = float(fraction)
+            self.computing_since = min(self.computing_since, time.monotonic())
         if self.stop is not None:
             raise _Stopped(self.stop)
 
@@ -143,8 +149,7 @@ class _Attempt:
                     self.stop = HandBack("medium")
 
     def _holds_up_quick_jobs(self) -> bool:
-        # Before the first progress the model is being compiled, which would only have to start again.
-        overran = self.progress > 0 and self._seconds() > _QUICK_TURN_SECONDS
+        overran = time.monotonic() - self.computing_since > _QUICK_TURN_SECONDS
         return self.claim.lane == "quick" and overran and self.store.has_waited("quick", _QUICK_WAIT_SECONDS)
 
     def _guard(self) -> None:
@@ -175,7 +180,7 @@ class _Attempt:
     def _out_of_memory(self) -> Failure:
         return Failure(
             "memory_limit",
-            f"The job needed more memory than the machine or the limit 'memory_mb' of {self.limits.memory_mb:,} allows; "
+            f"The job needed more than the limit 'memory_mb' of {self.limits.memory_mb:,}, or than the machine has; "
             "use fewer rows, members, terms or grid points.",
         )
 

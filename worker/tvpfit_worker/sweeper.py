@@ -27,6 +27,7 @@ class Sweeper:
 
     def sweep(self) -> None:
         try:
+            self.store.database.ping()
             self._delete_old()
             self._resend()
             # Nobody could renew while the database was away, so live workers first get time to do so.
@@ -43,15 +44,9 @@ class Sweeper:
             log("old jobs deleted", count=count)
 
     def _resend(self) -> None:
-        for lane in LANES:
-            try:
-                messages = self.broker.depth(lane)
-            except BrokerUnavailable:
-                # So that a sweep counts as good only if the database answered.
-                self.store.database.check_schema()
-                return
-            with suppress(BrokerUnavailable):
-                for job_id in self.store.take_unsent(lane, messages, grace_seconds=self.period):
+        with suppress(BrokerUnavailable):
+            for lane in LANES:
+                for job_id in self.store.take_unsent(lane, self.broker.depth(lane), grace_seconds=self.period):
                     self.broker.publish(job_id, lane)
                     log("job sent again", job_id=job_id)
 

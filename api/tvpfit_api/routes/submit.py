@@ -104,7 +104,7 @@ class _Submission:
             await require_result(await to_thread.run_sync(find_job, store, self.owner, parent))
             inputs = [body.spec or b"", *[await to_thread.run_sync(store.document, parent, name) for name in needs]]
             heavy = sum(map(len, inputs)) > 4 * LARGE_BYTES
-            return await compute(self.service, heavy, build, *inputs, self.service.settings.limits)
+            return await compute(self.service, heavy, partial(build, *inputs), self.service.settings.limits)
 
         return await self.accept(prepare, JSON, parent=parent)
 

@@ -1,0 +1,143 @@
+"""Pushes jobs through a service whose processes are killed at random, and reports what was lost, doubled or changed.
+
+python -m benchmarks.soak [--jobs 1000] [--postgres] [--seed 0]
+"""
+
+import random
+import sys
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import click
+import httpx
+import psutil
+
+import tvpfit
+from tests.support.jobs import long_request, numbers, paper_request
+from tests.support.servers import Postgres
+from tests.support.stacks import Distributed, Embedded
+from tvpfit_store.statistics import totals
+
+CLIENTS = 24
+LONGEST_SECONDS = 1_800
+
+
+def request_for(index):
+    """One in ten takes long enough to be caught in mid-job."""
+    request = long_request(400) if index % 10 == 0 else paper_request()
+    return request | {"seed": index, "label": f"soak {index}"}
+
+
+def insist(http, deadline, method, path, **options):
+    """Try again for as long as the service is away, as a pipeline would."""
+    while time.monotonic() < deadline:
+        with suppress(httpx.TransportError):
+            if (reply := http.request(method, path, timeout=30, **options)).status_code != 503:
+                return reply
+        time.sleep(0.2)
+    raise TimeoutError
+
+
+def see_through(http, deadline, index):
+    """The job as it ended and its result; neither if it vanished or never ended."""
+    with suppress(TimeoutError, httpx.HTTPStatusError):
+        headers = {"Idempotency-Key": f"soak {index}"}
+        job = insist(http, deadline, "POST", "/v1/jobs", json=request_for(index), headers=headers).raise_for_status()
+        links = job.json()["links"]
+        while not job.json()["finished_at"]:
+            job = insist(http, deadline, "GET", links["self"], headers={"Prefer": "wait=10"}).raise_for_status()
+        return job.json(), insist(http, deadline, "GET", links["result"]).json()
+    return None, None
+
+
+def victims(stack):
+    """What can be killed, each as a function that finds its processes."""
+
+    def running():
+        return filter(None, (stack.runner_of(job.id) for job in stack.store.page("", limit=9, status="running")[0]))
+
+    return {
+        "busy child": lambda: list(running())[:1],
+        "worker": lambda: [random.choice(stack.workers())],
+        "api": lambda: [stack.api()],
+        "broker": lambda: [stack.broker()],
+        "everything": lambda: [daemon.process for daemon in stack.daemons],
+    }
+
+
+def wreak_havoc(stack, done, kills):
+    finders = victims(stack)
+    kinds = [*finders, "busy child", "busy child", *["database"] * isinstance(stack, Distributed)]
+    while not done.is_set():
+        for kind in random.sample(kinds, len(kinds)):
+            if done.wait(random.uniform(0.2, 1.5)):
+                return
+            if kind == "database":
+                stack.postgres.stop()
+                stack.postgres.start()
+            else:
+                if not (processes := finders[kind]()):
+                    continue
+                for process in processes:
+                    with suppress(psutil.NoSuchProcess):
+                        process.kill()
+            kills[kind] += 1
+            time.sleep(0.2)
+            stack.revive()
+            stack.wait_until_ready()
+
+
+def verdict(stack, outcomes):
+    ended = [(index, job, result) for index, (job, result) in enumerate(outcomes) if job]
+    succeeded = [(index, result) for index, job, result in ended if job["status"] == "succeeded"]
+    stored = Counter(job.label for job in stack.store.page("", limit=10 * len(outcomes))[0])
+    endings = sum(total.jobs for total in totals(stack.database))
+    return {
+        "lost": len(outcomes) - len(ended),
+        "doubled": sum(stored.values()) - len(stored) + max(endings - sum(stored.values()), 0),
+        "changed": sum(
+            numbers(result) != numbers(tvpfit.estimate(request_for(index)).model_dump(mode="json"))
+            for index, result in succeeded
+        ),
+        # A job that was killed three times has ended rightly, with its reason.
+        "failed wrongly": sum(
+            job["status"] != "succeeded" and (job["error"] or {}).get("code") != "worker_lost" for _, job, _ in ended
+        ),
+    }
+
+
+@click.command(help=__doc__)
+@click.option("--jobs", default=1_000, show_default=True)
+@click.option("--postgres", is_flag=True, help="Postgres, Redis and two workers, instead of `tvpfit serve`.")
+@click.option("--seed", default=0, show_default=True, help="Of the order and times of the kills.")
+def main(jobs, postgres, seed):
+    random.seed(seed)
+    with ExitStack() as held:
+        folder = Path(held.enter_context(TemporaryDirectory()))
+        if postgres:
+            stack = Distributed(folder, held.enter_context(closing(Postgres(durable=True))), lease_seconds=3)
+        else:
+            stack = Embedded(folder, lease_seconds=3)
+        held.enter_context(stack)
+        started, done, kills = time.monotonic(), threading.Event(), Counter()
+        with ThreadPoolExecutor(CLIENTS + 1) as pool, stack.client() as http:
+            havoc = pool.submit(wreak_havoc, stack, done, kills)
+            try:
+                outcomes = list(pool.map(lambda i: see_through(http, started + LONGEST_SECONDS, i), range(jobs)))
+            finally:
+                done.set()
+            havoc.result()
+        print(f"{jobs} jobs in {time.monotonic() - started:.0f} s through {kills.total()} kills: {dict(kills)}")
+        print("Ended as:", dict(Counter((job["status"], f"attempt {job['attempts']}") for job, _ in outcomes if job)))
+        faults = verdict(stack, outcomes)
+    print(", ".join(f"{count} {name}" for name, count in faults.items()))
+    sys.exit(any(faults.values()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""The commands, as a person at a terminal meets them."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.jobs import endless_request, submit
+from tests.support.processes import eventually, is_alive, tvpfit
+from tests.support.stacks import Embedded
+
+
+def test_the_demo_prints_its_estimate_and_ctrl_c_leaves_nothing_behind(tmp_path):
+    folder = tmp_path / ("a long name, with spaces, é and 100% " * 3)
+    folder.mkdir()
+    with Embedded(folder, "--demo") as stack:
+        eventually(lambda: f"Serving at {stack.url}" in stack.output())
+        assert float(re.search(r"(\S+) ± \S+ +sin\(1.000 t\)", stack.output())[1]) == pytest.approx(2, abs=0.2)
+        job = submit(stack.http, endless_request())
+        eventually(lambda: stack.runner_of(job["id"]))
+        family = stack.serve.family()
+        os.killpg(stack.serve.process.pid, signal.SIGINT)
+        assert stack.serve.process.wait(60) == 0
+        assert not any(map(is_alive, family))
+        handed_back = stack.store.get("", job["id"])
+        assert (handed_back.status, handed_back.attempts) == ("queued", 0)
+        assert "Traceback" not in stack.output()
+
+
+def test_a_second_serve_is_told_what_is_in_its_way(service, tmp_path):
+    assert "Another `tvpfit serve`" in tvpfit("serve", "--port", 0, "--data-dir", service.folder / "data").stderr
+    assert "Choose another --port" in tvpfit("serve", "--port", service.port, "--data-dir", tmp_path).stderr
+
+
+@pytest.mark.parametrize(
+    ("command", "settings", "remedy"),
+    [
+        ("migrate", {}, "Set TVPFIT_DATABASE_URL"),
+        ("migrate", {"database_url": "mysql://user:secret@localhost/jobs"}, "Set TVPFIT_DATABASE_URL"),
+        ("worker", {"database_url": "sqlite:///{}/new.db"}, "run `tvpfit migrate`"),
+        ("api", {"limits__rows": "many"}, "TVPFIT_LIMITS__ROWS"),
+        ("api", {"limits__row": "5"}, "TVPFIT_LIMITS__ROW: no such setting"),
+    ],
+)
+def test_a_wrong_setting_gives_one_line_with_the_remedy(tmp_path, command, settings, remedy):
+    run = tvpfit(command, **{name: value.format(tmp_path) for name, value in settings.items()})
+    assert (run.returncode, run.stderr.count("\n")) == (1, 1)
+    assert remedy in run.stderr
+    assert "secret" not in run.stderr
+
+
+@pytest.mark.parametrize(
+    ("module", "unwanted"),
+    [("tvpfit_cli.main", {"numpy", "pydantic", "sqlalchemy", "httpx"}), ("tvpfit_api.server", {"numba", "scipy"})],
+)
+def test_light_parts_load_nothing_heavy(module, unwanted):
+    code = f"import sys, {module}; print(*sys.modules)"
+    assert not unwanted & set(subprocess.check_output([sys.executable, "-c", code], text=True).split())

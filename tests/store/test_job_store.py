@@ -1,0 +1,199 @@
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
+
+import pytest
+from sqlalchemy import event, select, update
+from sqlalchemy.exc import IntegrityError
+
+from tvpfit_store.records import Failure, Idempotency, IdempotencyConflict, JobGone, NewJob, QueueFull
+from tvpfit_store.schema import documents, jobs
+from tvpfit_store.statistics import backlog, totals
+
+OUTPUTS = {"result": b"result", "history": b"history", "ensemble": b"ensemble", "checkpoint": b"\0\xff"}
+LAPSED = -1
+
+
+def add(store, owner="lab", lane="quick", kind="fit", label=None, most_queued=100, **options):
+    return store.submit(owner, NewJob(b"{}", lane, kind, label), most_queued=most_queued, **options)[0]
+
+
+def succeeded(store, **options):
+    job = add(store, **options)
+    assert store.succeed(store.claim(job.id, 60), OUTPUTS)
+    return job
+
+
+def at_once(action, times=8):
+    with ThreadPoolExecutor(times) as pool:
+        return list(pool.map(lambda _: action(), range(times)))
+
+
+def stored_names(store, job):
+    with store.database.transaction() as connection:
+        return set(connection.scalars(select(documents.c.name).where(documents.c.job_id == job.id)))
+
+
+def set_columns(store, job, **values):
+    with store.database.transaction() as connection:
+        connection.execute(update(jobs).where(jobs.c.id == job.id).values(**values))
+
+
+def test_of_many_claims_one_wins(store):
+    job = add(store)
+    assert sum(claim is not None for claim in at_once(lambda: store.claim(job.id, 60))) == 1
+    assert store.get("lab", job.id).attempts == 1
+
+
+def test_a_claim_that_was_taken_over_changes_nothing(store):
+    job = add(store)
+    stale = store.claim(job.id, LAPSED)
+    assert store.expire_leases() == ([(job.id, "quick")], [])
+    fresh = store.claim(job.id, 60)
+    assert not store.renew(stale, 60, 0.5)
+    assert not store.succeed(stale, {"result": b"stale"})
+    assert not store.fail(stale, Failure("stale", "stale"))
+    assert not store.hand_back(stale, "quick")
+    assert store.succeed(fresh, {"result": b"fresh"})
+    assert not store.succeed(fresh, {"result": b"again"})
+    assert store.document(job.id, "result") == b"fresh"
+    assert [(total.status, total.jobs) for total in totals(store.database)] == [("succeeded", 1)]
+
+
+def test_a_renewed_lease_is_left_alone(store):
+    job = add(store)
+    assert store.renew(store.claim(job.id, LAPSED), 60, 0.25)
+    assert store.expire_leases() == ([], [])
+    assert store.get("lab", job.id).progress == 0.25
+
+
+def test_the_third_lapsed_lease_fails_the_job_once_however_many_sweep(store):
+    job = add(store)
+    for expected in ["queued", "queued", "failed"]:
+        store.claim(job.id, LAPSED)
+        assert sum(len(requeued + failed) for requeued, failed in at_once(store.expire_leases)) == 1
+        assert store.get("lab", job.id).status == expected
+    assert store.get("lab", job.id).error.code == "worker_lost"
+
+
+def test_handing_back_spends_no_attempt(store):
+    job = add(store)
+    assert store.hand_back(store.claim(job.id, 60), "medium")
+    job = store.get("lab", job.id)
+    assert (job.status, job.attempts, job.lane, job.started_at) == ("queued", 0, "medium", None)
+
+
+def test_cancelling_ends_a_job_that_is_under_way_and_no_other(store):
+    queued, running, done = add(store), add(store), succeeded(store)
+    claim = store.claim(running.id, 60)
+    for job in (queued, running, done):
+        store.cancel("lab", job.id)
+    assert store.claim(queued.id, 60) is None
+    assert not store.succeed(claim, OUTPUTS)
+    assert [store.get("lab", job.id).status for job in (queued, running, done)] == ["cancelled"] * 2 + ["succeeded"]
+
+
+def test_another_owner_can_do_nothing_with_a_job(store):
+    job = add(store)
+    store.cancel("other", job.id)
+    store.delete("other", job.id)
+    assert store.get("other", job.id) is None
+    assert store.page("other", limit=5) == ([], None)
+    assert store.get("lab", job.id).status == "queued"
+
+
+def test_only_jobs_that_the_broker_cannot_account_for_are_sent_again(store):
+    waiting = [add(store) for _ in range(5)]
+    add(store, lane="long")
+    assert store.take_unsent("quick", messages=0, grace_seconds=60) == []
+    for order, job in enumerate(waiting):
+        set_columns(store, job, sent_at=order)
+    assert store.take_unsent("quick", messages=5, grace_seconds=60) == []
+    assert store.take_unsent("quick", messages=3, grace_seconds=60) == [job.id for job in waiting[:2]]
+    assert store.take_unsent("quick", messages=0, grace_seconds=60) == [job.id for job in waiting[2:]]
+
+
+def test_concurrent_repeats_make_one_job(store):
+    def repeat():
+        return store.submit("lab", NewJob(b"{}", "quick"), most_queued=1, idempotency=Idempotency("key", "body"))
+
+    replies = at_once(repeat)
+    assert len({job.id for job, _ in replies}) == sum(is_new for _, is_new in replies) == 1
+    with pytest.raises(IdempotencyConflict):
+        add(store, idempotency=Idempotency("key", "another body"))
+    assert add(store, owner="other", idempotency=Idempotency("key", "another body")).id != replies[0][0].id
+
+
+def test_the_queue_limit_holds_for_each_owner_under_concurrent_submissions(store):
+    def accepted():
+        try:
+            return bool(add(store, most_queued=3))
+        except QueueFull:
+            return False
+
+    assert sum(at_once(accepted, times=10)) == len(store.page("lab", limit=20)[0]) == 3
+    with pytest.raises(QueueFull):
+        store.check_room("lab", 3)
+    assert add(store, owner="other", most_queued=3).status == "queued"
+
+
+def test_children_keep_what_they_need_of_a_deleted_parent(store):
+    parent = succeeded(store)
+    continued, predicted = (add(store, kind=kind, parent=parent.id) for kind in ("continue", "predict"))
+    store.delete("lab", parent.id)
+    assert stored_names(store, parent) == set()
+    assert store.document(continued.id, "parent_checkpoint") == OUTPUTS["checkpoint"]
+    assert store.succeed(store.claim(predicted.id, 60), {"result": b"predicted"})
+    assert stored_names(store, predicted) == {"request", *OUTPUTS}
+    with pytest.raises(JobGone):
+        add(store, kind="continue", parent=parent.id)
+    assert len(store.page("lab", limit=9)[0]) == 2
+
+
+def test_pages_hold_each_job_once_while_jobs_come_and_go(store):
+    ids = [add(store).id for _ in range(6)][::-1]
+    first, cursor = store.page("lab", limit=3)
+    add(store)
+    store.delete("lab", cursor)
+    second, cursor = store.page("lab", limit=3, cursor=cursor)
+    assert ([job.id for job in first + second], cursor) == (ids, None)
+
+
+def test_filters_are_exact(store):
+    odd = add(store, label="50%' OR 1=1 --")
+    set_columns(store, done := succeeded(store, label="50"), created_at=1_000)
+    time, tick = store.get("lab", done.id).created_at, timedelta(microseconds=1)
+
+    def found(**filters):
+        return [job.id for job in store.page("lab", limit=9, **filters)[0]]
+
+    assert found(label=odd.label) == found(status="queued") == found(created_after=time) == [odd.id]
+    assert found(label="50%") == found(created_before=time) == []
+    assert found(created_after=time - tick, created_before=time + tick) == [done.id]
+
+
+def test_listing_and_status_never_read_documents(store):
+    job, statements = succeeded(store), []
+    event.listen(store.database.engine, "before_cursor_execute", lambda *call: statements.append(call[2]))
+    store.page("lab", limit=5)
+    store.get("lab", job.id)
+    assert len(statements) == 2
+    assert not any("documents" in statement for statement in statements)
+
+
+def test_retention_removes_only_old_ended_jobs_and_totals_do_not_fall(store):
+    old, recent, waiting = succeeded(store), succeeded(store), add(store)
+    set_columns(store, old, finished_at=0)
+    set_columns(store, waiting, created_at=0)
+    assert store.delete_ended(older_than_seconds=3600) == 1
+    assert {job.id for job in store.page("lab", limit=9)[0]} == {recent.id, waiting.id}
+    assert stored_names(store, old) == set()
+    assert sum(total.jobs for total in totals(store.database)) == 2
+    assert [row[:3] for row in backlog(store.database)] == [("queued", "quick", 1)]
+
+
+@pytest.mark.parametrize(
+    "values", [{"status": "running"}, {"status": "succeeded"}, {"status": "failed", "finished_at": 1}]
+)
+def test_the_database_refuses_a_state_that_makes_no_sense(store, values):
+    with pytest.raises(IntegrityError):
+        set_columns(store, add(store), **values)
