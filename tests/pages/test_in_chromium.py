@@ -1,0 +1,135 @@
+"""What a user does with the pages, in a real browser."""
+
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.jobs import endless_request, paper_request, submit
+from tests.support.stacks import Embedded
+
+TABLE = paper_request()["observations"]
+LAB_FILE = "Run 7\n\nTime (s);<b>Position</b>;V (m/s)\n" + "".join(
+    ";".join(map(str, row)).replace(".", ",") + "\n" for row in zip(*TABLE.values(), strict=True)
+)
+DROP = """text => {
+    const dataTransfer = new DataTransfer();
+    dataTransfer.items.add(new File([text], "run 7.csv"));
+    document.querySelector("#drop").dispatchEvent(new DragEvent("drop", {dataTransfer, bubbles: true}));
+}"""
+
+
+def row(page, name):
+    return page.get_by_role("group", name=name, exact=True)
+
+
+def shown_figure(page):
+    figure = page.get_by_alt_text("Estimated curves")
+    expect(figure).to_have_js_property("complete", True)
+    return figure.evaluate("image => image.naturalWidth") > 0
+
+
+def fetched(service, page, document):
+    page.wait_for_url(re.compile("/jobs/"))
+    return service.http.get(f"/v1/jobs/{page.url.split('/')[-1]}/{document}").json()
+
+
+def test_from_a_dropped_file_and_typed_equations_to_the_report(service, page):
+    page.goto(service.url + "/new")
+    page.evaluate(DROP, LAB_FILE)
+    expect(page.locator("#preview")).to_contain_text("<b>Position</b>")
+    expect(page.locator("#preview")).to_contain_text("Cells are separated by semicolons.")
+    equations = page.locator("#equations")
+    equations.fill("p' = v\nv' = (force - b*v - k*p / m")
+    expect(page.locator("[data-field=model] .error")).to_contain_text("Line 2")
+    equations.fill("p' = v\nv' = (force - b*v - k*p) / m")
+    expect(row(page, "v").get_by_label("Column")).to_have_value("V (m/s)")
+    row(page, "p").get_by_label("Column").select_option("<b>Position</b>")
+    row(page, "force").get_by_label("It is").select_option("varying")
+    row(page, "force").get_by_label("Shape").select_option("periodic")
+    row(page, "force").get_by_label("Period", exact=True).fill("-1")
+    row(page, "b").get_by_label("Value").fill("3")
+    row(page, "k").get_by_label("Value").fill("5,0")
+
+    page.get_by_role("button", name="Run the fit").click()
+    expect(row(page, "k").get_by_role("alert")).to_contain_text("'5,0' is not a number")
+    expect(row(page, "m").get_by_role("alert")).to_contain_text("Give its value")
+    row(page, "k").get_by_label("Value").fill("5")
+    row(page, "m").get_by_label("Value").fill("10")
+    page.get_by_role("button", name="Run the fit").click()
+    expect(row(page, "force").get_by_role("alert")).to_contain_text("greater than 0")
+    expect(row(page, "b").get_by_label("Value")).to_have_value("3")
+    row(page, "force").get_by_label("Period", exact=True).fill("18.85")
+    page.get_by_role("button", name="Run the fit").click()
+
+    assert shown_figure(page)
+    expect(page.get_by_role("heading", level=1)).to_have_text("run 7.csv")
+    assert fetched(service, page, "request")["observations"] == TABLE
+    assert fetched(service, page, "result")["varying"]["force"]["coefficients"]["mean"][5] == pytest.approx(2, abs=0.2)
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download CSV").click()
+    assert download.value.path().read_text().startswith("t,force_mean")
+
+
+def test_an_ambiguous_file_is_settled_in_the_form_for_a_catalogue_model(service, page):
+    page.goto(service.url + "/new")
+    page.get_by_label("Start from").select_option("mass_spring")
+    dated = "Date,p,v\n" + "".join(f"01/0{day}/2024,0.{day},9\n" for day in range(1, 10))
+    page.locator("#file").set_input_files({"name": "a.csv", "mimeType": "text/csv", "buffer": dated.encode()})
+    expect(page.locator("#reading .error")).to_contain_text("is ambiguous")
+    page.get_by_label("Order in dates").select_option("mdy")
+    expect(page.locator("#preview")).to_contain_text("2024-01-02")
+    row(page, "v").get_by_label("Column").select_option(label="Not measured")
+    page.get_by_role("button", name="Run the fit").click()
+    expect(page.locator("[data-field~=time_unit] .error")).to_contain_text("give the unit of time")
+    page.get_by_label("Unit in the equations").select_option("day")
+    page.get_by_role("button", name="Run the fit").click()
+    request = fetched(service, page, "request")
+    assert (list(request["observations"]), request["observations"]["t"][1]) == (["t", "p"], "2024-01-02")
+    assert (request["constants"], list(request["varying"])) == ({"m": 10, "k": 5, "b": 3}, ["force"])
+
+
+def test_a_running_job_shows_progress_and_can_be_cancelled_and_deleted(service, page):
+    job = submit(service.http, endless_request())
+    try:
+        page.goto(f"{service.url}/jobs/{job['id']}")
+        expect(page.locator("#progress")).to_have_attribute("value", re.compile(r"0\.\d*[1-9]"))
+        page.get_by_role("button", name="Cancel").click()
+        expect(page.get_by_text("The job was cancelled")).to_be_visible()
+        page.on("dialog", lambda dialog: dialog.accept())
+        page.get_by_role("button", name="Delete").click()
+        page.wait_for_url(service.url + "/")
+    finally:
+        left = service.http.delete(job["links"]["self"])
+    assert left.status_code == 404
+
+
+def test_with_a_key_one_click_runs_an_example_that_only_that_key_sees(page, tmp_path):
+    with Embedded(tmp_path, workers=1) as stack:
+        ours, theirs = stack.keys.create("ours"), stack.keys.create("theirs")
+
+        def sign_in(key):
+            page.get_by_label("API key").fill(key)
+            page.get_by_role("button", name="Sign in").click()
+
+        page.goto(stack.url)
+        sign_in("wrong")
+        expect(page.get_by_role("alert")).to_contain_text("unknown or revoked")
+        sign_in(ours)
+        page.locator("[data-example=mass_spring]").click()
+        assert shown_figure(page)
+        assert page.evaluate("document.cookie") == ""
+        report = page.url
+        page.get_by_role("button", name="Sign out").click()
+        expect(page.get_by_label("API key")).to_be_visible()
+        page.goto(report)
+        sign_in(theirs)
+        expect(page.get_by_text("There is no such job")).to_be_visible()
+        assert page.url == report
+
+        paths = [f"/v1/jobs/{report.split('/')[-1]}/{tail}" for tail in ("result.csv", "plots/curves.svg")]
+        with stack.client(theirs) as other:
+            assert [other.get(path).status_code for path in paths] == [404, 404]
+        for path in ("/v1/tables", "/new/preview", "/new/equations"):
+            assert stack.http.post(path, files={"file": b"t,x\n0,1\n"}).status_code == 401
+        assert stack.http.post("/sign-in", data={"key": ours, "then": "//elsewhere"}).headers["location"] == "/"

@@ -1,0 +1,82 @@
+"""The routes for files, CSV and figures, and what the pages say without a browser."""
+
+import json
+import re
+
+import pytest
+
+from tests.support.jobs import ended, paper_request, result, submit
+from tvpfit import RequestError, read_table
+from tvpfit_api.pages.typed_model import model_from_text
+
+AMBIGUOUS = b"Date;x;note\n01/02/2024;1,5;a\n01/03/2024;;b\n"
+
+
+@pytest.fixture(scope="module")
+def job(service):
+    return ended(service.http, submit(service.http, paper_request(label="<script>alert(1)</script>")))
+
+
+def test_a_table_is_shown_as_it_is_read(service):
+    refused = service.http.post("/v1/tables", files={"file": AMBIGUOUS})
+    assert (refused.status_code, refused.json()["errors"][0]["field"]) == (422, "reading.date_order")
+    spec = {"spec": json.dumps({"reading": {"date_order": "dmy"}})}
+    table = service.http.post("/v1/tables", files={"file": AMBIGUOUS}, data=spec).json()
+    assert table["columns"] == {"Date": ["2024-02-01", "2024-03-01"], "x": [1.5, None], "note": ["a", "b"]}
+    assert "'x': a cell is missing on line 3." in table["notes"]
+    assert service.http.post("/v1/tables", files={"spec": b"{}"}).json()["errors"][0]["field"] == "file"
+
+
+def test_the_csv_is_the_result(service, job):
+    reply = service.http.get(job["links"]["result"] + ".csv")
+    assert reply.headers["content-type"] == "text/csv; charset=utf-8"
+    assert read_table(reply.content)["force_mean"] == result(service.http, job)["varying"]["force"]["mean"]
+
+
+def test_figures_come_in_both_formats_where_there_is_something_to_show(service, job):
+    plots = job["links"]["self"] + "/plots/"
+    assert service.http.get(plots + "curves.png").content.startswith(b"\x89PNG")
+    assert ">force.c6</text>" in service.http.get(plots + "history.svg").text
+    absent = service.http.get(plots + "predictions.svg")
+    assert absent.status_code == 404
+    assert "it has curves, states" in absent.json()["detail"]
+
+
+def test_a_label_stays_text(service, job):
+    for path in ("/", f"/jobs/{job['id']}"):
+        page = service.http.get(path).text
+        assert "&lt;script&gt;alert(1)" in page
+        assert "<script>alert" not in page
+
+
+def test_warnings_come_before_the_figures(service):
+    wrong = paper_request(constants={"m": 1, "k": 50, "b": 0.1}, varying={"force": {"period": 5, "terms": 1}})
+    job = submit(service.http, wrong)
+    assert "poor_fit" in [warning["code"] for warning in result(service.http, job)["warnings"]]
+    page = service.http.get(f"/jobs/{job['id']}").text
+    assert page.index("Warning: poor fit") < page.index("<figure") < page.index("Estimates") < page.index("Downloads")
+
+
+def test_the_list_goes_on_to_older_jobs(service, job):
+    for _ in range(21):
+        submit(service.http, paper_request())
+    older = re.search(r'href="(/\?cursor=\w+)"', service.http.get("/").text)[1]
+    assert job["id"] not in service.http.get("/").text
+    assert job["id"] in service.http.get(older).text
+
+
+@pytest.mark.parametrize(("path", "status"), [("/jobs/none", 404), ("/?status=odd", 422)])
+def test_an_error_on_a_page_is_a_page(service, path, status):
+    reply = service.http.get(path)
+    assert (reply.status_code, reply.headers["content-type"]) == (status, "text/html; charset=utf-8")
+
+
+def test_equations_are_typed_one_on_each_line():
+    text = "# a remark\nx' = v\n\ndv/dt = where(x >= 0, -x, 0)  # one-sided\ny = x^2"
+    assert model_from_text(text) == {"equations": {"x": "v", "v": "where(x >= 0, -x, 0)"}, "outputs": {"y": "x^2"}}
+
+
+@pytest.mark.parametrize("line", ["x'' = -x", "x' = 2", "y' = 2 *", "y"])
+def test_a_faulty_equation_is_reported_with_its_line(line):
+    with pytest.raises(RequestError, match="line 2"):
+        model_from_text(f"x' = 1\n{line}")

@@ -1,0 +1,43 @@
+"""A result as CSV, and as rounded numbers."""
+
+import codecs
+
+import pytest
+
+from tvpfit import read_table
+from tvpfit.spec.result import Estimate
+from tvpfit.tables.estimates import estimate_lines
+from tvpfit.tables.export import predictions_csv, result_csv
+
+
+def test_the_csv_holds_every_number_exactly(fit):
+    table = read_table(result_csv(fit.result))
+    assert list(table)[:5] == ["t", "force_mean", "force_sd", "force_lower", "force_upper"]
+    assert (table["t"], table["v_upper"]) == (fit.result.grid, fit.result.states["v"].upper)
+    predicted = read_table(predictions_csv(fit.result))
+    assert (predicted["prediction"][20], predicted["p_mean"][20]) == (3, pytest.approx(3))
+
+
+def test_a_spreadsheet_gets_dates_and_names_as_they_are(fit):
+    curves = dict.fromkeys(["θ", "MAR1"], fit.result.varying["force"])
+    content = result_csv(fit.result.model_copy(update={"varying": curves, "epoch": "2024-01-31", "time_unit": "day"}))
+    assert content.startswith(codecs.BOM_UTF8 + "t,date,θ_mean,θ_sd,θ_lower,θ_upper,MAR1_mean".encode())
+    assert b"\n0.25,2024-01-31 06:00:00," in content
+
+
+@pytest.mark.parametrize(
+    ("mean", "sd", "shown"),
+    [
+        (18.84956, 0.0123, ("18.850", "0.012")),
+        (1.2341e-9, 2.1e-11, ("1.234e-09", "2.1e-11")),
+        (1_700_000_012.3, 4, ("1700000012.3", "4.0")),
+        (-0.0001, 0.5, ("0.00", "0.50")),
+        (0, 0, ("0.0", "0.0")),
+    ],
+)
+def test_an_estimate_is_rounded_to_its_sd(fit, mean, sd, shown):
+    constants = {"k": Estimate(mean=mean, sd=sd, lower=mean - 2 * sd, upper=mean + 2 * sd)}
+    (line,) = [
+        line for line in estimate_lines(fit.result.model_copy(update={"constants": constants})) if line[0] == "k"
+    ]
+    assert (line.mean, line.sd) == shown

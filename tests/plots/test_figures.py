@@ -1,0 +1,97 @@
+"""The figures hold the result's own numbers."""
+
+import subprocess
+import sys
+from datetime import UTC, datetime
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from matplotlib.dates import num2date
+
+from tvpfit import plot
+from tvpfit.plots import FIGURES, figures_of, image
+from tvpfit.plots.canvas import MOST_POINTS
+
+
+def panel(figure, name):
+    (axes,) = [axes for axes in figure.axes if axes.get_ylabel() == name]
+    return axes
+
+
+def texts(figure):
+    return {node.text for node in ElementTree.fromstring(image(figure, "svg")).iterfind(".//{*}text")}
+
+
+def with_curve(result, name, grid, values):
+    band = {part: list(values + shift) for part, shift in (("mean", 0), ("lower", -1), ("upper", 1))}
+    curve = result.varying["force"].model_copy(update=band)
+    return result.model_copy(update={"grid": list(grid), "varying": {name: curve}})
+
+
+def test_the_curve_is_drawn_with_its_band(fit):
+    curve, figure = fit.result.varying["force"], plot(fit)
+    axes = panel(figure, "force")
+    assert axes.lines[0].get_xydata().T.tolist() == [fit.result.grid, curve.mean]
+    assert set(axes.collections[0].get_paths()[0].vertices[:, 1]) == {*curve.lower, *curve.upper}
+    assert {"force", "Time", "Estimate", "95 % band", "Past the data"} <= texts(figure)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_data_lie_over_the_states_and_beside_their_residuals(fit):
+    data = fit.history.residuals["v"]
+    line, points = panel(plot(fit, "states"), "v").lines
+    assert (list(line.get_ydata()), list(points.get_ydata())) == (fit.result.states["v"].mean, data.observed)
+    assert list(panel(plot(fit, "residuals"), "v").lines[-1].get_ydata()) == data.standardised
+
+
+def test_the_history_starts_with_the_period_and_has_histograms(fit):
+    history, histogram = plot(fit, "history").axes[:2]
+    assert list(history.lines[0].get_ydata()) == fit.history.mean["force.period"]
+    sample = np.array(fit.ensemble.members)[:, fit.ensemble.names.index("force.period")]
+    assert histogram.patches[0].get_data().edges[[0, -1]] == pytest.approx([sample.min(), sample.max()])
+
+
+def test_candidates_stand_by_their_evidence(fit):
+    evidence = sorted((candidate.log_evidence for candidate in fit.result.diagnostics.candidates), reverse=True)
+    drawn = [line.get_xdata()[0] for line in plot(fit, "candidates").axes[0].lines]
+    assert len(drawn) > 1
+    assert drawn == pytest.approx([evidence[0] - each for each in evidence][: len(drawn)])
+
+
+def test_each_prediction_has_its_panels(fit):
+    starts = [axes.lines[0].get_ydata()[0] for axes in plot(fit, "predictions").axes if axes.get_ylabel() == "p"]
+    assert starts == pytest.approx([1, 2, 3])
+
+
+def test_a_long_curve_is_thinned_but_keeps_its_peaks(fit):
+    values = np.zeros(100_001)
+    values[[12_345, 77_777]] = 9, -9
+    line = plot(with_curve(fit.result, "force", np.arange(len(values)), values)).axes[0].lines[0]
+    assert len(line.get_xdata()) <= MOST_POINTS + 2
+    assert {(12_345, 9), (77_777, -9), (100_000, 0)} <= set(map(tuple, line.get_xydata()))
+
+
+def test_a_name_is_not_mathtext(fit):
+    assert r"$\frac{<θ$" in texts(plot(with_curve(fit.result, r"$\frac{<θ$", [0, 1], np.zeros(2))))
+
+
+def test_dates_are_on_the_calendar_while_it_lasts(fit):
+    dated = fit.result.model_copy(update={"epoch": "2024-01-01T00:00:00", "time_unit": "week"})
+    assert num2date(plot(dated).axes[0].lines[0].get_xdata()[4]) == datetime(2024, 1, 8, tzinfo=UTC)
+    assert "Time (weeks)" in texts(plot(with_curve(dated, "force", [0, 1e9], np.zeros(2))))
+
+
+def test_what_cannot_be_drawn_says_what_can(fit):
+    assert figures_of(fit.result) == list(FIGURES)
+    with pytest.raises(ValueError, match="Did you mean 'curves'"):
+        plot(fit, "curve")
+    with pytest.raises(ValueError, match="pass history="):
+        plot(fit.result, "residuals")
+
+
+def test_drawing_needs_neither_numba_nor_pyplot():
+    script = "import sys, tvpfit.plots.checks, tvpfit.plots.curves; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "matplotlib.figure" in loaded
+    assert not {"numba", "matplotlib.pyplot"} & set(loaded)
