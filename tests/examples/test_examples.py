@@ -1,0 +1,50 @@
+"""The examples run as the README gives them, and find the truth that it states."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support.processes import environment
+from tvpfit import read_table
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def run(folder, *command, **settings):
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
+    done = subprocess.run(command, cwd=folder, env=environment(**settings) | path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def curve(folder, name):
+    assert (folder / "curves.png").read_bytes().startswith(b"\x89PNG")
+    table = read_table(folder / "result.csv")
+    return np.array(table["t"]), np.array(table[f"{name}_mean"])
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+def test_the_oscillator_with_curl(service, tmp_path):
+    run(tmp_path, "sh", EXAMPLES / "oscillator/run.sh", url=service.url)
+    t, force = curve(tmp_path / "out/oscillator", "force")
+    assert np.abs(force - (2 * np.sin(t) - 0.5 * np.cos(2 * t / 3))).mean() < 0.15
+
+
+def test_the_heater_with_the_command(tmp_path):
+    run(tmp_path, "sh", EXAMPLES / "heater/run.sh")
+    t, power = curve(tmp_path / "out/heater", "power")
+    assert np.interp([100, 400, 750], t, power) == pytest.approx([2, 8, 4], abs=0.2)
+
+
+def test_the_pipeline_with_the_client(service, tmp_path):
+    printed = run(tmp_path, sys.executable, EXAMPLES / "pipeline/run.py", url=service.url)
+    means, sds = np.array(re.findall(r"(\S+) ± (\S+)", printed), dtype=float).T
+    assert len(means) == 4
+    assert list(sds) == sorted(sds, reverse=True)
+    assert means[-1] == pytest.approx(2, abs=0.15)
