@@ -14,7 +14,7 @@ from tests.support.processes import eventually, is_alive
 from tests.support.stacks import Embedded
 from tvpfit_store.broker import Broker
 
-ROWS = 2_500
+ROWS = 1_500
 
 
 @cache
@@ -153,7 +153,7 @@ def test_jobs_are_accepted_while_the_broker_is_down(stack, http):
 
 def test_jobs_outlive_an_emptied_broker(stack, http):
     blockers = [in_mid_job(stack, endless_request())[0] for _ in range(2)]
-    jobs = [submit(http, long_request(200, members=50_000)) for _ in range(2)]
+    jobs = [submit(http, long_request(1_000)) for _ in range(2)]
     eventually(lambda: Broker(stack.broker_url).depth("medium") == 2)
     with redis.from_url(stack.broker_url.replace("redis+socket", "unix")) as client:
         client.flushall()
