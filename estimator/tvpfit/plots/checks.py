@@ -81,7 +81,8 @@ def _posterior(canvas: Canvas, axes: Axes, sample: Numbers) -> None:
 
 
 def unknowns(result: Result, history: History, ensemble: Ensemble | None) -> Canvas:
-    every = [name for name in history.mean if name not in result.states] or list(history.mean)
+    # A coefficient that was shrunk away is 0 throughout.
+    every = [name for name, sds in history.sd.items() if name not in result.states and any(sds)] or list(history.sd)
     names = sorted(sorted(every, key=_rank)[:MOST_PANELS], key=lambda name: (_rank(name)[0], name.split(".")[0]))
     abreast = min(len(names), 2)
     rows = -(-len(names) // abreast)

@@ -104,7 +104,7 @@ class Sheet:
             if column.kind != "empty" and (gaps := column.values.count(None)):
                 first = f"{column.place} {column.lines[column.values.index(None)]}"
                 column.note(
-                    f"a cell is missing on {first}." if gaps == 1 else f"{gaps:,} cells are missing from {first} on."
+                    f"a cell is missing on {first}." if gaps == 1 else f"{gaps:,} cells are missing, the first on {first}."
                 )
         return column.values
 
