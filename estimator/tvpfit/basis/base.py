@@ -40,6 +40,11 @@ class Basis(ABC):
     def shape_names(self) -> list[str]:
         return []
 
+    @property
+    def leads_with_mean(self) -> bool:
+        """Whether the first coefficient is the mean of a wave, and so a term that may be absent like any other."""
+        return False
+
     @abstractmethod
     def callback(self) -> tuple[int, list[float]]:
         """The address of compiled code of (time, lanes, settings, parameters, out), and its settings."""
@@ -81,7 +86,7 @@ class Basis(ABC):
         return self.design(times, samples[self.size :, 0]) @ samples[: self.size]
 
     def moments(self, starts: Floats, stops: Floats, parameters: Floats) -> Floats:
-        """`gradient` over each interval, as three Legendre coefficients and the end value: intervals × 4 × parameters."""
+        """`gradient` on each interval, as three Legendre coefficients and the end value: intervals × 4 × size."""
         inside = (starts + stops)[:, None] / 2 + (stops - starts)[:, None] / 2 * _POINTS
         moments = self.gradient(np.column_stack([inside, stops]).ravel(), parameters).reshape(len(stops), 4, -1)
         moments[:, :3] = _TO_LEGENDRE @ moments[:, :3]

@@ -60,6 +60,10 @@ class Fourier(Basis):
     def shape_names(self) -> list[str]:
         return [] if self.period or self.increment else ["period"]
 
+    @property
+    def leads_with_mean(self) -> bool:
+        return not (self.increment or self.anchored)
+
     def fundamental(self, shape: Floats) -> Any:
         return self.increment or 2 * np.pi / (self.period or shape[0])
 
@@ -133,6 +137,8 @@ class Fourier(Basis):
             spectra = [np.exp(-((order / width) ** 2) / 2) for width in widths] + [order**-2]
             return [Component(self._root(spectrum / np.linalg.norm(spectrum)), 2.0) for spectrum in spectra]
         # Single harmonics for a sum of a few tones; decaying spectra for a wave with jumps, with corners, or smooth.
-        tones = [Component(self._root(1.0 * (order == term)), 1 + 0.75 * math.log(term)) for term in order]
+        tones = [Component(self._root(1.0 * (order == term)), 1 + 1.75 * math.log(term)) for term in order]
         spectra = [order**-1, order**-2, 0.7 ** (order - 1), 0.35 ** (order - 1)] if self.terms > 2 else []
-        return tones + [Component(self._root(spectrum), 1.5) for spectrum in spectra]
+        # A wave whose second half mirrors its first, as a square or a triangle does, has only odd harmonics.
+        spectra += [spectrum * (order % 2) for spectrum in spectra[:2]]
+        return tones + [Component(self._root(spectrum), 2.0) for spectrum in spectra]

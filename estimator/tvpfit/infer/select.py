@@ -35,11 +35,11 @@ class Choice:
 
 
 def _periods_allowed(spec: Varying, record: Record) -> Between:
-    """Unless the user says that it is periodic, a curve has to repeat in part to count as such."""
+    """Unless the user says that it is periodic, a curve has to repeat in full to count as such."""
     if isinstance(spec.period, Between):
         return spec.period
     shortest = min(2.5 * record.spacing, record.span / 4)
-    return Between(low=shortest, high=record.span / (1 if spec.period else 1.5))
+    return Between(low=shortest, high=record.span / (1 if spec.period else 2))
 
 
 def _grown(surrogate: Surrogate, fit: Posterior, most: int) -> Posterior:

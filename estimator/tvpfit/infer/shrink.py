@@ -80,9 +80,27 @@ def _square_root(gram: Floats) -> Floats:
 
 def shrink(regression: Regression, index: int) -> Problem:
     problem = regression.problem
-    curve = problem.curves[index]
-    if not (components := curve.basis.components()):
+    if problem.curves[index].basis.terms and not problem.curves[index].basis.jumps:
+        problem = problem.with_curve(index, replace(problem.curves[index], offset_sd=None))
+        problem = _without_offset(regression.tuned(_sparse(regression, problem, index)), index)
+    return problem
+
+
+def _without_offset(regression: Regression, index: int) -> Problem:
+    """Many drives swing about 0. Where the data place the mean there, and sharply, most of its error can go."""
+    problem, curve = regression.problem, regression.problem.curves[index]
+    if not curve.basis.leads_with_mean or curve.name in problem.system.positive:
         return problem
+    first = problem.places[index].start
+    mean, sd = regression.mean[first], float(np.linalg.norm(regression.root[first]))
+    if abs(mean) > 2 * sd or sd > 0.1 * curve.level.sd or abs(curve.level.centre) > curve.level.sd:
+        return problem
+    return problem.with_curve(index, replace(curve, offset_sd=sd / 2, shrink_cost=curve.shrink_cost + 1))
+
+
+def _sparse(regression: Regression, problem: Problem, index: int) -> Problem:
+    curve = problem.curves[index]
+    components = curve.basis.components()
     rows = _square_root(regression.gram)
     others = problem.with_curve(index, replace(curve, shrunk=np.empty((curve.basis.size, 0)))).root
     own = np.column_stack([rows @ regression.step_to(problem.centre), rows[:, problem.coefficients(index)]])
@@ -98,6 +116,6 @@ def shrink(regression: Regression, index: int) -> Problem:
     plain = curve.level.swing * curve.basis.plain_root()
     odds = np.exp(np.minimum(search.gains(kept, [own[:, 1:] @ plain])[0, _PLAUSIBLE], 50)) / _PLAUSIBLE.sum()
     unseen = np.sqrt(odds @ _SCALES[_PLAUSIBLE] ** 2 / (1 + odds.sum()))
-    parts = [scale * roots[i] for i, scale in kept.items()] + [unseen * plain] * bool(unseen > 0.01)
+    parts = [scale * roots[i] for i, scale in kept.items()] + [unseen * plain] * bool(unseen > 0.01 and not kept)
     shrunk = np.hstack([np.empty((curve.basis.size, 0)), *parts])
     return problem.with_curve(index, replace(curve, shrunk=shrunk, shrink_cost=sum(search.costs[i] for i in kept)))

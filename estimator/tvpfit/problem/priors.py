@@ -124,6 +124,8 @@ class Curve:
     # What shrinkage kept, in place of the basis's plain prior, and the log evidence that those choices cost.
     shrunk: Floats | None = None
     shrink_cost: float = 0.0
+    # Where shrinkage found no offset from 0: the sd that is left to the curve's mean.
+    offset_sd: float | None = None
     # The log prior odds against this shape among all that were searched.
     search_cost: float = 0.0
 
@@ -135,7 +137,9 @@ class Curve:
 
     @cached_property
     def centre(self) -> Floats:
-        return np.full(self.basis.size, self.each.centre) if self.each else self.level.centre * self.basis.level()
+        if self.each:
+            return np.full(self.basis.size, self.each.centre)
+        return (0.0 if self.offset_sd else self.level.centre) * self.basis.level()
 
     @cached_property
     def root(self) -> Floats:
@@ -143,7 +147,7 @@ class Curve:
         if self.each:
             return self.each.sd * np.eye(self.basis.size)
         swings = self.level.swing * self.basis.plain_root() if self.shrunk is None else self.shrunk
-        root = np.column_stack([self.level.sd * self.basis.level(), swings])
+        root = np.column_stack([(self.offset_sd or self.level.sd) * self.basis.level(), swings[:, swings.any(axis=0)]])
         if (np.count_nonzero(root, axis=1) <= 1).all():
             return root
         directions, sds, _ = np.linalg.svd(root, full_matrices=False)
