@@ -52,6 +52,7 @@ def test_a_bad_cell_is_reported_with_its_line_and_column(bad, column, row):
         ("t,x\n13/01/2024,1\n14/01/2024,2\n01/15/2024,3\n", "line 4, column 1 't': '01/15/2024'"),
         ("t,x (mean),x (sd)\n0,1,2\n1,2,3\n", "more than one column could be 'x'"),
         ("t,x,x\n0,1,2\n1,2,3\n", "more than one column could be 'x'"),
+        ("t x\n0 987\n1 998\n2 1 034\n", "line 4 has 3 cells"),
         ("t,y\n0,1\n1,2\n", "The file has 't', 'y'; name the right one in 'columns'"),
         ("Date,Time,x\n2024-01-01,0,1\n2024-01-01,12,2\n2024-01-02,0,3\n", "more than one column could be 't'"),
         ("Date,T (°C),x\noops,1,2\nno,2,3\n", "line 2, column 1 'Date'"),
@@ -93,6 +94,22 @@ def test_the_option_that_is_named_settles_an_ambiguous_file(text, option, name, 
     assert f"reading.{option}" in found.message
     for answer, cells in answers.items():
         assert read(text, reading={option: answer})[name] == cells
+
+
+def test_a_bad_cell_does_not_make_the_first_row_headings():
+    assert fault("0,OVER\n1,2\n2,3\n3,4\n", columns={"x": 2}).message.startswith("line 1, column 2: 'OVER'")
+
+
+def test_a_channel_with_times_of_its_own_is_not_given_those_of_another():
+    text = "Time,y,Time,x\n0,1,0,5\n1,2,0.5,6\n"
+    assert "'x' has other times" in fault(text, columns={"t": 1}).message
+    assert read(text, columns={"t": 3}) == {"t": [0, 0.5], "x": [5, 6]}
+
+
+def test_several_runs_in_one_table_are_pointed_out():
+    notes = " ".join(with_file(SPEC, b"t,x\n0,1\n1,2\n0,3\n1,4\n", None)[1])
+    assert "2 of the times come again" in notes
+    assert "time falls back on line 4" in notes
 
 
 def test_codes_for_gaps_are_pointed_out_and_can_be_declared():

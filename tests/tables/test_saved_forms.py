@@ -1,6 +1,7 @@
 """One small table, as people and instruments save it. Each form has to give what the clean one gives."""
 
 import json
+import re
 
 import pytest
 
@@ -77,6 +78,13 @@ FORMS = {
     "other column order": "".join(",".join(line.split(",")[::-1]) + "\n" for line in CLEAN.splitlines()),
     "headings again": CLEAN.replace("\n1,", "\nt,p,v\n1,"),
     "preamble again": "Gain,5,5\nt,p,v\n" + BODY.replace("\n1,", "\nGain,5,5\nt,p,v\n1,"),
+    "headings before every row": "".join(f"t,p,v\n{row}\n" for row in ROWS),
+    "results above": "Results\n,Peak,Area\n,(N),(J)\n1,4.5,20.1\n\nt,p,v\n(s),(mm),(N)\n" + BODY,
+    "a larger table of settings": "Channel,Gain,Offset\n" + "1,10,0\n" * 4 + "\nt,p,v\ns,m,m/s\n" + BODY,
+    "signs set apart": CLEAN.replace("-", "-  ").replace("2.25", "+ 2.25"),
+    "the same times for each channel": "t,p,t,v\n" + re.sub(r"(?m)^(.*?),(.*),", r"\1,\2,\1,", BODY),
+    "subtotals": each_row("site,t,p,v", "A,{}").replace("\nA,1,", "\nTotal,0.5,4,1200\nB,1,"),
+    "marks on the last rows": "mark,t,p,v\n,{}\n,{}\n\nlow,{}\nlow,{}\nEnd\n".format(*ROWS),
     "remark between rows": CLEAN.replace("\n1,", "\nLogger restarted\n1,"),
     "totals": CLEAN + "Total,5.5,1208.125\nMean,1.375,302\n",
     "total with its label in a text column": each_row("site,t,p,v", "A,{}") + "Total,3,5.5,1208\n",
@@ -104,10 +112,12 @@ def test_a_saved_form_gives_the_clean_table(form):
     assert list(found) == ["t", "p", "v"]
 
 
-@pytest.mark.parametrize("above", ["", "My run\n", "Gain: 10\n", "# comment\n", "20240131\n"])
+@pytest.mark.parametrize(
+    "above", ["", "My run\n", "Gain: 10\n", "# comment\n", "20240131\n", "UNITS,s\nFIRST,0\nLAST,1.5\nDATA\n"]
+)
 @pytest.mark.parametrize("delimiter", [",", " "])
 def test_without_headings_the_first_row_is_data(above, delimiter):
-    assert observations(above + BODY.replace(",", delimiter), columns={"p": 2, "v": "column 3"}) == TABLE
+    assert observations((above + BODY).replace(",", delimiter), columns={"p": 2, "v": "column 3"}) == TABLE
 
 
 @pytest.mark.parametrize("gap", ["", "NA", "n/a", "NaN", "#N/A", "null", "-", " "])

@@ -55,6 +55,7 @@ def test_one_late_row_or_the_heading_settles_the_order_of_all():
         "Date Time x\n2024-01-31 23:30:00 1\n2024-02-01 00:30:00 2\n",
         "Date       Time      x\n2024-01-31 23:30:00  1\n2024-02-01 00:30:00  2\n",
         "timestamp x\n2024-01-31 23:30:00 1\n2024-02-01 00:30:00 2\n",
+        "#YY MM DD hh mm x\n#yr mo dy hr mn m/s\n2024 01 31 23 30 1\n2024 02 01 00 30 2\n",
         "Year,Month,Day,Hour,Minute,x\n2024,1,31,23,30,1\n2024,2,1,0,30,2\n",
     ],
 )
@@ -72,6 +73,17 @@ def test_a_clock_runs_on_past_midnight_in_the_unit_of_the_equations():
     assert observations(text, time_unit="hour")["t"] == [23, 23.5, 24.25]
     with pytest.raises(RequestError, match="time_unit"):
         observations(text)
+
+
+def test_only_a_step_like_the_others_passes_midnight_or_the_hour():
+    assert observations("t,x\n59:58.5,1\n59:59.5,2\n00:00.5,3\n", time_unit="second")["t"] == [3598.5, 3599.5, 3600.5]
+    runs = "t,x\n" + "".join(f"{hour}:00:00,1\n" for hour in range(15)) + "0:00:00,1\n"
+    assert observations(runs, time_unit="hour")["t"] == [*range(15), 0]
+
+
+def test_milliseconds_in_a_column_of_their_own_count():
+    text = "Date,Time,ms,x\n2024-01-31,10:00:00,0,1\n2024-01-31,10:00:00,50,2\n"
+    assert observations(text)["t"] == ["2024-01-31T10:00:00", "2024-01-31T10:00:00.050000"]
 
 
 def test_times_with_a_unit_are_converted_only_where_the_request_has_one():
@@ -117,6 +129,11 @@ def test_times_are_not_made_up_across_segments():
 def test_settings_beside_the_first_rows_do_not_hide_them():
     text = "Record Length,6,,0,10,\nSource,CH1,,1,11,\nScale,0.5,,2,12,\n,,,3,13,\n,,,4,14,\n,,,5,15,\n"
     assert read_table(text.encode(), columns={"t": 4, "x": 5}) == {"t": [*range(6)], "x": [*range(10, 16)]}
+
+
+def test_settings_for_each_channel_are_not_rows():
+    text = "Size,3,3\nSampleRate,4,4\nHOffset,2,2\n\n,7.5,1\n,8.5,1\n,9.5,1\n"
+    assert observations(text, columns={"x": 2}) == {"t": [2, 2.25, 2.5], "x": [7.5, 8.5, 9.5]}
 
 
 @pytest.mark.parametrize("head", ["x-axis,1,2\nsecond,Volt,Volt\n", "Plate 7\nx-axis,1,2\n"])

@@ -11,7 +11,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "nat", "null", "none", "missing", "#n/a", "#na", "#nv", "<na>"}
     | {"-", "--", "---", "—", ".", "?"}
 )
-_NUMBER = r"[-+]?(?:\d+(?:[ '’]\d{3}(?!\d))*(?:[.,]\d+)*\.?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
+_NUMBER = r"(?:[-+] *)?(?:\d+(?:[ '’]\d{3}(?!\d))*(?:[.,]\d+)*\.?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 _BARE = re.compile(rf"{_NUMBER}|\({_NUMBER}\)|{_NUMBER}-")
 _WITH_UNIT = re.compile(rf"({_NUMBER}) ?([^\d\s.,+-].*)")
 _SIGNS = str.maketrans("−–‐", "---", "\u200b\u200e\u200f\ufeff")

@@ -32,7 +32,11 @@ class Column:
         return f"{self.place} {self.lines[row]}, {position}{named}"
 
     def bad_cell(self, row: int, problem: str) -> RequestError:
-        return unreadable(f"{self.at(row)}: {quoted(self.cells[row])} {problem}")
+        # That is where a stray line of the preamble or the footer shows.
+        bounds = f" If the {self.place} is no part of the table, set reading.first_line or reading.last_line."
+        return unreadable(
+            f"{self.at(row)}: {quoted(self.cells[row])} {problem}{bounds * (row == 0 or self.number == 1)}"
+        )
 
     def note(self, text: str) -> None:
         self.notes.append(f"{quoted(self.heading)}: {text}")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, datetime, timedelta, timezone
 from functools import lru_cache
+from itertools import pairwise
 
 from tvpfit.spec.reading import Reading
 from tvpfit.tables.column import Column
@@ -192,10 +193,9 @@ def _minutes_first(column: Column, cells: list[str], reading: Reading) -> bool:
 
 
 def read_clock(column: Column, cells: list[str], reading: Reading) -> list[float | None]:
-    """As seconds. A clock that falls back by over half a day has passed midnight."""
+    """As seconds."""
     minutes_first = _minutes_first(column, cells, reading)
-    times: list[float | None] = [None] * len(cells)
-    midnights, last = 0, 0.0
+    times: dict[int, float] = {}
     for row, cell in enumerate(cells):
         if not cell:
             continue
@@ -205,16 +205,26 @@ def read_clock(column: Column, cells: list[str], reading: Reading) -> list[float
             seconds = _seconds(match, minutes_first) + _DAY_SECONDS * int(match["days"] or 0)
         except ValueError:
             raise column.bad_cell(row, "is not a time like the others. Write it as 13:45:00.") from None
-        if last < _DAY_SECONDS and seconds < last - _DAY_SECONDS / 2:
-            midnights += 1
-            if midnights == 1:
-                column.note(f"the clock is taken to pass midnight at {column.place} {column.lines[row]}.")
-        elif seconds < last and not any("falls back" in note for note in column.notes[-2:]):
-            column.note(f"the clock falls back at {column.place} {column.lines[row]}; check that this is right.")
-        last = -seconds if match["minus"] else seconds
-        times[row] = last + midnights * _DAY_SECONDS
+        times[row] = -seconds if match["minus"] else seconds
     column.note("clock times are read as seconds since 00:00:00.")
-    return times
+    _unwind(column, times, 3600 if minutes_first else _DAY_SECONDS)
+    return [times.get(row) for row in range(len(cells))]
+
+
+def _unwind(column: Column, times: dict[int, float], cycle: int) -> None:
+    """A clock that falls back has passed midnight, or the full hour, if that makes a step like its others."""
+    steps = [after - before for before, after in pairwise(times.values())]
+    longest = min(cycle / 2, 4 * max(steps, default=0))
+    if max(times.values(), default=0) >= cycle:
+        return
+    turns = 0
+    for row, step in zip(list(times)[1:], steps, strict=True):
+        if 0 < step + cycle <= longest:
+            turns += 1
+            if turns == 1:
+                passed = "midnight" if cycle == _DAY_SECONDS else "the full hour"
+                column.note(f"the clock is taken to pass {passed} at {column.place} {column.lines[row]}.")
+        times[row] += turns * cycle
 
 
 def dates_from_numbers(column: Column, numbers: list[float | None], serial: bool) -> list[str | None] | None:

@@ -29,7 +29,9 @@ _WORD = (
 _FACTOR = rf"(?:{_SYMBOL}|{_WORD})(?:\^?[-−]?\d)?"
 _UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:[/·*. ]{_FACTOR}){{0,3}}")
 # What loggers put under a heading instead of a unit: a format, or how the value was sampled.
-_REMARK = re.compile(r"(?i)[(\[].*[)\]]|-+|1|ts|rn|smp|avg|tot|max|std|sequence|utc|(?:([ymdhs])\1+[-/.: ]*)+")
+_REMARK = re.compile(
+    r"(?i)[(\[].*[)\]]|-+|1|#|mo|dy|mn|ts|rn|smp|avg|tot|max|std|sequence|utc|(?:([ymdhs])\1+[-/.: ]*)+"
+)
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _TAIL = re.compile(r"\s*(?:/|_|\sin\s|\s)\s*")
 _TIME = re.compile(

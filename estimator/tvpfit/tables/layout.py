@@ -7,22 +7,23 @@ in doubt it stays, so that its odd cell is reported.
 
 import re
 from bisect import bisect_left, bisect_right
-from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
 from tvpfit.tables import spaced
-from tvpfit.tables.cells import Kind, is_comment, kind_of
-from tvpfit.tables.grid import FILE, Grid, Row, cell_at, unreadable, unsettled
-from tvpfit.tables.headings import folded, is_unit_or_remark, name_and_unit, speaks_of_time
+from tvpfit.tables.cells import Kind, kind_of
+from tvpfit.tables.grid import FILE, Grid, Row, unreadable, unsettled
+from tvpfit.tables.headings import folded, name_and_unit, speaks_of_time
+from tvpfit.tables.shape import Shape, is_rule
 
-_SAMPLE = 300
+_LONGEST_PREAMBLE = 2_000
 _SUMMARY = re.compile(
     r"(?i)((grand |sub)?totals?|summe?|gesamt|mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|count"
     r"|s\.?d\.?|st(an)?d(ard)?\.? ?(dev\w*)?)\W*"
 )
+_SUBTOTAL = re.compile(r"(?i)((sub)?total|sum|mean|average)\W*")
 _NUMERIC_START = re.compile(r"[-+.]?\d(?!\d* [^\W\d]{3})")
 
 
@@ -41,137 +42,53 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
 
-class _Shape:
-    """What a row of data looks like, learnt from rows spread over `span`."""
+def _past_preamble(grid: Grid, span: range) -> range:
+    """From the first row of words that names the time, if no table to speak of comes before it.
 
-    def __init__(self, grid: Grid, span: range) -> None:
-        self.grid = grid
-        spread = [*span[:: len(span) // _SAMPLE + 1], *span[-3:]]
-        self.comments = True
-        looks = self._looks(spread)
-        if not looks:
-            # Then the signs that start each row belong to its label, as in "#12".
-            self.comments = False
-            looks = self._looks(spread)
-        if not looks:
-            raise unreadable("the file has no rows of numbers. Give a table with one row for each time.")
-        # Settings above a table read "name, value", and may outnumber its rows.
-        leading = {
-            index: look for index, look in looks.items() if next(k for k in look if k is not Kind.BLANK) is Kind.VALUE
-        }
-        several = {index: look for index, look in looks.items() if look.count(Kind.VALUE) > 1}
-        led_well = sum(index in several for index in leading) > 2 or (len(leading) > 1 and len(leading) >= len(several))
-        body = leading if led_well and 4 * len(leading) > len(several) else several or looks
-        width = max(map(len, body.values()))
-        tallies = [Counter(look[column] for look in body.values() if column < len(look)) for column in range(width)]
-        self.values = [column for column, tally in enumerate(tallies) if tally[Kind.VALUE] > tally[Kind.WORDS]]
-        if not self.values:
-            raise unreadable(
-                "no column holds mostly numbers. Give the table's lines in reading.first_line and last_line."
-            )
-        self.labelled = 2 * tallies[0][Kind.WORDS] > len(body)
-        usual = Counter(len(look) for look in body.values()).most_common()
-        self.width = next((length for length, _ in usual if length > self.values[-1]), width)
-        if grid.texts is None and 2 * usual[0][1] > len(body):
-            self.width = usual[0][0]
-        self.values = [column for column in self.values if column < self.width] or self.values
-        self.model = next(index for index, look in body.items() if len(look) == self.width)
-
-    def _looks(self, indices: list[int]) -> dict[int, list[Kind]]:
-        looks = {index: list(map(kind_of, self.grid.rows[index])) for index in indices if not self.is_comment(index)}
-        return {index: look for index, look in looks.items() if Kind.VALUE in look}
-
-    def is_comment(self, index: int) -> bool:
-        return self.comments and is_comment(self.grid.rows[index][0])
-
-    def kinds(self, row: Row) -> list[Kind]:
-        return [kind_of(cell_at(row, column)) for column in self.values]
-
-    def has_values(self, index: int) -> bool:
-        row = self.grid.rows[index]
-        return not self.is_comment(index) and any(kind_of(cell_at(row, c)) is Kind.VALUE for c in self.values)
-
-    def has_stray_label(self, index: int) -> bool:
-        return not self.labelled and kind_of(self.grid.rows[index][0]) is Kind.WORDS
-
-    def is_typical(self, index: int) -> bool:
-        row = self.grid.rows[index]
-        kinds = self.kinds(row)
-        if self.is_comment(index) or self.has_stray_label(index) or Kind.WORDS in kinds:
-            return False
-        return kinds.count(Kind.VALUE) >= min(2, len(kinds)) and (len(row) > self.values[-1] or len(row) == self.width)
-
-    def as_headings(self, index: int) -> Row | None:
-        """The row's cells, if there are enough to stand over the columns."""
-        row = self.grid.rows[index]
-        if self.grid.texts is not None and row[0]:
-            line, model = self.grid.texts[index], self.grid.rows[self.model]
-            # The words after the last value may be one remark, or have no heading.
-            ends = (None, self.values[-1] + 2, self.values[-1] + 1)
-            return next(filter(None, (spaced.headings_for(line, model[:end]) for end in ends)), None)
-        if self.is_comment(index):
-            row = (row[0].lstrip("#%/! ") or row[0], *row[1:])
-        if len(row) <= self.values[-1] and self.is_comment(index):
-            return spaced.headings_for(row[0], self.grid.rows[self.model])
-        return row if len(row) > self.values[-1] else None
-
-    def covers(self, row: Row | None) -> bool:
-        """Whether most columns of values have something in this row."""
-        filled = sum(bool(cell_at(row or (), column)) for column in self.values)
-        return filled >= min(2, len(self.values)) and 2 * filled >= len(self.values)
-
-    def is_heading(self, index: int) -> bool:
-        row = self.as_headings(index)
-        if row is None:
-            return False
-        kinds = self.kinds(row)
-        if Kind.VALUE in kinds or Kind.WORDS not in kinds or _is_rule(row):
-            return False
-        # A table from pandas or R has no heading over its first column.
-        return self.covers(row) or (not row[0] and all(cell_at(row, column) for column in self.values[1:]))
-
-    def is_units(self, index: int) -> bool:
-        row = self.as_headings(index) or ()
-        cells = [cell for column in self.values if (cell := cell_at(row, column))]
-        units = sum(map(is_unit_or_remark, cells))
-        return 2 * units > len(cells) and Kind.WORDS in self.kinds(row) and not any(map(speaks_of_time, cells))
-
-
-def _is_rule(row: Row) -> bool:
-    return len(text := "".join(row)) > 2 and not text.strip("-=_*+:|~ ")
-
-
-def _first_row(shape: _Shape, span: range) -> int:
-    """The first typical row that another follows, and what goes on from it upwards."""
-    typical = (index for index in span if shape.is_typical(index))
-    starts = (index for index in typical if index + 1 not in span or not shape.is_heading(index + 1))
-    first = shape.model
-    for index in starts:
-        if index >= first or any(shape.has_values(after) for after in span[index - span.start + 1 :][:1]):
-            first = min(index, first)
+    The rows of a preamble would blur the look of a short table.
+    """
+    numeric = 0
+    for index in span[:-1][:_LONGEST_PREAMBLE]:
+        row = grid.rows[index]
+        kinds = [kind_of(cell) for cell in row]
+        if Kind.VALUE not in kinds and kinds.count(Kind.WORDS) > 1 and any(map(speaks_of_time, row)):
+            return range(index, span.stop)
+        numeric += kinds.count(Kind.VALUE) > 1 and kinds[0] is not Kind.WORDS
+        if numeric > 3:
             break
-    # Rows with gaps or odd cells are data if headings stand above them, and else only if they hold no words.
-    top = clean = first
-    for index in range(first - 1, span.start - 1, -1):
+    return span
+
+
+def _first_row(shape: Shape, span: range) -> int:
+    """The first typical row that another follows, and what goes on from it upwards."""
+    rows = shape.grid.rows
+    starts = (index for index in span[:-1] if shape.is_typical(index) and shape.has_values(index + 1))
+    top = clean = next(starts, shape.model)
+    # Rows with gaps or odd cells are data if headings stand above them, and else only if they look like data.
+    settings: set[str] = set()
+    for index in range(top - 1, span.start - 1, -1):
+        row = rows[index]
         if shape.is_heading(index) or shape.is_units(index):
-            return top
+            return top if len(settings) < 2 or shape.names_time(index) else clean
         if shape.has_values(index):
-            if any(map(speaks_of_time, shape.grid.rows[index][:1])) and shape.covers(shape.as_headings(index)):
+            if speaks_of_time(row[0]) and not settings and shape.covers(shape.as_headings(index)):
                 return top
-            row = shape.grid.rows[index]
             whole = len(row) > shape.values[-1] or (shape.grid.texts is not None and len(row) > 1)
-            if clean == top and whole and Kind.WORDS not in shape.kinds(row):
+            if shape.is_setting(index):
+                settings.add(row[0])
+            elif clean == top and whole and (kind_of(row[0]) is Kind.VALUE or Kind.WORDS not in shape.kinds(row)):
                 clean = index
             top = index
-        elif _NUMERIC_START.match(shape.grid.rows[index][0]):
+        elif _NUMERIC_START.match(row[0]):
             top = index
     return clean
 
 
-def _head(shape: _Shape, first: int, floor: int) -> tuple[int | None, int | None]:
+def _head(shape: Shape, first: int, floor: int) -> tuple[int | None, int | None]:
     """The rows of headings and of units, among those above the row `first`."""
     grid = shape.grid
     stack: list[int] = []
+    # The user may have started the data further down.
     while first > floor and shape.is_typical(first - 1):
         first -= 1
     for index in range(first - 1, max(floor, first - 30) - 1, -1):
@@ -179,21 +96,23 @@ def _head(shape: _Shape, first: int, floor: int) -> tuple[int | None, int | None
         if shape.is_heading(index) or shape.is_units(index):
             stack.append(index)
         elif row and shape.has_values(index):
-            # Headings may be numbers, such as channels or wavelengths.
-            if shape.covers(row) and len(row) <= shape.width + 1 and all(map(shape.is_units, stack)):
+            # Headings may be numbers, such as channels or wavelengths, but then are not one of a list of settings.
+            listed = index > floor and shape.is_setting(index - 1) and not shape.names_time(index)
+            if not listed and shape.covers(row) and len(row) <= shape.width + 1 and all(map(shape.is_units, stack)):
                 stack.append(index)
             break
-        elif stack and not _is_rule(grid.rows[index]) and not all(map(shape.is_units, stack)):
+        elif stack and not is_rule(grid.rows[index]):
             break
-    timed = [index for index in stack if any(map(speaks_of_time, shape.as_headings(index) or ()))]
-    heading = next(iter(timed or [index for index in stack if not shape.is_units(index)] or stack), None)
-    if heading is None:
+    if not stack:
         _refuse_short_headings(shape, first - 1, floor)
         return None, None
-    return heading, max((index for index in stack if index == heading + 1), default=None)
+    timed = [index for index in stack if shape.names_time(index)] or stack
+    # The lowest row that is not one of units; failing that the highest, as units stand under their headings.
+    heading = next((index for index in timed if not shape.has_units(index)), timed[-1])
+    return heading, heading + 1 if heading + 1 in stack else None
 
 
-def _refuse_short_headings(shape: _Shape, index: int, floor: int) -> None:
+def _refuse_short_headings(shape: Shape, index: int, floor: int) -> None:
     grid = shape.grid
     if index >= floor and not shape.is_comment(index):
         row = grid.rows[index]
@@ -211,7 +130,7 @@ def _names(row: Row | None) -> set[str]:
     return {folded(name_and_unit(cell)[0]) for cell in row or () if cell}
 
 
-def _one_table(shape: _Shape, span: range, first: int, chosen: bool) -> range:
+def _one_table(shape: Shape, span: range, first: int, chosen: bool) -> range:
     """The part of `span` with one table. A small table of settings beside the main one is passed over."""
     grid = shape.grid
     heading, _ = _head(shape, first, span.start)
@@ -226,6 +145,8 @@ def _one_table(shape: _Shape, span: range, first: int, chosen: bool) -> range:
     ]
     if not others:
         return span
+    # Those are the last rows above the next data, and so may be rows of units.
+    others = [_head(shape, index + 1, first)[0] or index for index in others]
     if chosen:
         return range(span.start, others[0])
     edges = [first, *others, span.stop]
@@ -246,7 +167,7 @@ def _one_table(shape: _Shape, span: range, first: int, chosen: bool) -> range:
     return range(start if main else span.start, edges[main + 1])
 
 
-def _end(shape: _Shape, first: int, stop: int) -> int:
+def _end(shape: Shape, first: int, stop: int) -> int:
     """Where the footer starts: totals, "name: value" lines, and labelled rows that are set apart from the data."""
     grid = shape.grid
 
@@ -259,18 +180,20 @@ def _end(shape: _Shape, first: int, stop: int) -> int:
         row = grid.rows[index]
         if is_summary(row) and not is_summary(grid.rows[first]):
             end = index
-        elif _NUMERIC_START.match(row[0]) or (shape.has_values(index) and not shape.has_stray_label(index)):
+        elif _NUMERIC_START.match(row[0]):
             break
-        elif (
-            not shape.has_values(index)
-            or grid.lines[index] - grid.lines[index - 1] > grid.lines[first + 1] - grid.lines[first]
-            or (end == index + 1 and row[0].endswith((":", "=")))
+        elif not shape.has_values(index) or (len(row) <= shape.values[-1] and kind_of(row[0]) is Kind.WORDS):
+            end = index
+        elif shape.kinds(row)[0] is not Kind.WORDS or shape.values[0]:
+            break
+        elif grid.lines[index] - grid.lines[index - 1] > grid.lines[first + 1] - grid.lines[first] or (
+            end == index + 1 and row[0].endswith((":", "="))
         ):
             end = index
     return end
 
 
-def _check_widths(shape: _Shape, layout: Layout) -> None:
+def _check_widths(shape: Shape, layout: Layout) -> None:
     """A row with a cell too many or too few may have its values under the wrong headings."""
     grid = shape.grid
     width = max(len(layout.headings), shape.width) if grid.texts is None or layout.headings else shape.width
@@ -311,20 +234,26 @@ def find_layout(grid: Grid, reading: Reading, limits: Limits | None = None) -> L
     if heading is not None and first is not None and first <= heading:
         raise unsettled("first_line", "the data start below the headings; give a line after reading.header_line.")
     span = range(first if first is not None else 0 if heading is None else heading + 1, stop)
-    shape = _Shape(grid, span)
+    if first is None and reading.header_line is None:
+        span = _past_preamble(grid, span)
+    shape = Shape(grid, span)
     if first is None:
         first = _first_row(shape, span)
         if heading is not None:
-            first = next(index for index in span if shape.has_values(index) and not shape.is_units(index))
+            first = next(filter(shape.is_data, span), first)
     if reading.header_line != 0:
         table = _one_table(shape, range(span.start if heading is None else heading, stop), first, heading is not None)
         if table.stop < stop or table.start > span.start:
             span = range(max(span.start, table.start), table.stop)
-            shape = _Shape(grid, span)
+            shape = Shape(grid, span)
             first = first if first in span else _first_row(shape, span)
     units = heading + 1 if heading is not None and heading + 1 < first and shape.is_units(heading + 1) else None
     if reading.header_line is None:
         heading, units = _head(shape, first, 0)
+        # A logger that restarts writes its headings again, perhaps after a single row.
+        if heading is not None and not reading.first_line and (top := grid.rows.index(grid.rows[heading])) < heading:
+            first = next((index for index in range(top + 1, first) if shape.is_data(index)), first)
+            heading, units = _head(shape, first, 0)
     end = span.stop if reading.last_line else _end(shape, first, span.stop)
     layout = _body(shape, range(first, end))
     if heading is not None:
@@ -337,21 +266,28 @@ def find_layout(grid: Grid, reading: Reading, limits: Limits | None = None) -> L
     return layout
 
 
-def _body(shape: _Shape, span: range) -> Layout:
+def _body(shape: Shape, span: range) -> Layout:
     grid = shape.grid
     layout = Layout([], above=range(span.start), value_columns=len(shape.values))
     labels = {grid.rows[index][0] for index in layout.above}
     labels = {label for label in labels if not shape.labelled and kind_of(label) is Kind.WORDS}
-    repeats, remarks = [], []
+    repeats, remarks, totals = [], [], []
+    has_totals = shape.labelled and not _SUMMARY.fullmatch(grid.rows[span.start][0])
     for index in span:
         row = grid.rows[index]
         if row[0] in labels and not shape.is_comment(index):
             repeats.append(index)
+        elif has_totals and _SUBTOTAL.fullmatch(row[0]):
+            totals.append(index)
         elif shape.has_values(index) or _NUMERIC_START.match(row[0]):
             layout.data.append(index)
         else:
             remarks.append(index)
-    for indices, what in ((repeats, "the headings come again"), (remarks, "comments or rows without values")):
+    for indices, what in (
+        (repeats, "the headings come again"),
+        (remarks, "comments or rows without values"),
+        (totals, "a summary"),
+    ):
         if indices:
             layout.notes.append(f"Left out {grid.listing(indices)} ({grid.excerpt(indices[0])}): {what}.")
     layout.segmented = bool(repeats)

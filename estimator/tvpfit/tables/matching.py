@@ -71,7 +71,7 @@ def _time_column(sheet: Sheet, free: list[Column]) -> Column | None:
         [column for column in valued if _counts_time(column)],
         [column for column in valued[:1] if column.seconds or column.kind == "clock"],
     ):
-        if len(found) > 1:
+        if any(column.cells != found[0].cells for column in found[1:]):
             raise _several("t", found)
         if not found:
             continue

@@ -14,13 +14,15 @@ from tvpfit.tables.grid import Exact, quoted, unsettled
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
     # The second form is India's: 12,34,567.
     grouped = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+[{group}]\d{{3}}"
-    return re.compile(rf"[-+]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?|(?:{grouped})(?:[{mark}]\d*)?)")
+    return re.compile(
+        rf"(?:[-+] *)?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?|(?:{grouped})(?:[{mark}]\d*)?)"
+    )
 
 
 _WRITTEN = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '’"), ",": str.maketrans("dD,", "ee.", ". '’")}
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
-_HUNDREDS = re.compile(r"[-+]?\d{3}")
+_EITHER = re.compile(r"(?:[-+] *)?[1-9]\d{0,2}([.,])\d{3}")
+_COUNT = re.compile(r"[-+]?\d{2,3}")
 # What loggers and meters write for a gap or an overload.
 _SENTINELS = frozenset({-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9.9e37, -9.9e37, 9.91e37})
 _REMEDY = "Correct it, empty it, or list it in reading.missing."
@@ -56,7 +58,7 @@ def _decimal_mark(column: Column, cells: list[str], file_marks: set[str], delimi
     if len(file_marks) == 1:
         return next(iter(file_marks))
     # 987 beside 1,024 suggests a count; a comma between cells suggests a decimal point, a semicolon a decimal comma.
-    counts = any(_HUNDREDS.fullmatch(cell) for cell in cells)
+    counts = any(_COUNT.fullmatch(cell) for cell in cells)
     if "." in cells[row]:
         if delimiter == "," or (delimiter != ";" and not counts):
             return "."

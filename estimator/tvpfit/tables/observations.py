@@ -1,6 +1,7 @@
 """A request's observations, filled in from a file."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Annotated, Any
 
 from pydantic import BaseModel, Field, PlainValidator
@@ -14,6 +15,7 @@ from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted, unreadable
+from tvpfit.tables.headings import name_and_unit
 from tvpfit.tables.matching import headings_of, match
 from tvpfit.tables.sheet import Sheet
 
@@ -58,6 +60,27 @@ def _in_unit(times: Column, values: list[Any], unit: str | None) -> list[Any]:
     return [value * times.seconds / SECONDS[unit] for value in values]
 
 
+def _note_order(times: Column, values: list[Any]) -> None:
+    """Allowed, but also what several runs or quantities in one table look like."""
+    present = [(row, time) for row, time in enumerate(values) if time is not None]
+    if repeats := len(present) - len({time for _, time in present}):
+        times.note(f"{repeats:,} of the times come again; their rows count as replicates of one run.")
+    if back := next((row for (_, before), (row, time) in pairwise(present) if time < before), None):
+        times.note(f"time falls back on {times.place} {times.lines[back]}; rows count in the order of their times.")
+
+
+def _require_one_clock(sheet: Sheet, matched: dict[str, Column]) -> None:
+    """Some instruments give each channel a column of times of its own."""
+    times = matched["t"]
+    twins = [c for c in sheet.columns if name_and_unit(c.heading)[0] == name_and_unit(times.heading)[0]]
+    twins = [twin for twin in twins if twin.seconds == times.seconds and twin.kind == times.kind]
+    for name, column in matched.items():
+        own = next((twin for twin in reversed(twins) if twin.number <= column.number), times)
+        if own.cells != times.cells:
+            problem = f"{quoted(column.heading)} has other times, in {quoted(own.heading)}, than those in use."
+            raise refusal(("columns", name), f"{problem} Put all rows under one column of times, leaving gaps.")
+
+
 def _observations(sheet: Sheet, matched: dict[str, Column], unit: str | None) -> dict[str, list[Any]]:
     times = matched["t"]
     table = {name: sheet.values(column) for name, column in matched.items()}
@@ -65,6 +88,7 @@ def _observations(sheet: Sheet, matched: dict[str, Column], unit: str | None) ->
         if name != "t" and column.kind in ("dates", "clock"):
             problem = f"the column {quoted(column.heading)} holds dates or times; give one of numbers."
             raise refusal(("columns", name), problem)
+    _note_order(times, table["t"])
     if timeless := {row for row, time in enumerate(table["t"]) if time is None}:
         for row in sorted(timeless):
             if any(values[row] is not None for values in table.values()):
@@ -110,6 +134,7 @@ def with_file(
     _require_columns(sheet, found, model)
     # In the model's order, so that the order of the file's columns cannot change the result.
     matched = {name: found[name] for name in ("t", *names) if name in found}
+    _require_one_clock(sheet, matched)
     observations = _observations(sheet, matched, options.time_unit)
     used = ", ".join(f"{name} from {quoted(column.heading)}" for name, column in matched.items())
     notes = [*sheet.notes, f"Using {used}.", *(note for column in matched.values() for note in column.notes)]

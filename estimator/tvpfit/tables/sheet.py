@@ -15,7 +15,7 @@ from tvpfit.tables.json_table import is_json, json_grid
 from tvpfit.tables.layout import Layout, find_layout
 from tvpfit.tables.numbers import marks_shown, read_numbers
 from tvpfit.tables.text import decode, text_grid
-from tvpfit.tables.time_axis import joined_dates, with_stated_times
+from tvpfit.tables.time_axis import joined_dates, joined_milliseconds, with_stated_times
 
 _SAMPLE = 200
 
@@ -43,7 +43,9 @@ class Sheet:
         self._missing = MISSING | {code.strip().casefold() for code in reading.missing if isinstance(code, str)}
         self.rows = len(layout.data)
         self.has_headings = bool(layout.headings)
-        self.columns = with_stated_times(joined_dates(self._columns(grid, layout, limits)), grid, layout)
+        self.columns = with_stated_times(
+            joined_milliseconds(joined_dates(self._columns(grid, layout, limits))), grid, layout
+        )
         _tell_apart(self.columns)
         ends = f"{grid.where(layout.data[0])} to {grid.lines[layout.data[-1]]}"
         self.notes = [f"Read {self.rows:,} row{'s' * (self.rows > 1)}, from {ends}.", *grid.notes, *layout.notes]
@@ -104,7 +106,9 @@ class Sheet:
             if column.kind != "empty" and (gaps := column.values.count(None)):
                 first = f"{column.place} {column.lines[column.values.index(None)]}"
                 column.note(
-                    f"a cell is missing on {first}." if gaps == 1 else f"{gaps:,} cells are missing, the first on {first}."
+                    f"a cell is missing on {first}."
+                    if gaps == 1
+                    else f"{gaps:,} cells are missing, the first on {first}."
                 )
         return column.values
 

@@ -70,7 +70,7 @@ def _score(sample: list[str], delimiter: str) -> tuple[int, int]:
         kinds = [kind_of(cell) for cell in cells]
         values = [cell for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.VALUE]
         words = " ".join(cell for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.WORDS)
-        if len(cells) < 2 or (delimiter == " " and re.search(r"\d[,;|]|[,;|]\d", words)):
+        if len(cells) < 2 or (delimiter == " " and re.search(r'[\d"][,;|]|[,;|][\d"]', words)):
             continue
         digits = sum(sign.isdigit() for cell in values for sign in cell)
         several += digits * (len(values) > 1 or not cells[0])
