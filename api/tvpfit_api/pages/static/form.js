@@ -9,6 +9,8 @@ const catalogue = JSON.parse(find("#catalogue").textContent);
 const everyRow = new Map();
 let rows = [];
 let file, preview, described;
+// The user's own equations, kept while a catalogue model is looked at.
+let typed = "";
 
 /** Calls of `task` that run one after another, so that a slow reply cannot overwrite a later one. */
 let queue = Promise.resolve();
@@ -106,7 +108,11 @@ async function readEquations() {
 function takeEntry() {
   const entry = catalogue[find("#entry").value];
   find("#description").hidden = find("#prefilled").hidden = !entry;
-  if (!entry) return find("#equations").focus();
+  if (!entry) {
+    find("#equations").value = typed;
+    find("#equations").focus();
+    return typed && inTurn(find("#entry"), readEquations);
+  }
   find("#description").textContent = entry.description + (entry.units.t ? ` Time is in ${entry.units.t}.` : "");
   Object.assign(find("#equations"), { value: entry.text, rows: Math.max(4, entry.text.split("\n").length + 1) });
   inTurn(find("#entry"), async () => {
@@ -175,6 +181,7 @@ find("#fit").onsubmit = (event) => {
 
 let typing;
 find("#equations").oninput = () => {
+  typed = find("#equations").value;
   clearTimeout(typing);
   typing = setTimeout(() => inTurn(find("#equations"), readEquations), 600);
 };
