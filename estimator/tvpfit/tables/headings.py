@@ -30,7 +30,7 @@ _FACTOR = rf"(?:{_SYMBOL}|{_WORD})(?:\^?[-−]?\d)?"
 _UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:[/·*. ]{_FACTOR}){{0,3}}")
 # What loggers put under a heading instead of a unit: a format, or how the value was sampled.
 _REMARK = re.compile(
-    r"(?i)[(\[].*[)\]]|-+|1|#|mo|dy|mn|ts|rn|smp|avg|tot|max|std|sequence|utc|(?:([ymdhs])\1+[-/.: ]*)+"
+    r"(?i)[(\[].*[)\]]|-+|1|#|mo|dy|mn|ts|rn|smp|avg|tot|max|std|sequence|utc|(?:([ymdhs])\1++[-/.: ]*)+"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _TAIL = re.compile(r"\s*(?:/|_|\sin\s|\s)\s*")

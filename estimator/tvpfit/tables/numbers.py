@@ -13,7 +13,7 @@ from tvpfit.tables.grid import Exact, quoted, unsettled
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
     # The second form is India's: 12,34,567.
-    grouped = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+[{group}]\d{{3}}"
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
     return re.compile(
         rf"(?:[-+] *)?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?|(?:{grouped})(?:[{mark}]\d*)?)"
     )
@@ -74,7 +74,7 @@ def _decimal_mark(column: Column, cells: list[str], file_marks: set[str], delimi
 
 def _without_unit(column: Column, cells: list[str]) -> list[str]:
     """Cells such as 1.5 mV. Every one has to have the same unit."""
-    if not any(cell and not cell[-1].isdigit() for cell in cells):
+    if "".join([cell[-1:] for cell in cells]).isdigit() or not any(cells):
         return cells
     pairs = [split_unit(cell) for cell in cells]
     unit = Counter(unit for number, unit in pairs if number).most_common(1)[0][0]
@@ -93,13 +93,19 @@ def _without_unit(column: Column, cells: list[str]) -> list[str]:
     return signed
 
 
-def read_numbers(
-    column: Column, cells: list[str], reading: Reading, file_marks: set[str], delimiter: str | None
-) -> list[float | None]:
-    cells = _without_unit(column, cells)
-    mark = reading.decimal or _decimal_mark(column, cells, file_marks, delimiter)
-    written, to_python, group = _WRITTEN[mark].fullmatch, _TO_PYTHON[mark], "," if mark == "." else "."
-    missing = {code for code in reading.missing if not isinstance(code, str)}
+def _plain_numbers(cells: list[str], mark: str) -> list[float | None] | None:
+    """The usual case at speed: nothing but digits, signs, exponents and the mark."""
+    if not re.fullmatch(rf"[-+0-9eE{mark}]*", "".join(cells)):
+        return None
+    try:
+        numbers = [float(cell.replace(",", ".")) if cell else None for cell in cells]
+    except ValueError:
+        return None
+    return numbers if max(map(abs, filter(None, numbers)), default=0) <= LARGEST else None
+
+
+def _each_number(column: Column, cells: list[str], mark: str) -> list[float | None]:
+    group = "," if mark == "." else "."
     numbers: list[float | None] = []
     grouped = None
     for row, cell in enumerate(cells):
@@ -108,23 +114,32 @@ def read_numbers(
             continue
         if type(cell) is Exact:
             number = float(cell)
-        elif written(cell):
-            number = float(cell.translate(to_python))
-            if group in cell:
-                grouped = row
+        elif _WRITTEN[mark].fullmatch(cell):
+            number = float(cell.translate(_TO_PYTHON[mark]))
+            grouped = row if group in cell else grouped
         elif _WRITTEN[group].fullmatch(cell):
-            raise column.bad_cell(
-                row, f"is no number with the decimal mark {mark!r}. Correct it or set reading.decimal."
-            )
+            problem = f"is no number with the decimal mark {mark!r}. Correct it or set reading.decimal."
+            raise column.bad_cell(row, problem)
         else:
             raise column.bad_cell(row, f"is not a number. {_REMEDY}")
         if not -LARGEST <= number <= LARGEST:
             raise column.bad_cell(row, f"is too large. {_REMEDY}")
-        numbers.append(None if number in missing else number)
+        numbers.append(number)
     if grouped is not None:
         column.note(f"{group!r} separates thousands, so {quoted(cells[grouped])} is {numbers[grouped]}.")
-    elif mark == ",":
+    return numbers
+
+
+def read_numbers(
+    column: Column, cells: list[str], reading: Reading, file_marks: set[str], delimiter: str | None
+) -> list[float | None]:
+    cells = _without_unit(column, cells)
+    mark = reading.decimal or _decimal_mark(column, cells, file_marks, delimiter)
+    if mark == ",":
         column.note("the comma is the decimal mark.")
+    numbers = _plain_numbers(cells, mark) or _each_number(column, cells, mark)
+    if missing := {code for code in reading.missing if not isinstance(code, str)}:
+        numbers = [None if number in missing else number for number in numbers]
     for code in sorted(_SENTINELS.intersection(numbers)):
         column.note(f"{code:g} is read as a number. If it stands for a gap or an overload, list it in reading.missing.")
     return numbers

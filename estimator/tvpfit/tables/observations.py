@@ -62,10 +62,10 @@ def _in_unit(times: Column, values: list[Any], unit: str | None) -> list[Any]:
 
 def _note_order(times: Column, values: list[Any]) -> None:
     """Allowed, but also what several runs or quantities in one table look like."""
-    present = [(row, time) for row, time in enumerate(values) if time is not None]
-    if repeats := len(present) - len({time for _, time in present}):
+    rows = [row for row, time in enumerate(values) if time is not None]
+    if repeats := len(rows) - len(set(values) - {None}):
         times.note(f"{repeats:,} of the times come again; their rows count as replicates of one run.")
-    if back := next((row for (_, before), (row, time) in pairwise(present) if time < before), None):
+    if back := next((row for before, row in pairwise(rows) if values[row] < values[before]), None):
         times.note(f"time falls back on {times.place} {times.lines[back]}; rows count in the order of their times.")
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from tvpfit.tables import spaced
-from tvpfit.tables.cells import Kind, is_comment, kind_of
+from tvpfit.tables.cells import Kind, is_comment, is_number, kind_of
 from tvpfit.tables.grid import Grid, Row, cell_at, unreadable
 from tvpfit.tables.headings import is_unit_or_remark, speaks_of_time
 
@@ -15,6 +15,7 @@ class Shape:
 
     def __init__(self, grid: Grid, span: range) -> None:
         self.grid = grid
+        self._valued: list[bool | None] = [None] * len(grid.rows)
         spread = [*span[:: len(span) // _SAMPLE + 1], *span[-3:]]
         self.comments = True
         looks = self._looks(spread)
@@ -57,8 +58,12 @@ class Shape:
         return [kind_of(cell_at(row, column)) for column in self.values]
 
     def has_values(self, index: int) -> bool:
-        row = self.grid.rows[index]
-        return not self.is_comment(index) and any(kind_of(cell_at(row, c)) is Kind.VALUE for c in self.values)
+        if (known := self._valued[index]) is None:
+            row = self.grid.rows[index]
+            # The last column is the likeliest to hold a plain number, which is quick to tell.
+            valued = is_number(cell_at(row, self.values[-1])) or Kind.VALUE in self.kinds(row)
+            known = self._valued[index] = valued and not self.is_comment(index)
+        return known
 
     def has_stray_label(self, index: int) -> bool:
         return not self.labelled and kind_of(self.grid.rows[index][0]) is Kind.WORDS

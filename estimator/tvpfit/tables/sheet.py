@@ -69,7 +69,7 @@ class Sheet:
     def _present(self, cells: list[str]) -> list[str]:
         """The cells in plain characters, with every missing one empty."""
         missing = self._missing
-        return ["" if cell.casefold() in missing else plain(cell) for cell in cells]
+        return ["" if cell.casefold() in missing else cell if cell.isascii() else plain(cell) for cell in cells]
 
     def _sample(self, column: Column) -> list[str]:
         spread = list(filter(None, self._present(column.cells[:: len(column.cells) // _SAMPLE + 1])))

@@ -90,7 +90,7 @@ def _delimiter(lines: list[str]) -> str:
     if not any(alone for _, alone in scores.values()):
         scores = {delimiter: _score(spread, delimiter) for delimiter in _DELIMITERS}
     # Spaces also part the words of a date or a label, which tabs rightly keep together.
-    glued = any(re.search(r"(^|\t) *[-+.,\deE]*\d +[-+.,\deE ]*\d *(\t|$)", line) for line in sample)
+    glued = any(re.search(r"(^|\t) *[-+.,\deE]*\d ++[-+.,\deE ]*\d *+(\t|$)", line) for line in sample)
     if not scores[" "][0] or 2 * scores["\t"][0] > scores[" "][0] or (scores["\t"][0] and not glued):
         del scores[" "]
     return max(scores, key=scores.__getitem__)
