@@ -8,7 +8,7 @@ import threading
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdirb
 
 import click
 from filelock import FileLock, Timeout
@@ -17,8 +17,9 @@ from tvpfit_cli.startup import ensure_schema, keys_required, listen
 from tvpfit_cli.supervisor import Part
 from tvpfit_store.settings import Settings, SetupError
 
-# -P keeps a user's own `api.py` or `numpy.py` in the working folder from being imported.
-_TVPFIT = (sys.executable, "-P", "-m", "tvpfit_cli")
+_TVPFIT = (sys.executable, "-m", "tvpfit_cli")
+# A socket's whole path has to stay within about a hundred bytes.
+_LONGEST_TEMPORARY_FOLDER = 70
 
 
 def run_embedded(settings: Settings, folder: Path | None, host: str, port: int, workers: int, demo: bool) -> None:
@@ -33,15 +34,17 @@ def run_embedded(settings: Settings, folder: Path | None, host: str, port: int, 
             _lock(stack, folder)
         ensure_schema(settings)
         listener = stack.enter_context(listen(settings, host, port))
-        # Not in the data folder: a socket's path has to be short. The broker keeps nothing that matters.
-        socket_path = Path(stack.enter_context(TemporaryDirectory(prefix="tvpfit-"))) / "broker"
+        short = None if len(gettempdirb()) <= _LONGEST_TEMPORARY_FOLDER else "/tmp"
+        socket_path = Path(stack.enter_context(TemporaryDirectory(prefix="tvpfit-", dir=short))) / "broker"
         environment = os.environ | {
+            # Or a user's own `random.py` in the working folder would be imported.
+            "PYTHONSAFEPATH": "1",
             "TVPFIT_DATABASE_URL": settings.database_url,
             "TVPFIT_BROKER_URL": f"redis+socket://{socket_path}",
         }
         options = ["--port", "0", "--unixsocket", str(socket_path), "--save", "", "--dir", str(socket_path.parent)]
         broker = Part("broker", [valkey, *options], environment)
-        stack.callback(_stop, broker)
+        stack.callback(broker.finish, seconds=0)
         worker = Part("worker", [*_TVPFIT, "worker", "--concurrency", str(workers)], environment)
         api = Part("api", [*_TVPFIT, "api", "--fd", str(listener.fileno())], environment, [listener.fileno()])
         stack.callback(_stop, api, worker)

@@ -17,8 +17,7 @@ TRANSPORT_OPTIONS = {
     # Without timeouts, a frozen broker blocks its client for good.
     "socket_timeout": 2,
     "socket_connect_timeout": 2,
-    # Leases recover lost work, so Redis need keep no copy to deliver again.
-    "ack_emulation": False,
+    # One Redis list for each lane.
     "priority_steps": [0],
 }
 

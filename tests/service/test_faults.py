@@ -40,6 +40,10 @@ def logged(stack, job, message):
     ]
 
 
+def broker_client(stack):
+    return redis.from_url(stack.broker_url.replace("redis+socket", "unix"))
+
+
 @contextmanager
 def frozen(process):
     process.suspend()
@@ -151,11 +155,36 @@ def test_jobs_are_accepted_while_the_broker_is_down(stack, http):
     assert ended(http, job)["status"] == "succeeded"
 
 
+def test_a_worker_keeps_its_places_when_its_children_and_the_broker_die_together(stack, http):
+    workers, broker = stack.workers(), stack.broker()
+    children = [child for worker in workers for child in worker.children()]
+    for child in children:
+        child.kill()
+    eventually(lambda: not any(map(is_alive, children)), pause=0.001)
+    broker.kill()
+    restart(stack, broker)
+    for _ in range(2):
+        in_mid_job(stack, endless_request())
+    assert ended(http, submit(http, paper_request()))["status"] == "succeeded"
+    assert stack.workers() == workers
+
+
+def test_a_worker_whose_consumer_crashes_hands_its_job_back_and_exits(stack, http):
+    job, child = in_mid_job(stack, endless_request())
+    workers = stack.workers()
+    with broker_client(stack) as client:
+        # Kombu does not survive an entry that is no message. Each worker takes one.
+        client.lpush("tvpfit.quick", *["no message"] * len(workers))
+    restart(stack, *workers)
+    assert eventually(lambda: stack.runner_of(job["id"])) != child
+    assert status(http, job)["attempts"] == 1
+
+
 def test_jobs_outlive_an_emptied_broker(stack, http):
     blockers = [in_mid_job(stack, endless_request())[0] for _ in range(2)]
     jobs = [submit(http, long_request(1_000)) for _ in range(2)]
     eventually(lambda: Broker(stack.broker_url).depth("medium") == 2)
-    with redis.from_url(stack.broker_url.replace("redis+socket", "unix")) as client:
+    with broker_client(stack) as client:
         client.flushall()
     for job in blockers:
         http.delete(job["links"]["self"])

@@ -13,9 +13,12 @@ from tests.support.processes import eventually, is_alive, tvpfit
 from tests.support.stacks import Embedded
 
 
-def test_the_demo_prints_its_estimate_and_ctrl_c_leaves_nothing_behind(tmp_path):
+def test_the_demo_prints_its_estimate_and_ctrl_c_leaves_nothing_behind(tmp_path, monkeypatch):
     folder = tmp_path / ("a long name, with spaces, é and 100% " * 3)
     folder.mkdir()
+    (folder / "random.py").write_text("raise SystemExit('a file of the user was imported')")
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("TMPDIR", str(folder))
     with Embedded(folder, "--demo") as stack:
         eventually(lambda: f"Serving at {stack.url}" in stack.output())
         assert float(re.search(r"(\S+) ± \S+ +sin\(1.000 t\)", stack.output())[1]) == pytest.approx(2, abs=0.2)

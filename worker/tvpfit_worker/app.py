@@ -13,13 +13,11 @@ import warnings
 from functools import cache
 from typing import Any
 
-from billiard.process import current_process
-from celery import signals
+import billiard
+from celery import bootsteps, signals
 from celery.exceptions import SecurityWarning
-from celery.worker import state
-from kombu.utils.scheduling import round_robin_cycle
-from tvpfit.pipeline import warm_up
 
+from tvpfit.pipeline import warm_up
 from tvpfit_store.broker import TASK, TRANSPORT_OPTIONS, Broker, celery_app, queue_name
 from tvpfit_store.database import Database
 from tvpfit_store.jobs import JobStore
@@ -28,6 +26,7 @@ from tvpfit_store.logs import log
 from tvpfit_store.settings import Settings
 from tvpfit_worker.attempt import Runner
 from tvpfit_worker.estimation import estimate
+from tvpfit_worker.pool import Pool, keeping_one_for_quick_jobs
 from tvpfit_worker.sweeper import Sweeper
 
 # A pool process that has grown past this is replaced after its job, which gives the memory back.
@@ -39,7 +38,7 @@ def run_worker(settings: Settings, concurrency: int) -> int:
     app = celery_app(settings.broker_url)
     app.conf.update(
         broker_transport_options=TRANSPORT_OPTIONS
-        | {"queue_order_strategy": _keeping_one_for_quick_jobs(concurrency), "polling_interval": 0.25},
+        | {"queue_order_strategy": keeping_one_for_quick_jobs(concurrency), "polling_interval": 0.25},
         broker_connection_max_retries=None,
         broker_connection_retry_on_startup=True,
         broker_channel_error_retry=True,
@@ -47,6 +46,8 @@ def run_worker(settings: Settings, concurrency: int) -> int:
         worker_disable_prefetch=True,
         worker_prefetch_multiplier=1,
         worker_enable_prefetch_count_reduction=False,
+        # It concerns only late acknowledgement; left unset, Celery warns about it at every lost connection.
+        worker_cancel_long_running_tasks_on_connection_loss=True,
         worker_enable_remote_control=False,
         worker_max_memory_per_child=_RECYCLE_KB,
         worker_lost_wait=1.0,
@@ -68,17 +69,28 @@ def run_worker(settings: Settings, concurrency: int) -> int:
 
     def start_process(**_: Any) -> None:
         own = runner()
-        if current_process().index == 0:
+        # Two sweep, so that one that is stuck cannot stop its own job from being taken back.
+        if billiard.current_process().index < 2:  # type: ignore[attr-defined]
             threading.Thread(target=Sweeper(settings, own.store, own.broker).run_forever, daemon=True).start()
 
     def hand_jobs_back(**_: Any) -> None:
         stopping[0] = 1
 
+    class HandBackOnCrash(bootsteps.StartStopStep):
+        """After an error of its own Celery takes no more jobs, yet would wait for the running ones before it exits."""
+
+        def close(self, parent: Any) -> None:
+            hand_jobs_back()
+
+    app.steps["worker"].add(HandBackOnCrash)
     signals.worker_process_init.connect(start_process, weak=False)
     signals.worker_shutting_down.connect(hand_jobs_back, weak=False)
     signals.worker_ready.connect(lambda **_: log("worker ready", concurrency=concurrency), weak=False)
     # A receiver, even an idle one, keeps Celery from replacing our logging.
     signals.setup_logging.connect(lambda **_: None, weak=False)
+    # The pool tells of a process that died through a logger of its own.
+    billiard.get_logger().propagate = True
+    # Running as root is the operator's choice, and no message is unpickled.
     warnings.filterwarnings("ignore", category=SecurityWarning)
 
     _load_kernels()
@@ -87,7 +99,7 @@ def run_worker(settings: Settings, concurrency: int) -> int:
         hostname=f"tvpfit-{os.getpid()}@{socket.gethostname()}",
         queues=[queue_name(lane) for lane in LANES],
         concurrency=concurrency + 1,
-        pool="prefork",
+        pool_cls=Pool,
         quiet=True,
         without_gossip=True,
         without_mingle=True,
@@ -105,16 +117,3 @@ def _load_kernels() -> None:
     # The collector would otherwise walk, and so copy, all of Numba's objects in every process.
     gc.freeze()
     log("compiled code loaded", seconds=round(time.monotonic() - started, 1))
-
-
-def _keeping_one_for_quick_jobs(concurrency: int) -> type:
-    quick = queue_name("quick")
-
-    class Turns(round_robin_cycle):  # type: ignore[type-arg]
-        """Kombu asks this which queues to read next. Lanes take turns, but the last process is for the quick one."""
-
-        def consume(self, n: int) -> Any:
-            slow = sum(request.delivery_info["routing_key"] != quick for request in state.reserved_requests)
-            return [quick] if slow >= concurrency else super().consume(n)
-
-    return Turns

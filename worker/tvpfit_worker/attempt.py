@@ -159,10 +159,12 @@ class _Attempt:
                 continue
             self.stop = reason
             deadline = deadline or time.monotonic() + _STOP_GRACE_SECONDS
-            if time.monotonic() > deadline and self.recording.acquire(blocking=False):
+            # In one more second, a run could take gigabytes from its neighbours.
+            overdue = time.monotonic() > deadline or reason == self._out_of_memory()
+            if overdue and self.recording.acquire(blocking=False):
                 try:
                     self._record(reason)
-                    warn("the job did not stop when told, so its process exits")
+                    warn("the job cannot be stopped in time, so its process exits")
                 finally:
                     os._exit(1)
 

@@ -1,4 +1,4 @@
-"""Puts right what failures leave behind. Every worker runs one; they need no leader."""
+"""Puts right what failures leave behind. Every worker sweeps, and they need no leader."""
 
 import time
 from contextlib import suppress

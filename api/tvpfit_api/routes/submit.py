@@ -92,7 +92,7 @@ class _Submission:
                 # First of all, so that a repeat works even if the queue has filled or the parent has gone.
                 if earlier := await to_thread.run_sync(store.repeated, self.owner, idempotency):
                     return earlier
-            if body.heavy and idempotency is None:
+            if body.heavy:
                 await to_thread.run_sync(store.check_room, self.owner, service.settings.limits.queued_jobs)
             new = await prepare(body)
             return await enqueue(service, self.owner, new, self.request.state.request_id, parent, idempotency)
