@@ -93,6 +93,25 @@ def address_of(function: Callable[[float, int, Pointer, Pointer, Pointer], None]
     return int(_callback(function).address)
 
 
+def entry_of(function: Callable[..., None], *example: Any) -> int:
+    """The address of a kernel, compiled for arguments like these, for `call_at`."""
+    types = tuple(map(numba.typeof, example))
+    dispatcher = cast(Any, function)
+    dispatcher.compile(types)
+    compiled = dispatcher.overloads[types]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+def _call_at(typing: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        prototype = context.call_conv.get_function_type(numba.none, arguments.types)
+        unpacked = [builder.extract_value(values[1], index) for index in range(len(arguments))]
+        function = builder.inttoptr(values[0], prototype.as_pointer())
+        context.call_conv.call_function(builder, function, numba.none, arguments.types, unpacked)
+
+    return numba.void(numba.int64, arguments), generate
+
+
 def _invoke(typing: Any, address: Any, time: Any, lanes: Any, first: Any, second: Any, out: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         arrays = zip(signature.args[3:], values[3:], strict=True)
@@ -105,3 +124,6 @@ def _invoke(typing: Any, address: Any, time: Any, lanes: Any, first: Any, second
 
 # invoke(address, time, lanes, first, second, out) calls a callback from a kernel, on three contiguous arrays.
 invoke: Callable[..., None] = intrinsic(_invoke)
+# call_at(address, arguments) calls a kernel that returns nothing. Numba compiles a callee anew into each of its callers,
+# which for the integrator would double the time of the first start.
+call_at: Callable[[int, tuple[Any, ...]], None] = intrinsic(_call_at)

@@ -12,8 +12,9 @@ from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import CHUNK_STEPS, Links, disturb, move, observe, reset_counters
 from tvpfit.solve.plant import Lanes, Plant, copy_rows
 
-# The entries of Log.counts: the next node, grid point and row of random draws; the members replaced; failure.
-NODE, POINT, DRAW, LOST, FAILED = range(5)
+# The entries of Log.counts: the next node, grid point and row of random draws; the members replaced, and of
+# those the ones that had merely died out or run ahead of the rest; failure.
+NODE, POINT, DRAW, LOST, STRAYED, FAILED = range(6)
 # A member this many sds from all the others is on its way to infinity.
 _ASTRAY = 50.0
 
@@ -73,7 +74,7 @@ def _moments(rows: Floats, out: Floats) -> None:
 
 
 @inlined
-def _mark_astray(values: Floats, lost: Floats) -> bool:
+def _mark_astray(values: Floats, lost: Floats, counts: Ints, bounded: bool) -> bool:
     """Write NaN into `lost` for members whose value is not finite, or would swamp the covariance."""
     members = len(values)
     mean, squares = _total(values) / members, 0.0
@@ -87,6 +88,7 @@ def _mark_astray(values: Floats, lost: Floats) -> bool:
     for member in range(members if broken or count else 0):
         if not abs(values[member]) < 1e140 if broken else (values[member] - mean) ** 2 > limit:
             lost[member] = math.nan
+    counts[STRAYED] += count if bounded and not broken else 0
     return broken or count > 0
 
 
@@ -115,7 +117,9 @@ def _replace_lost(ensemble: Floats, counts: Ints) -> None:
 def _cull(plant: Plant, ensemble: Floats, counts: Ints) -> None:
     for row in range(len(plant.counted)):
         for _ in range(8):
-            if counts[FAILED] or not _mark_astray(ensemble[row], ensemble[0]):
+            if counts[FAILED] or not _mark_astray(
+                ensemble[row], ensemble[0], counts, plant.logged[row] or plant.counted[row]
+            ):
                 break
             _replace_lost(ensemble, counts)
 

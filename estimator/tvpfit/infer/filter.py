@@ -11,7 +11,7 @@ from tvpfit.arrays import Floats, Ints
 from tvpfit.basis.fourier import Fourier
 from tvpfit.compiled import LANES
 from tvpfit.errors import EstimationError
-from tvpfit.infer.assimilate import DRAW, FAILED, LOST, NODE, POINT, Log, Scratch, assimilate
+from tvpfit.infer.assimilate import DRAW, FAILED, LOST, NODE, POINT, STRAYED, Log, Scratch, assimilate
 from tvpfit.problem.priors import draw
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
@@ -24,6 +24,20 @@ _HISTORY_ROWS, _HISTORY_NUMBERS = 2_000, 400_000
 def generator(seed: int, purpose: int) -> np.random.Generator:
     """Each use of a seed has its own stream, so that asking for more of one leaves the others alone."""
     return np.random.Generator(np.random.SFC64([seed, purpose]))
+
+
+def fast_normal(rng: np.random.Generator, rows: int, members: int) -> Floats:
+    """By Box and Muller in single precision, which vectorises: NumPy's own draws would be half of the filter's time.
+
+    Each row takes the same share of the stream, however many are drawn at once. The tails reach 6.7 sds.
+    """
+    half = (members + 1) // 2
+    bits = rng.bit_generator.random_raw((rows, half)).view(np.uint32)
+    radius = np.sqrt(-2 * np.log((bits[:, ::2].astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-32)))
+    angle = bits[:, 1::2].astype(np.float32) * np.float32(2 * np.pi * 2.0**-32)
+    draws = np.empty((rows, members))
+    draws[:, :half], draws[:, half:] = radius * np.cos(angle), (radius * np.sin(angle))[:, : members - half]
+    return draws
 
 
 def filter_tolerance(problem: Problem) -> float:
@@ -64,7 +78,7 @@ class EnsembleFilter:
         # A power of two, so that a longer record keeps a subset of the same rows.
         stride = 1 << (-(-nodes // most) - 1).bit_length()
         self.log = Log(
-            counts=np.zeros(5, dtype=np.int64),
+            counts=np.zeros(6, dtype=np.int64),
             stride=stride,
             history=np.zeros(((nodes + stride - 2) // stride + 1, len(self.ensemble), 2)),
             grid=grid,
@@ -95,6 +109,10 @@ class EnsembleFilter:
         return int(self.log.counts[LOST])
 
     @property
+    def blown_up(self) -> int:
+        return self.lost - int(self.log.counts[STRAYED])
+
+    @property
     def stiff(self) -> bool:
         return bool(self.controls[:, EVER_STIFF].any())
 
@@ -115,7 +133,7 @@ class EnsembleFilter:
         before = cells.starts + int(process.any(axis=0).sum()) * np.maximum(np.arange(-1, nodes), 0)
         while (first := int(counts[NODE])) < nodes:
             stop = max(int(np.searchsorted(before, before[first] + _DRAWS_AT_ONCE // members, "right")) - 1, first + 1)
-            draws, counts[DRAW] = self.rng.standard_normal((before[stop] - before[first], members)), 0
+            draws, counts[DRAW] = fast_normal(self.rng, before[stop] - before[first], members), 0
             while counts[NODE] < stop:
                 assimilate(*arguments, self.ensemble, self.controls, draws, stop, self.log, scratch)
                 if counts[FAILED] or not np.isfinite(self.ensemble[:, 0]).all():

@@ -6,7 +6,7 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats
 from tvpfit.basis.base import Basis
-from tvpfit.infer.sweep import NUDGE, Records, Walker, respond, sweep
+from tvpfit.infer.sweep import Records, Walker, respond, sweep
 from tvpfit.problem.priors import link_slopes, natural
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Cells
@@ -95,7 +95,7 @@ def _nodes(problem: Problem, values: Floats, finest: float) -> Floats:
     return np.append(np.repeat(record.times[:-1], parts) + within * np.repeat(gaps / parts, parts), record.span)
 
 
-def _nudges(problem: Problem, values: Floats) -> Floats:
+def _magnitudes(problem: Problem, values: Floats) -> Floats:
     """For constants and curves; the sweep sizes those of the states as it goes."""
     first = len(problem.initial)
     widths = link_slopes(problem.links, problem.centre) * [each.sd for each in problem.scalars]
@@ -106,7 +106,7 @@ def _nudges(problem: Problem, values: Floats) -> Floats:
         else np.abs(values[problem.coefficients(index)]).max() + 0.01 * curve.level.swing
         for index, curve in enumerate(problem.curves)
     ]
-    return NUDGE * np.concatenate([problem.sizes, constants, np.repeat(curves, 3)])
+    return np.concatenate([problem.sizes, constants, np.repeat(curves, 3)])
 
 
 def sweep_tolerance(problem: Problem) -> float:
@@ -134,7 +134,9 @@ def follow(
         kept[np.searchsorted(times, report)] = np.arange(len(report))
     resets: Flags = np.isin(times, record.times) if system.counters else np.zeros(len(times), dtype=bool)
     states, count, process = len(system.states), len(cells.values), problem.noise.total_process
-    nudges = _nudges(problem, values)
+    # Where a state crosses a discontinuity, the lanes must cross it at times that the integrator can tell apart.
+    nudge = 2e-3 if system.switches_on_state else 1e-6
+    nudges = nudge * _magnitudes(problem, values)
     records = Records(
         transitions=np.zeros((len(times), states, len(nudges))),
         slopes=np.empty((count, len(nudges) - 2 * len(problem.curves))),
@@ -150,6 +152,7 @@ def follow(
         covariance=np.zeros((states, states)),
         control=new_controls(1)[0],
         constant_rows=problem.links.rows[len(problem.initial) : len(problem.initial) + len(problem.constants)],
+        nudge=nudge,
         nudges=nudges,
         shift=np.empty(states),
         product=np.empty((states, states)),

@@ -59,6 +59,12 @@ def _steadied(problem: Problem, share: float) -> Problem:
     return problem.with_noise(steadying=steadying * ~system.counted * share / math.sqrt(problem.record.spacing))
 
 
+def steadying_share(problem: Problem) -> float:
+    """The inverse of `_steadied`."""
+    steadying = problem.noise.steadying
+    return float((steadying[RELATIVE] + steadying[ABSOLUTE] / problem.spreads).max()) * problem.record.spacing**0.5
+
+
 def _anneal(sweeper: Sweeper, problem: Problem, start: Floats) -> list[Posterior]:
     """The rungs, from much added noise to so little that it adds up to nothing over the record."""
     rungs: list[Posterior] = []
@@ -71,6 +77,11 @@ def _anneal(sweeper: Sweeper, problem: Problem, start: Floats) -> list[Posterior
         del found
         share /= 5
     return rungs
+
+
+def _is_slight(rung: Posterior) -> bool:
+    """Whether its noise adds up to no more than a long record's errors of integration might."""
+    return steadying_share(rung.problem) * math.sqrt(len(rung.problem.record.times)) < 0.02
 
 
 def _is_sensitive(rung: Posterior, progress: Progress) -> bool:
@@ -103,7 +114,7 @@ def refine(problem: Problem, start: Floats, progress: Progress) -> Refined | Non
         for again in _anneal(Sweeper(progress), problem, problem.centre)[-1:]:
             best = _best(best, settle(sweeper, again.problem.with_noise(steadying=calm), again.mean))
     rung_leads = rung and not _is_sound(best) and (best is None or rung.log_evidence > best.log_evidence + DECISIVE)
-    if rung and rung_leads and (best is None or rung is rungs[-1] or _is_sensitive(rung, progress)):
+    if rung and rung_leads and (best is None or _is_slight(rung) or _is_sensitive(rung, progress)):
         best = _best(best, settle(sweeper, rung.problem, rung.mean))
     if best is None:
         return None

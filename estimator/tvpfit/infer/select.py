@@ -114,7 +114,7 @@ def _trimmed(fit: Posterior, index: int) -> Posterior:
 
 
 def _as_asked(fit: Posterior, index: int, spec: Varying) -> Posterior:
-    """The search always shrinks where the terms are open; the user may have asked for a plain prior on those it keeps."""
+    """The search shrinks wherever the terms are open; the user may have asked for a plain prior on those it keeps."""
     curve = fit.problem.curves[index]
     if forms.may_shrink(spec):
         return fit
@@ -148,7 +148,7 @@ def choose(base: Refined, index: int, spec: Varying, anchored: bool, progress: P
             asked = _as_asked(fit, index, spec)
             refined += filter(None, [refine(asked.problem, asked.mean, progress)])
         refined.sort(key=lambda each: -each.posterior.log_evidence)
-        # Screening misleads where the trajectory or the noise that it assumed was off; then the winner is a better base.
+        # Screening misleads where the trajectory or the noise that it assumed was off. The winner is a better base.
         if not refined or not (refined[0].posterior.poor or closest.poor or closest.problem.noise.steadying.any()):
             break
         closest = refined[0].closest

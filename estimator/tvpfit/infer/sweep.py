@@ -17,9 +17,6 @@ from tvpfit.solve.ensemble import ABSOLUTE, CHUNK_STEPS, RELATIVE
 from tvpfit.solve.integrate import STEPS, advance
 from tvpfit.solve.plant import LEAST, PROBE_MIDDLE, PROBE_WIDTH, Lanes, Plant, look
 
-# Derivatives are differences between lanes, this share of a quantity's size apart.
-NUDGE = 1e-6
-
 
 class Records(NamedTuple):
     """Directions are the states, the estimated constants, then three Legendre terms for each curve."""
@@ -39,6 +36,7 @@ class Walker(NamedTuple):
     covariance: Floats  # in working coordinates
     control: Floats
     constant_rows: Ints
+    nudge: float  # derivatives are differences between lanes, this share of a quantity's size apart
     nudges: Floats  # by direction
     shift: Floats
     product: Floats  # states × states
@@ -50,7 +48,7 @@ def _spread_out(plant: Plant, lanes: Lanes, walker: Walker, first: int, count: i
     states, constants = len(walker.state), len(walker.constant_rows)
     for row in range(states):
         value = walker.state[row]
-        walker.nudges[row] = NUDGE if plant.logged[row] else NUDGE * max(abs(value), plant.sizes[row])
+        walker.nudges[row] = walker.nudge * (1.0 if plant.logged[row] else max(abs(value), plant.sizes[row]))
         for lane in range(count + 1):
             lanes.states[row, lane] = value
         if first <= row < first + count:
@@ -75,7 +73,7 @@ def _cross(plant: Plant, lanes: Lanes, walker: Walker, start: float, stop: float
     total = 0.0
     for first in range(0, directions, LANES - 1):
         count = min(LANES - 1, directions - first)
-        _spread_out(plant, lanes, walker, first, count, 3)
+        _spread_out(plant, lanes, walker, first, count, lanes.probes.shape[1])
         advance(plant, lanes, count + 1, start, stop, walker.control)
         for row in range(states):
             base = lanes.states[row, 0]
@@ -117,7 +115,7 @@ def _read(plant: Plant, lanes: Lanes, walker: Walker, cells: Cells, node: int, r
     directions, first_curve = records.slopes.shape[1], len(walker.state) + len(walker.constant_rows)
     for first in range(0, directions, LANES - 1):
         count = min(LANES - 1, directions - first)
-        _spread_out(plant, lanes, walker, first, count, 1)
+        _spread_out(plant, lanes, walker, first, count, lanes.probes.shape[1] // 3)
         look(plant, lanes, count + 1, cells.times[node])
         for cell in range(cells.starts[node], cells.starts[node + 1]):
             column, value = cells.columns[cell], cells.values[cell]

@@ -58,6 +58,11 @@ class System:
         return [part for part in parts if isinstance(part, Call) and part.function in _JUMPING]
 
     @cached_property
+    def switches_on_state(self) -> bool:
+        """Whether a discontinuity comes at a time that is not known beforehand."""
+        return any(set(names_in(part)) - {"t"} for part in self.jumps)
+
+    @cached_property
     def addresses(self) -> Addresses:
         natural = self._natural(self.curves)
         slopes = {state: substitute(slope, natural) for state, slope in self.slopes.items()}

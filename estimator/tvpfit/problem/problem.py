@@ -11,6 +11,7 @@ from tvpfit.problem.drivers import Drivers
 from tvpfit.problem.priors import Curve, Scalar, links_of, natural
 from tvpfit.problem.record import Record
 from tvpfit.solve.ensemble import Links
+from tvpfit.solve.integrate import with_integrator
 from tvpfit.solve.plant import LEAST, Lanes, Plant, lanes_for
 
 
@@ -138,8 +139,9 @@ class Problem:
             table.append([address, len(settings), row, row + curve.basis.size, jumps])
             settings += own
             row += len(curve.scalars)
-        return Plant(
+        plant = Plant(
             *system.addresses,
+            integrator=0,
             origin=self.record.origin,
             first_input=len(system.constants),
             curves=np.array(table, dtype=np.int64).reshape(-1, 5),
@@ -153,6 +155,7 @@ class Problem:
             counted=system.counted,
             rough=bool(system.jumps),
         )
+        return with_integrator(plant)
 
     def lanes(self, point: Floats | None = None) -> Lanes:
         """Working memory holding the known constants; with `point`, the unknowns too, and room for probes."""

@@ -7,7 +7,7 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
 from tvpfit.infer.periods import certain_harmonics, period_of
-from tvpfit.infer.refine import Sweeper
+from tvpfit.infer.refine import Sweeper, steadying_share
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
 from tvpfit.report.answer import Answer
@@ -16,6 +16,7 @@ from tvpfit.spec.result import Caution
 
 # Log evidence within which two periods fit alike.
 _ALIKE = 3.0
+_MUCH_STEADYING = 0.025
 
 
 def _listed(names: list[str]) -> str:
@@ -25,12 +26,15 @@ def _listed(names: list[str]) -> str:
 
 def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress: Progress) -> list[Caution]:
     """`own_priors` says that the filter ran on the user's priors, so that its losses are theirs to mend."""
-    found = [*_poor_fit(answer), *_not_converged(answer), *_not_identifiable(answer, progress)]
+    found = [*_poor_fit(answer), *_strained(answer), *_not_converged(answer), *_not_identifiable(answer, progress)]
     if found and unscaled:
-        message = f"The data set no scale for {_listed(unscaled)}. Give 'range' for a varying parameter, and 'initial' for a state."
+        message = (
+            f"The data set no scale for {_listed(unscaled)}. "
+            "Give 'range' for a varying parameter, and 'initial' for a state."
+        )
         found.append(Caution(code="not_identifiable", message=message))
     found += [*_collapse(answer), *_ambiguous_periods(answer)]
-    if (lost := answer.filter.lost) and (own_priors or not answer.refined):
+    if (lost := answer.filter.lost) and (not answer.refined or (own_priors and answer.filter.blown_up)):
         message = (
             f"Members of the filter blew up {lost} time(s) and were replaced by copies of others. Narrow 'range', "
             "'initial' or the priors of constants, or declare names in 'model.positive'."
@@ -54,6 +58,16 @@ def _poor_fit(answer: Answer) -> Iterator[Caution]:
             code="poor_fit",
             message=f"The residuals of '{name}' are {' and '.join(seen)}: the model does not explain the data. "
             f"{allowed}. Check the equations and the stated noise, {remedy} for a state.",
+        )
+
+
+def _strained(answer: Answer) -> Iterator[Caution]:
+    """A little added noise holds a chaotic trajectory to the data. A lot of it hides a wrong model."""
+    if answer.refined and (share := steadying_share(answer.problem)) > _MUCH_STEADYING:
+        yield Caution(
+            code="poor_fit",
+            message=f"The model follows the data only with process noise of {share:.0%} of the states' spread in each "
+            "row, which was added (see 'noise'). Check the equations, or state 'noise.process'.",
         )
 
 

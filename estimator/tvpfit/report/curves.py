@@ -12,7 +12,7 @@ from tvpfit.spec.result import Curve, Estimate
 
 
 def curve_band(problem: Problem, index: int, times: Floats, mean: Floats, root: Floats, shaped: Floats) -> Floats:
-    """Exact where the curve is linear in its unknowns; from the sample `shaped` where it has a period or jumps to find."""
+    """Exact where the curve is linear in its unknowns; else from the sample `shaped`."""
     curve, place, band = problem.curves[index], problem.places[index], np.empty((4, len(times)))
     positive = curve.name in problem.system.positive
     if curve.shape:

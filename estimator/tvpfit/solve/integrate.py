@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.compiled import inlined, inner, invoke
+from tvpfit.compiled import call_at, entry_of, inlined, invoke, kernel
 from tvpfit.solve.explicit import at_stability_limit, explicit_step
 from tvpfit.solve.implicit import implicit_step
 from tvpfit.solve.plant import (
@@ -22,6 +22,7 @@ from tvpfit.solve.plant import (
     Plant,
     copy_rows,
     enter,
+    lanes_for,
     piece_at,
 )
 
@@ -29,6 +30,7 @@ from tvpfit.solve.plant import (
 STEP, STIFF, EVER_STIFF, STEPS = range(4)
 _HOPELESS = 1e30
 _MOST_STEPS = 200_000
+_INTEGRATOR: list[int] = []  # its address, once it is compiled
 
 
 def new_controls(blocks: int) -> Floats:
@@ -37,9 +39,21 @@ def new_controls(blocks: int) -> Floats:
     return controls
 
 
-@inner
+def with_integrator(plant: Plant) -> Plant:
+    if not _INTEGRATOR:
+        _INTEGRATOR.append(entry_of(_integrate, plant, lanes_for(1, 1, np.zeros(1)), 1, 0.0, 0.0, np.zeros(4)))
+    return plant._replace(integrator=_INTEGRATOR[0])
+
+
+@inlined
 def advance(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, control: Floats) -> None:
-    """Integrate `lanes.states`, stopping at every knot and at every lane's change points."""
+    """Integrate the first `n` lanes of `lanes.states`."""
+    call_at(plant.integrator, (plant, lanes, n, start, stop, control))
+
+
+@kernel
+def _integrate(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, control: Floats) -> None:
+    """Stops at every knot, and at every lane's change points."""
     while start < stop:
         piece = piece_at(plant.knots, start)
         end = min(stop, plant.knots[piece + 1]) if piece + 1 < len(plant.knots) else stop
@@ -121,14 +135,15 @@ def _cross(plant: Plant, lanes: Lanes, n: int, piece: int, length: float, contro
         if worst <= 1:
             if stiff:
                 relaxed = relaxed + 1 if fastest * step < 1 else 0
-                control[STIFF] = relaxed < 30 and fastest * length > 1
+                control[STIFF] = relaxed < (3 if plant.rough else 30) and fastest * length > 1
+                control[EVER_STIFF] = max(control[EVER_STIFF], fastest * step > 10)
             elif steps > 6:
                 for lane in range(n):
                     if lanes.errors[lane] == worst:
                         limited += at_stability_limit(plant, lanes, lane)
                         break
                 if limited > 8:
-                    control[STIFF], control[EVER_STIFF], limited, relaxed = 1, 1, 0, 0
+                    control[STIFF], limited, relaxed = 1, 0, 0
             elapsed = length if last else elapsed + step
             if _accept(plant, lanes, n):
                 have_slope = False
@@ -139,8 +154,8 @@ def _cross(plant: Plant, lanes: Lanes, n: int, piece: int, length: float, contro
         else:
             control[STEP], rejected = step * change, rejected + 1
             # Sliding along a discontinuity, as under dry friction, would take steps as short as the tolerance.
-            if plant.rough and rejected % 100 == 0 and 1e4 * step < left:
-                tolerance = max(tolerance, min(10 * tolerance, 1e-3))
+            if plant.rough and rejected % 50 == 0 and 100 * step < left:
+                tolerance = max(tolerance, min(10 * tolerance, 2e-4))
         stuck = worst > 1 and step < 1e-14 * elapsed + 1e-30 * length
         if stuck or steps > budget:
             _abandon(lanes, n, 1.0 if stuck else 1e-4 * worst)

@@ -22,6 +22,7 @@ class Plant(NamedTuple):
     slope: int
     jacobian: int
     outputs: int
+    integrator: int
     origin: float
     first_input: int  # rows of Lanes.parameters: constants, inputs, curves' values, curves' parameters
     curves: Ints
