@@ -89,6 +89,33 @@ def test_an_ambiguous_file_is_settled_in_the_form_for_a_catalogue_model(service,
     assert (request["constants"], list(request["varying"])) == ({"m": 10, "k": 5, "b": 3}, ["force"])
 
 
+def test_inputs_priors_and_more_settings_reach_the_request(service, page):
+    page.goto(service.url + "/new")
+    page.evaluate(DROP, "t,x,U\n0,1,0\n1,2,1\n2,3,1\n")
+    page.locator("#equations").fill("dx/dt = u - k*x")
+    row(page, "u").get_by_label("It is").select_option("input")
+    row(page, "u").get_by_label("Between rows").select_option("hold")
+    row(page, "k").get_by_label("It is").select_option("estimated")
+    row(page, "k").get_by_label("Positive").check()
+    for name, label, text in (("k", "Lowest", "1"), ("k", "Highest", "2e0"), ("x", "Noise", ".5"), ("x", "Value", "1")):
+        row(page, name).get_by_label(label).fill(text)
+    page.get_by_text("More settings").click()
+    page.locator("#more").fill('{"noise": {"process": {"x": 0.1}}, "sed": 7}')
+    page.get_by_role("button", name="Run the fit").click()
+    expect(page.get_by_role("alert")).to_contain_text("Did you mean 'seed'")
+    page.locator("#more").fill('{"noise": {"process": {"x": 0.1}}, "seed": 7}')
+    page.get_by_role("button", name="Run the fit").click()
+    assert fetched(service, page, "request") == {
+        "model": {"equations": {"x": "u - k*x"}, "inputs": {"u": "hold"}, "positive": ["k"]},
+        "constants": {"k": {"low": 1, "high": 2}},
+        "observations": {"t": [0, 1, 2], "x": [1, 2, 3], "u": [0, 1, 1]},
+        "initial": {"x": 1},
+        "noise": {"observation": {"x": 0.5}, "process": {"x": 0.1}},
+        "seed": 7,
+        "label": "run 7.csv",
+    }
+
+
 def test_a_running_job_shows_progress_and_can_be_cancelled_and_deleted(service, page):
     job = submit(service.http, endless_request())
     try:

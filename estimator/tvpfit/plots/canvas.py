@@ -65,8 +65,8 @@ class Canvas(Figure):
         x, middle, low, high = (np.asarray(values)[order] for values in (x, mean, lower, upper))
         if x[0] == x[-1]:
             axes.vlines(x, low, high, color=colour)
-        kept = _extremes(middle, low, high)
-        (self.keys[key],) = axes.plot(x[kept], middle[kept], color=colour, lw=1.4, marker="o" * (len(x) < 4), ms=3)
+        kept, width = _extremes(middle, low, high), 1.4 if len(x) <= MOST_POINTS else 0.7
+        (self.keys[key],) = axes.plot(x[kept], middle[kept], color=colour, lw=width, marker="o" * (len(x) < 4), ms=3)
         shade = axes.fill_between(x[kept], low[kept], high[kept], color=colour, alpha=0.22, lw=0)
         self.keys["95 % band"] = shade
         axes.margins(x=0.01)
