@@ -23,7 +23,14 @@ with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as serve:
             amplitude = http.get(job["links"]["result"]).json()["varying"]["force"]["coefficients"]["mean"][5]
             assert abs(amplitude - 2) < 0.2, amplitude
             # These need files that are not Python, which a wheel can lack.
-            for page in ("/", "/docs", f"{job['links']['result']}.csv"):
+            for page in (
+                "/",
+                "/new",
+                "/static/form.js",
+                "/docs",
+                f"{job['links']['result']}.csv",
+                f"{job['links']['self']}/plots/curves.png",
+            ):
                 http.get(page, follow_redirects=True).raise_for_status()
     finally:
         serve.terminate()

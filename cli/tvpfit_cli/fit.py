@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from tvpfit_cli.job_command import EXIT_CODES, exit_codes, job_arguments
+from tvpfit_cli.options import use_one_blas_thread
 
 
 @click.command(epilog=EXIT_CODES)
@@ -15,6 +16,8 @@ def fit(spec: Path, data: Path | None, out: Path | None, as_json: bool) -> None:
     SPEC is a request in JSON or YAML. DATA is a table (CSV, TSV, text, xlsx or JSON), unless SPEC holds the
     observations. The first run on a machine compiles the numerical code, which takes a minute or so.
     """
+    # So that the numbers are those that a service gives.
+    use_one_blas_thread()
     with exit_codes(as_json):
         import tvpfit
         from tvpfit.spec.request import parse_request

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,6 +25,12 @@ data_dir_option = click.option(
     type=click.Path(file_okay=False, path_type=Path),
     help="The folder of the embedded database. Default: TVPFIT_DATABASE_URL if set, else your user data folder.",
 )
+
+
+def use_one_blas_thread() -> None:
+    """Jobs run side by side, and their numbers must not depend on a thread count. NumPy reads these on import."""
+    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
+        os.environ[f"{library}_THREADS"] = "1"
 
 
 @contextmanager

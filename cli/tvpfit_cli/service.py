@@ -6,19 +6,21 @@ from pathlib import Path
 
 import click
 
-from tvpfit_cli.options import anonymous_option, configured, data_dir_option, host_option, port_option, use_data_dir
+from tvpfit_cli.options import (
+    anonymous_option,
+    configured,
+    data_dir_option,
+    host_option,
+    port_option,
+    use_data_dir,
+    use_one_blas_thread,
+)
 
 _AT_ONCE = "How many jobs run at once; one more process is kept for quick jobs. Default: the number of cores"
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _use_one_blas_thread() -> None:
-    """Jobs run side by side, and their numbers must not depend on a thread count. NumPy reads these on import."""
-    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
-        os.environ[f"{library}_THREADS"] = "1"
 
 
 @click.command()
@@ -30,7 +32,7 @@ def _use_one_blas_thread() -> None:
 @anonymous_option
 def serve(host: str, port: int, data_dir: Path | None, workers: int | None, demo: bool, allow_anonymous: bool) -> None:
     """Run the whole service, with nothing else installed."""
-    _use_one_blas_thread()
+    use_one_blas_thread()
     with configured("serve") as settings:
         from tvpfit_cli.embedded import run_embedded
 
@@ -49,7 +51,7 @@ def api(host: str, port: int, allow_anonymous: bool, fd: int | None) -> None:
 
     TVPFIT_DATABASE_URL and TVPFIT_BROKER_URL name its servers.
     """
-    _use_one_blas_thread()
+    use_one_blas_thread()
     with configured("api") as settings:
         import socket
 
@@ -68,7 +70,7 @@ def worker(concurrency: int | None) -> None:
 
     TVPFIT_DATABASE_URL and TVPFIT_BROKER_URL name its servers.
     """
-    _use_one_blas_thread()
+    use_one_blas_thread()
     with configured("worker") as settings:
         from tvpfit_cli.startup import await_database
 
