@@ -124,6 +124,6 @@ def _invoke(typing: Any, address: Any, time: Any, lanes: Any, first: Any, second
 
 # invoke(address, time, lanes, first, second, out) calls a callback from a kernel, on three contiguous arrays.
 invoke: Callable[..., None] = intrinsic(_invoke)
-# call_at(address, arguments) calls a kernel that returns nothing. Numba compiles a callee anew into each of its callers,
+# call_at(address, arguments) calls a kernel that returns nothing. Numba compiles a callee anew into each caller,
 # which for the integrator would double the time of the first start.
 call_at: Callable[[int, tuple[Any, ...]], None] = intrinsic(_call_at)

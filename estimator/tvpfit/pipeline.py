@@ -232,5 +232,5 @@ class _Job(NamedTuple):
         if run is None or not self.own_priors or noise.open_observation.any() or noise.open_process.any():
             # The history is that of a filter with the settings that were chosen.
             initial = resolve(request.with_settings({"initial": choices["initial"]})).problem.initial
-            run = try_filter(self.filter(replace(problem, initial=initial)), self.progress)
+            run = try_filter(self.filter(replace(problem, initial=initial, tilt=0.0)), self.progress)
         return _Outcome(refined_answer(found, run, self.times(problem), self.seed, self.progress), choices, [])

@@ -13,6 +13,9 @@ from tvpfit.infer.shrink import shrink
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
 
+# The step of a finite difference, in posterior sds.
+_PROBE = 0.02
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -84,6 +87,24 @@ def _misfit(trial: Regression, spreads: Floats) -> float:
     return float((innovations**2).sum() + position @ position)
 
 
+def _tilted(here: Regression, evaluate: Evaluate) -> Regression:
+    """Steer loosely determined constants by their marginal posterior, not by the joint mode.
+
+    Where a mass and a force scale together, the joint mode slides to a tiny mass, only because a tiny force is nearer
+    to the centre of its prior. The volume left to the curve pulls the other way, and just as hard.
+    """
+    problem, spectrum = here.problem, here.spectrum
+    if not (problem.constants and problem.curves):
+        return here
+    root = spectrum.vectors / np.sqrt(spectrum.curvatures)
+    directions, sds, ridges = np.linalg.svd(root[problem.constant_places], full_matrices=False)
+    tilt = np.zeros(len(problem.constants))
+    for direction, sd, ridge in zip(directions.T, sds, ridges, strict=True):
+        if sd > 0.1 and (there := evaluate(problem, here.point + _PROBE * problem.root @ (root @ ridge))):
+            tilt += direction * (here.log_volume() - there.log_volume()) / (_PROBE * sd)
+    return here.tuned(replace(problem, tilt=tilt))
+
+
 def descend(
     evaluate: Evaluate, problem: Problem, start: Floats, enough: float = 0.01, most: int = 60
 ) -> tuple[Regression, bool] | None:
@@ -94,8 +115,8 @@ def descend(
     radius = 2 + np.sqrt(problem.root.shape[1])
     # The gains' own dependence on the unknowns is not in the gradient, so the descent may stall a little early.
     near = 1.0 + problem.root.shape[1] * problem.noise.total_process.any()
-    while (spectrum := here.spectrum).decrement > enough and most > 0:
-        spreads, point = here.track.records.spreads, here.point
+    while (spectrum := (here := _tilted(here, evaluate)).spectrum).decrement > enough and most > 0:
+        problem, spreads, point = here.problem, here.track.records.spreads, here.point
         misfit = _misfit(here, spreads)
         # One sweep of a long record at a time is all that memory is planned for.
         here = None

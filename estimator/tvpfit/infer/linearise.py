@@ -97,9 +97,8 @@ def _nodes(problem: Problem, values: Floats, finest: float) -> Floats:
 
 def _magnitudes(problem: Problem, values: Floats) -> Floats:
     """For constants and curves; the sweep sizes those of the states as it goes."""
-    first = len(problem.initial)
     widths = link_slopes(problem.links, problem.centre) * [each.sd for each in problem.scalars]
-    constants = np.maximum(np.abs(values), 1e-3 * widths)[first : first + len(problem.constants)]
+    constants = np.maximum(np.abs(values), 1e-3 * widths)[problem.constant_places]
     curves = [
         1.0
         if curve.name in problem.system.positive
@@ -137,7 +136,11 @@ def follow(
     # Where a state crosses a discontinuity, the lanes must cross it at times that the integrator can tell apart.
     nudge = 2e-3 if system.switches_on_state else 1e-6
     nudges = nudge * _magnitudes(problem, values)
+    reference = np.full((len(times) if problem.reference else 0, states), np.nan)
+    if problem.reference:
+        reference[np.searchsorted(times, problem.reference.times)] = problem.reference.values
     records = Records(
+        reference=reference,
         transitions=np.zeros((len(times), states, len(nudges))),
         slopes=np.empty((count, len(nudges) - 2 * len(problem.curves))),
         gains=np.empty((count if process.any() else 0, states)),
@@ -151,10 +154,10 @@ def follow(
         state=problem.natural_states(problem.starting_states(point[:, None]))[:, 0].copy(),
         covariance=np.zeros((states, states)),
         control=new_controls(1)[0],
-        constant_rows=problem.links.rows[len(problem.initial) : len(problem.initial) + len(problem.constants)],
+        constant_rows=problem.links.rows[problem.constant_places],
         nudge=nudge,
         nudges=nudges,
-        shift=np.empty(states),
+        shift=np.zeros(states),
         product=np.empty((states, states)),
     )
     plant, lanes, node = problem.plant(sweep_tolerance(problem)), problem.lanes(point), 0

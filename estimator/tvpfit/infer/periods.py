@@ -74,8 +74,10 @@ def _strongest_tones(surrogate: Surrogate, lowest: float, highest: float) -> Flo
 
 
 def certain_harmonics(fit: Posterior, index: int) -> list[int]:
-    place = fit.problem.coefficients(index)
-    means, roots = fit.mean[place][1:].reshape(-1, 2, 1), fit.root[place][1:].reshape(-1, 2, fit.root.shape[1])
+    """Judged as if the constants were known: a doubtful mass makes a force's size doubtful, but not its presence."""
+    place, known = fit.problem.coefficients(index), np.linalg.qr(fit.root[fit.problem.constant_places].T).Q
+    root = fit.root[place][1:] - fit.root[place][1:] @ known @ known.T
+    means, roots = fit.mean[place][1:].reshape(-1, 2, 1), root.reshape(-1, 2, root.shape[1])
     scores = (means * (np.linalg.pinv(roots @ roots.transpose(0, 2, 1)) @ means)).sum(axis=(1, 2))
     return (np.flatnonzero(scores > _CERTAIN) + 1).tolist()
 
@@ -85,6 +87,14 @@ def period_of(fit: Posterior, index: int) -> float | None:
     if not isinstance(basis, Fourier):
         return None
     return float(fit.parameters(index)[-1]) if basis.shape_names else basis.period
+
+
+def fundamental_of(fit: Posterior, index: int, shortest: float) -> float | None:
+    """Several true periods in a row are a period too. If this is such a fit, the shortest period that it repeats."""
+    if not ((period := period_of(fit, index)) and fit.problem.curves[index].shape):
+        return None
+    common = reduce(math.gcd, certain_harmonics(fit, index), 0)
+    return next((period / d for d in range(common, 1, -1) if common % d == 0 and period / d >= shortest), None)
 
 
 def _curve_near(surrogate: Surrogate, period: float, allowed: Between, template: Fourier, shrink: bool) -> Curve:
@@ -125,11 +135,8 @@ def periodic_fits(surrogate: Surrogate, allowed: Between, template: Fourier, shr
             continue
         tried.append(period)
         fit = surrogate.fit(_curve_near(surrogate, period, allowed, template, shrink), np.array([period]))
-        common = reduce(math.gcd, certain_harmonics(fit, surrogate.index), 0)
-        period = period_of(fit, surrogate.index) or period
-        # Several true periods in a row are a period too; the shortest that is allowed is the one meant.
-        if divisor := next((d for d in range(common, 1, -1) if common % d == 0 and period / d >= low), 0):
-            waiting.append(period / divisor)
+        if shorter := fundamental_of(fit, surrogate.index, low):
+            waiting.append(shorter)
             fit = replace(fit, log_evidence=-math.inf)
         fits.append(fit)
     distinct: dict[float, Posterior] = {}

@@ -6,6 +6,7 @@ noise is added and taken away again rung by rung. On a chaotic system the best r
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from tvpfit.arrays import Floats
 from tvpfit.infer.descend import Posterior, descend, posterior_of, settle
 from tvpfit.infer.linearise import follow
 from tvpfit.infer.regression import Regression
+from tvpfit.infer.smooth import smoothed_path
 from tvpfit.infer.sweep import amplification
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
@@ -100,16 +102,17 @@ def _is_sound(posterior: Posterior | None) -> bool:
 def refine(problem: Problem, start: Floats, progress: Progress) -> Refined | None:
     """None if no trajectory could be followed through the record."""
     sweeper, calm = Sweeper(progress), np.zeros_like(problem.noise.process)
-    problem = problem.with_noise(steadying=calm, drift=np.zeros_like(problem.noise.drift))
+    problem = replace(problem, tilt=0.0).with_noise(steadying=calm, drift=np.zeros_like(problem.noise.drift))
     best = settle(sweeper, problem, start)
     if best and _is_sound(best):
         return Refined(best, best)
 
     rungs = _anneal(Sweeper(progress), problem, start)
     rung = _best(*rungs)
-    if rung:
-        best = _best(best, settle(sweeper, rungs[-1].problem.with_noise(steadying=calm), rungs[-1].mean))
-    if not _is_sound(best) and not np.array_equal(start, problem.centre):
+    annealed = settle(sweeper, rungs[-1].problem.with_noise(steadying=calm), rungs[-1].mean) if rungs else None
+    agree = best and annealed and abs(best.log_evidence - annealed.log_evidence) < 1
+    best = _best(best, annealed)
+    if not (_is_sound(best) or agree or np.array_equal(start, problem.centre)):
         # The guess itself may be the trouble.
         for again in _anneal(Sweeper(progress), problem, problem.centre)[-1:]:
             best = _best(best, settle(sweeper, again.problem.with_noise(steadying=calm), again.mean))
@@ -120,6 +123,26 @@ def refine(problem: Problem, start: Floats, progress: Progress) -> Refined | Non
         return None
     best = _allow_for_drift(sweeper, best)
     return Refined(best, rung if rung and rung_leads and rung.log_evidence > best.log_evidence else best)
+
+
+def relinearised(fit: Posterior, progress: Progress) -> Posterior:
+    """A steadied fit again, now about its smoothed states: an iterated smoother.
+
+    The running estimate lags the truth, and on a curved system that biases the unknowns by more than their sd. With
+    real process noise the smoothed states would bias them instead, so this is only for noise that was added.
+    """
+    if fit.problem.noise.process.any() or not fit.problem.noise.steadying.any():
+        return fit
+    latest = fit
+    for _ in range(8):
+        path = smoothed_path(latest.problem, latest.mean, progress)
+        found = path and descend(Sweeper(progress), replace(latest.problem, reference=path), latest.mean, most=4)
+        if not found:
+            return fit
+        before, latest = latest, posterior_of(*found)
+        if abs(latest.log_evidence - before.log_evidence) < 0.05:
+            break
+    return latest if latest.converged and latest.log_evidence > fit.log_evidence - DECISIVE else fit
 
 
 def _allow_for_drift(sweeper: Sweeper, fit: Posterior) -> Posterior:

@@ -113,12 +113,19 @@ class Regression:
         """Laplace's approximation, at the posterior mean unless a point is given."""
         problem, record = self.problem, self.problem.record
         position = self.optimum if point is None else problem.whitened(point)
+        position = position.copy()
+        position[problem.constant_places] += problem.tilt
         step = self.step_to(self.mean if point is None else point)
         counts = np.array([block.stop - block.start for block in record.blocks])
         misfit = max(step @ self.gram @ step, 0) + position @ position + np.log(self.spectrum.curvatures).sum()
         scale = self.log_spreads.sum() - counts @ np.log(self.factors) + counts.sum() * math.log(2 * math.pi) / 2
         costs = sum(curve.shrink_cost + curve.search_cost for curve in problem.curves)
         return float(-misfit / 2 - scale - costs - record.log_jacobian)
+
+    def log_volume(self) -> float:
+        """By how much the data narrow the unknowns other than the constants, if those were known."""
+        others = np.delete(self.problem.root, self.problem.constant_places, axis=1)
+        return float(np.linalg.slogdet(np.eye(others.shape[1]) + others.T @ self.gram[:-1, :-1] @ others)[1] / 2)
 
     def residuals(self, point: Floats) -> list[Floats]:
         """By column, in units of their expected sd, drift and all."""

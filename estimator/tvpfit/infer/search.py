@@ -12,7 +12,7 @@ from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
 from tvpfit.infer.descend import Posterior
 from tvpfit.infer.filter import EnsembleFilter
-from tvpfit.infer.refine import Refined, refine
+from tvpfit.infer.refine import Refined, refine, relinearised
 from tvpfit.infer.select import choose
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.priors import Level, natural, working
@@ -117,11 +117,20 @@ def search(
         fit = refine(sized, fit.closest.mean, progress) or fit
         if all(1 / 30 < sized.curves[i].level.swing / before.curves[i].level.swing < 30 for i in unsized):
             break
-    rivals = {}
+    choices = {}
     for index, spec in enumerate(request.varying.values()):
         if not is_stated(spec, refine=True):
             choice = choose(fit, index, spec, request.filter.form == "derivative", progress)
             if choice is None:
                 return None
-            fit, rivals[index] = choice.best, choice.rivals
-    return Found(fit.posterior, rivals)
+            fit, choices[index] = choice.best, choice
+    best = relinearised(fit.posterior, progress)
+    # Later choices raise the evidence of all alike, so each rival is quoted as far behind as it was.
+    rivals = {
+        index: [
+            replace(rival, log_evidence=best.log_evidence + rival.log_evidence - choice.best.posterior.log_evidence)
+            for rival in choice.rivals
+        ]
+        for index, choice in choices.items()
+    }
+    return Found(best, rivals)

@@ -13,7 +13,7 @@ from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
 from tvpfit.infer.change_points import step_fit
 from tvpfit.infer.descend import Posterior
-from tvpfit.infer.periods import certain_harmonics, period_of, periodic_fits
+from tvpfit.infer.periods import certain_harmonics, fundamental_of, period_of, periodic_fits
 from tvpfit.infer.refine import DECISIVE, Refined, Sweeper, refine
 from tvpfit.infer.surrogate import Surrogate
 from tvpfit.problem import forms
@@ -131,6 +131,13 @@ def _same_form(one: Posterior, other: Posterior, index: int) -> bool:
     return first.basis == second.basis and first.shrink == second.shrink
 
 
+def _is_multiple(fit: Posterior, others: list[Refined], index: int, shortest: float) -> bool:
+    """Whether it merely repeats another of the fits."""
+    if (period := fundamental_of(fit, index, shortest)) is None:
+        return False
+    return any(abs((period_of(other.posterior, index) or 0) / period - 1) < 0.02 for other in others)
+
+
 def choose(base: Refined, index: int, spec: Varying, anchored: bool, progress: Progress) -> Choice | None:
     """None if no candidate could be followed through the record."""
     finest = spec.period.low / 4 if isinstance(spec.period, Between) else math.inf
@@ -147,6 +154,8 @@ def choose(base: Refined, index: int, spec: Varying, anchored: bool, progress: P
                 break
             asked = _as_asked(fit, index, spec)
             refined += filter(None, [refine(asked.problem, asked.mean, progress)])
+        shortest = _periods_allowed(spec, closest.problem.record).low
+        refined = [each for each in refined if not _is_multiple(each.posterior, refined, index, shortest)]
         refined.sort(key=lambda each: -each.posterior.log_evidence)
         # Screening misleads where the trajectory or the noise that it assumed was off. The winner is a better base.
         if not refined or not (refined[0].posterior.poor or closest.poor or closest.problem.noise.steadying.any()):

@@ -6,9 +6,10 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
-from tvpfit.infer.linearise import follow
+from tvpfit.infer.linearise import Track, follow
 from tvpfit.infer.sweep import smooth
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.record import Series
 from tvpfit.progress import Progress
 
 
@@ -26,6 +27,25 @@ class Smoothed(NamedTuple):
         return np.asarray(self.means[times, :, None] + shared + self.roots[times] @ normal)
 
 
+def _backward(track: Track, rows: Floats) -> tuple[Floats, Floats]:
+    """At the kept nodes: the correction to the filtered states for each column of `rows`, and their covariance."""
+    filtered, width = track.records.covariances, rows.shape[1]
+    states = filtered.shape[1]
+    pulls, weights = np.zeros((len(filtered), states, width)), np.zeros_like(filtered)
+    smooth(track.records, track.cells, rows, pulls, weights, np.zeros((5, states, max(states, width))))
+    return filtered @ pulls, filtered - filtered @ weights @ filtered
+
+
+def smoothed_path(problem: Problem, point: Floats, progress: Progress) -> Series | None:
+    """The states at each row, in natural units, given the unknowns. The problem has process noise."""
+    track = follow(problem, point, progress, report=problem.record.times)
+    if track is None:
+        return None
+    corrections, _ = _backward(track, track.records.innovations[:, None])
+    states = problem.working_states(track.records.path[track.records.kept >= 0].T) + corrections[:, :, 0].T
+    return Series(problem.record.times, problem.natural_states(states).T)
+
+
 def smoothed(problem: Problem, point: Floats, times: Floats, progress: Progress) -> Smoothed:
     """`times` are sorted and distinct."""
     track = follow(problem, point, progress, report=times)
@@ -41,9 +61,7 @@ def smoothed(problem: Problem, point: Floats, times: Floats, progress: Progress)
     filtered = records.covariances
     if not len(records.gains):
         return Smoothed(point, means, slopes, filtered)
-    pulls, weights = np.zeros((len(times), states, len(point) + 1)), np.zeros_like(filtered)
-    smooth(records, track.cells, rows, pulls, weights, np.zeros((5, states, max(states, len(point) + 1))))
-    corrections, covariances = filtered @ pulls, filtered - filtered @ weights @ filtered
+    corrections, covariances = _backward(track, rows)
     # States may differ by many orders of magnitude, so the root is taken of their correlations.
     sds = np.sqrt(np.diagonal(filtered, axis1=1, axis2=2).clip(1e-300))[:, :, None]
     variances, directions = np.linalg.eigh(covariances / sds / sds.transpose(0, 2, 1))

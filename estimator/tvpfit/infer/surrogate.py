@@ -1,5 +1,6 @@
 """Try other bases for one curve without integrating: the readings are taken as linear in that curve."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,13 @@ class Surrogate:
         place, coefficients = base.problem.places[index], base.problem.coefficients(index)
         self.others = np.delete(np.arange(len(base.point)), place)
         self.other_rows = base.rows[:, self.others]
+        response = base.rows[:, coefficients] @ base.point[coefficients]
         # The innovations with the curve taken out altogether.
-        self.target = base.rows[:, -1] + base.rows[:, coefficients] @ base.point[coefficients]
+        self.target = base.rows[:, -1] + response
+        if self.curve.name not in base.problem.system.positive and (square := response @ response):
+            # A constant that scales the curve would lend the old curve's shape to every candidate.
+            constants = self.other_rows[:, base.problem.constant_places]
+            constants -= np.outer(response, response @ constants / square)
 
     def __call__(self, problem: Problem, point: Floats) -> Regression:
         self.progress.tick()
@@ -45,7 +51,7 @@ class Surrogate:
 
     def fit(self, curve: Curve, shape: Floats | None = None) -> Posterior:
         """The posterior with `curve` in place, its shape polished from `shape`."""
-        problem = self.base.problem.with_curve(self.index, curve)
+        problem = replace(self.base.problem, tilt=0.0).with_curve(self.index, curve)
         place, point = problem.places[self.index], problem.centre.copy()
         if shape is not None:
             values = natural(problem.links, point)
@@ -55,14 +61,19 @@ class Surrogate:
         start, held = point.copy(), slice(place.stop - len(curve.shape), place.stop)
         point[np.delete(np.arange(len(point)), place)] = self.base.point[self.others]
         regression = tune(self(problem, point))
-        if curve.shape:
-            point = regression.mean.copy()
-            point[held] = start[held]
+        point = regression.mean.copy()
+        point[held] = start[held]
+        for _ in range(4 if curve.shape else 0):
             found = descend(self, regression.problem, point, enough=0.1, most=8)
             assert found
-            polished = found[0]
-            regression = tune(polished) if polished.log_evidence() > regression.log_evidence() + 2 else polished
-        return posterior_of(self(regression.problem, regression.mean) if not curve.shape else regression, True)
+            before, regression = regression.log_evidence(), found[0]
+            if regression.log_evidence() < before + 2:
+                break
+            regression = tune(regression)
+            point = regression.mean
+            if regression.spectrum.decrement < 1:
+                break
+        return posterior_of(regression if curve.shape else self(regression.problem, point), True)
 
     def responses(self, basis: Basis, parameters: Floats) -> Floats:
         self.progress.tick()

@@ -21,6 +21,7 @@ from tvpfit.solve.plant import LEAST, PROBE_MIDDLE, PROBE_WIDTH, Lanes, Plant, l
 class Records(NamedTuple):
     """Directions are the states, the estimated constants, then three Legendre terms for each curve."""
 
+    reference: Floats  # nodes × states, about which to linearise; NaN at a node that has none, and no rows if none has
     transitions: Floats  # nodes × states × directions, for the interval that ends at the node
     slopes: Floats  # cells × (states, constants, curves)
     gains: Floats  # cells × states; no rows without process noise
@@ -38,7 +39,7 @@ class Walker(NamedTuple):
     constant_rows: Ints
     nudge: float  # derivatives are differences between lanes, this share of a quantity's size apart
     nudges: Floats  # by direction
-    shift: Floats
+    shift: Floats  # the estimate less `state`, in working coordinates
     product: Floats  # states × states
 
 
@@ -130,11 +131,9 @@ def _read(plant: Plant, lanes: Lanes, walker: Walker, cells: Cells, node: int, r
 
 
 @inlined
-def _absorb(plant: Plant, walker: Walker, cells: Cells, node: int, noise: Floats, records: Records) -> None:
+def _absorb(walker: Walker, cells: Cells, node: int, noise: Floats, records: Records) -> None:
     """One scalar Kalman update for each cell, all linearised at the predicted state."""
     covariance, shift, states = walker.covariance, walker.shift, len(walker.state)
-    for row in range(states):
-        shift[row] = 0
     for cell in range(cells.starts[node], cells.starts[node + 1]):
         slot, slope = cells.slots[cell], records.slopes[cell]
         innovation, variance = records.innovations[slot], noise[cells.columns[cell]] ** 2
@@ -155,13 +154,30 @@ def _absorb(plant: Plant, walker: Walker, cells: Cells, node: int, noise: Floats
                 shift[row] += gain[row] * innovation
         records.spreads[slot] = math.sqrt(variance)
         records.innovations[slot] = innovation / math.sqrt(variance)
-    for row in range(states if len(records.gains) else 0):
-        if plant.logged[row]:
-            # Far from the data, a step that is linear in the logarithm would overshoot without bound.
-            factor = math.exp(shift[row]) if shift[row] < 1 else math.e * shift[row]
-            walker.state[row] = max(walker.state[row] * factor, LEAST * plant.sizes[row])
-        else:
-            walker.state[row] += shift[row]
+
+
+@inlined
+def _estimate(plant: Plant, walker: Walker, row: int) -> float:
+    state, shift = walker.state[row], walker.shift[row]
+    if not plant.logged[row]:
+        return state + shift
+    # Far from the data, a step that is linear in the logarithm would overshoot without bound.
+    return max(state * (math.exp(shift) if shift < 1 else math.e * shift), LEAST * plant.sizes[row])
+
+
+@inlined
+def _move_to_reference(plant: Plant, walker: Walker, transition: Floats, reference: Floats) -> None:
+    """Carry the shift over the interval just crossed, and measure it from the next reference state."""
+    shift, moved = walker.shift, walker.product[0]
+    for row in range(len(shift)):
+        moved[row] = 0
+        for other in range(len(shift)):
+            moved[row] += transition[row, other] * shift[other]
+    for row in range(len(shift)):
+        shift[row], state = moved[row], walker.state[row]
+        if reference[row] == reference[row]:
+            shift[row] += math.log(state / reference[row]) if plant.logged[row] else state - reference[row]
+            walker.state[row] = reference[row]
 
 
 @kernel
@@ -194,11 +210,15 @@ def sweep(
                     transition[other, row] = 0
             if len(records.gains):
                 _grow(plant, walker, transition, process, stop - start)
+        if len(records.reference):
+            _move_to_reference(plant, walker, records.transitions[node], records.reference[node])
         if cells.starts[node + 1] > cells.starts[node]:
             _read(plant, lanes, walker, cells, node, records)
-            _absorb(plant, walker, cells, node, noise, records)
+            _absorb(walker, cells, node, noise, records)
         for row in range(states):
-            records.path[node, row] = walker.state[row]
+            records.path[node, row] = _estimate(plant, walker, row)
+            if not len(records.reference):
+                walker.state[row], walker.shift[row] = records.path[node, row], 0
             for other in range(states if records.kept[node] >= 0 else 0):
                 records.covariances[records.kept[node], row, other] = walker.covariance[row, other]
     return len(cells.times)

@@ -9,7 +9,7 @@ from tvpfit.arrays import Flags, Floats
 from tvpfit.model.system import System
 from tvpfit.problem.drivers import Drivers
 from tvpfit.problem.priors import Curve, Scalar, links_of, natural
-from tvpfit.problem.record import Record
+from tvpfit.problem.record import Record, Series
 from tvpfit.solve.ensemble import Links
 from tvpfit.solve.integrate import with_integrator
 from tvpfit.solve.plant import LEAST, Lanes, Plant, lanes_for
@@ -47,6 +47,10 @@ class Problem:
     noise: NoiseLevels
     sizes: Floats  # a typical value of each state
     spreads: Floats  # and how much it varies
+    # A shift of the constants' priors, in their sds, that stands for integrating the other unknowns out.
+    tilt: Floats | float = 0.0
+    # Times, and the states at each, about which to linearise in place of the running estimate.
+    reference: Series | None = None
 
     def with_curve(self, index: int, curve: Curve) -> "Problem":
         return replace(self, curves=(*self.curves[:index], curve, *self.curves[index + 1 :]))
@@ -61,6 +65,11 @@ class Problem:
     @cached_property
     def names(self) -> list[str]:
         return [each.name for each in self.scalars]
+
+    @property
+    def constant_places(self) -> slice:
+        """Among the unknowns, and among the columns of `root` too."""
+        return slice(len(self.initial), len(self.initial) + len(self.constants))
 
     @cached_property
     def places(self) -> list[slice]:
@@ -82,6 +91,7 @@ class Problem:
     @cached_property
     def centre(self) -> Floats:
         centre = np.array([each.centre for each in self.scalars], dtype=np.float64)
+        centre[self.constant_places] += self.tilt * np.array([each.sd for each in self.constants.values()])
         for index, curve in enumerate(self.curves):
             centre[self.coefficients(index)] = curve.centre
         return centre

@@ -4,6 +4,8 @@ Such an unknown owes its band to the priors: make them all wider, and it widens 
 that the user simply knows better than the data do, so it is named only if other unknowns can stand in for it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from tvpfit.arrays import Floats
@@ -20,9 +22,10 @@ def unreached(problem: Problem) -> list[str]:
 
 
 def undetermined(problem: Problem, mean: Floats, information: Floats) -> list[str]:
+    problem = replace(problem, curves=tuple(replace(curve, offset_sd=None) for curve in problem.curves))
     root, values = problem.root, natural(problem.links, mean)
     strengths, directions = np.linalg.eigh(root.T @ information @ root)
-    strengths = np.where(strengths > 1e-13 * strengths.max(initial=0), strengths, 0)
+    strengths = np.where(strengths > 1e-15 * strengths.max(initial=0), strengths, 0)
     axes = root @ directions
     narrow, wide = axes / np.sqrt(strengths + 1), axes / np.sqrt(strengths + 1 / _WIDER)
 
