@@ -8,7 +8,7 @@ import yaml
 from pydantic import BaseModel, ConfigDict
 
 from tvpfit.errors import refusal, shorten, suggest
-from tvpfit.spec.parts import Model
+from tvpfit.spec.parts import Model, Noise
 
 
 class Entry(BaseModel):
@@ -28,6 +28,10 @@ class Entry(BaseModel):
     """The equations."""
     truth: dict[str, str]
     """The curves from which the example's observations were simulated."""
+    start: dict[str, float]
+    """The initial state of that simulation."""
+    noise: Noise
+    """The noise of that simulation."""
     request: dict[str, Any]
     """A request that runs."""
 
