@@ -76,12 +76,19 @@ class Waiters:
             await _wait(self._arrived, pause if self._waiting else None)
             self._arrived.clear()
             await asyncio.sleep(0.004 + len(self._waiting) * 1e-4)
-            if asked := dict(self._waiting):
-                with suppress(DatabaseUnavailable):
-                    under_way = await to_thread.run_sync(self._store.under_way, set(asked.values()))
-                    for ended, job_id in asked.items():
-                        if job_id not in under_way:
-                            ended.set()
+            try:
+                await self._wake_those_ended()
+            except DatabaseUnavailable:
+                pass
+            except Exception:
+                log_crash("watching jobs crashed")
+
+    async def _wake_those_ended(self) -> None:
+        if asked := dict(self._waiting):
+            under_way = await to_thread.run_sync(self._store.under_way, set(asked.values()))
+            for ended, job_id in asked.items():
+                if job_id not in under_way:
+                    ended.set()
 
 
 async def _wait(event: asyncio.Event, seconds: float | None) -> None:

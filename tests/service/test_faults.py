@@ -10,7 +10,7 @@ import redis
 
 import tvpfit
 from tests.support.jobs import ended, endless_request, long_request, numbers, paper_request, result, status, submit
-from tests.support.processes import eventually, is_alive
+from tests.support.processes import eventually, frozen, is_alive
 from tests.support.stacks import Embedded
 from tvpfit_store.broker import Broker
 
@@ -42,15 +42,6 @@ def logged(stack, job, message):
 
 def broker_client(stack):
     return redis.from_url(stack.broker_url.replace("redis+socket", "unix"))
-
-
-@contextmanager
-def frozen(process):
-    process.suspend()
-    try:
-        yield
-    finally:
-        process.resume()
 
 
 @pytest.mark.parametrize("victim", ["child", "worker", "api", "everything"])

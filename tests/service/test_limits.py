@@ -2,12 +2,13 @@
 
 import json
 import socket
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 from sqlalchemy import update
 
 from tests.support.jobs import ended, endless_request, long_request, paper_request, status, submit
-from tests.support.processes import eventually
+from tests.support.processes import eventually, frozen
 from tvpfit_store.broker import Broker
 from tvpfit_store.records import NewJob
 from tvpfit_store.schema import jobs
@@ -54,6 +55,18 @@ def test_a_chunked_body_past_the_limit_is_refused(http, media_type):
 )
 def test_a_request_past_a_limit_is_refused_by_its_name(http, request_data, limit):
     assert f"limit '{limit}'" in refused(http.post("/v1/jobs", json=request_data), 422)
+
+
+def test_a_large_body_is_parsed_where_it_holds_up_nobody(stack, http):
+    large = long_request(20_000, members=10)
+    submit(http, large)
+    (helper,) = stack.api().children()
+    with ThreadPoolExecutor() as pool:
+        with frozen(helper):
+            upload = pool.submit(submit, http, large)
+            assert not wait([upload], timeout=1).done
+            assert ended(http, submit(http, paper_request()))["status"] == "succeeded"
+        assert upload.result()["status"] == "queued"
 
 
 def test_a_full_queue_gives_429_but_a_repeat_still_finds_its_job(http):

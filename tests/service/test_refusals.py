@@ -12,6 +12,10 @@ from tvpfit_api import intake
 JSON = {"Content-Type": "application/json"}
 
 
+def newest_job(service):
+    return [job.id for job in service.store.page("", limit=1)[0]]
+
+
 def with_equation(text):
     return {"json": paper_request(model={"equations": {"p": "v", "v": text}})}
 
@@ -49,13 +53,13 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_bad_request_gets_a_small_422_and_makes_no_job(service, case):
     options, field, words = CASES[case]
-    before = service.store.page("", limit=1)[1]
+    before = newest_job(service)
     reply = service.http.post("/v1/jobs", **options)
     assert (reply.status_code, reply.headers["Content-Type"]) == (422, "application/problem+json")
     assert reply.json()["errors"][0]["field"] == field
     assert words in reply.json()["errors"][0]["message"]
     assert len(reply.content) < 2_000
-    assert service.store.page("", limit=1)[1] == before
+    assert newest_job(service) == before
 
 
 @pytest.mark.parametrize(
