@@ -97,8 +97,11 @@ def test_inputs_priors_and_more_settings_reach_the_request(service, page):
     row(page, "u").get_by_label("Between rows").select_option("hold")
     row(page, "k").get_by_label("It is").select_option("estimated")
     row(page, "k").get_by_label("Positive").check()
-    for name, label, text in (("k", "Lowest", "1"), ("k", "Highest", "2e0"), ("x", "Noise", ".5"), ("x", "Value", "1")):
+    for name, label, text in (("k", "Lowest", "1"), ("k", "Highest", "2e0"), ("x", "Noise SD", ".5")):
         row(page, name).get_by_label(label).fill(text)
+    row(page, "x").get_by_label("Relative noise").check()
+    row(page, "x").get_by_label("Start value").fill("1")
+    row(page, "x").get_by_label("Give or take").fill("0.2")
     page.get_by_text("More settings").click()
     page.locator("#more").fill('{"noise": {"process": {"x": 0.1}}, "sed": 7}')
     page.get_by_role("button", name="Run the fit").click()
@@ -109,8 +112,8 @@ def test_inputs_priors_and_more_settings_reach_the_request(service, page):
         "model": {"equations": {"x": "u - k*x"}, "inputs": {"u": "hold"}, "positive": ["k"]},
         "constants": {"k": {"low": 1, "high": 2}},
         "observations": {"t": [0, 1, 2], "x": [1, 2, 3], "u": [0, 1, 1]},
-        "initial": {"x": 1},
-        "noise": {"observation": {"x": 0.5}, "process": {"x": 0.1}},
+        "initial": {"x": {"mean": 1, "sd": 0.2}},
+        "noise": {"observation": {"x": {"relative": 0.5}}, "process": {"x": 0.1}},
         "seed": 7,
         "label": "run 7.csv",
     }

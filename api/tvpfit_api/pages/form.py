@@ -54,7 +54,10 @@ def form_page(request: Request, _: Owner) -> Response:
     entries = {
         name: entry.model_dump(include={"title", "description", "units"})
         | _described(entry.model)
-        | {"text": text_of(entry.model), **{key: entry.request.get(key, {}) for key in ("constants", "varying")}}
+        | {
+            "text": text_of(entry.model),
+            **{key: entry.request.get(key, {}) for key in ("constants", "varying", "initial", "noise")},
+        }
         for name, entry in catalogue().items()
     }
     return page(request, "form.html", entries=entries, time_units=get_args(TimeUnit))

@@ -113,7 +113,7 @@ function takeEntry() {
     find("#equations").focus();
     return typed && inTurn(find("#entry"), readEquations);
   }
-  find("#description").textContent = entry.description + (entry.units.t ? ` Time is in ${entry.units.t}.` : "");
+  find("#description").textContent = entry.description + (entry.units.t ? ` Unit of time: ${entry.units.t}.` : "");
   Object.assign(find("#equations"), { value: entry.text, rows: Math.max(4, entry.text.split("\n").length + 1) });
   inTurn(find("#entry"), async () => {
     everyRow.clear();

@@ -14,6 +14,9 @@ function number(input, field, needed) {
   return text ? Number(text) : undefined;
 }
 
+/** A name may be "constructor", which every object inherits. */
+const own = (object, name) => (Object.hasOwn(object, name) ? object[name] : undefined);
+
 class Row {
   constructor(template, name, fields) {
     this.name = name;
@@ -40,25 +43,38 @@ class Row {
 }
 
 export class MeasuredRow extends Row {
-  constructor(name, isState, { model }) {
+  constructor(name, isState, { model, initial = {}, noise = {} }) {
     super("#state", name, ["columns", "observations", "initial", "noise.observation"]);
     this.isState = isState;
     this.inputs.positive.checked = model.positive.includes(name);
     this.inputs.counter.checked = model.counters.includes(name);
+    this.inputs.relative.checked = own(noise.observation ?? {}, name)?.relative !== undefined;
+    const start = own(initial, name) ?? "";
+    this.inputs.initial.value = start.mean ?? (start.low === undefined ? start : (start.low + start.high) / 2);
+    this.inputs.spread.value = start.sd ?? (start.low === undefined ? "" : (start.high - start.low) / 2);
   }
 
   conditions() {
-    return [this.isState && "state", this.inputs.column.value && "measured"];
+    const { isState, inputs } = this;
+    return [isState && "state", isState && !inputs.counter.checked && "start", inputs.column.value && "measured"];
   }
 
   addTo(request) {
     const { name, inputs } = this;
     request.columns[name] = inputs.column.value || null;
-    if (inputs.column.value) request.noise.observation[name] = number(inputs.noise, `noise.observation.${name}`);
+    if (inputs.column.value) {
+      const level = number(inputs.noise, `noise.observation.${name}`);
+      request.noise.observation[name] = inputs.relative.checked ? { relative: level ?? "auto" } : level;
+    }
     if (!this.isState) return;
-    request.initial[name] = number(inputs.initial, `initial.${name}`);
     if (inputs.positive.checked) request.model.positive.push(name);
-    if (inputs.counter.checked) request.model.counters.push(name);
+    if (inputs.counter.checked) {
+      request.model.counters.push(name);
+    } else {
+      const sd = number(inputs.spread, `initial.${name}`);
+      const mean = number(inputs.initial, `initial.${name}`, sd && "Give the start value too, or leave both empty.");
+      request.initial[name] = sd ? { mean, sd } : mean;
+    }
   }
 }
 
@@ -67,7 +83,7 @@ export class ParameterRow extends Row {
   constructor(name, { model, constants = {}, varying = {} }) {
     super("#parameter", name, ["constants", "varying", "columns", "observations", "model.inputs"]);
     const { inputs } = this;
-    const [value, curve, between] = [constants, varying, model.inputs].map((part) => new Map(Object.entries(part)).get(name));
+    const [value, curve, between] = [constants, varying, model.inputs].map((part) => own(part, name));
     inputs.positive.checked = model.positive.includes(name);
     inputs.role.value = between ? "input" : curve ? "varying" : typeof value === "object" ? "estimated" : "known";
     inputs.between.value = between ?? "linear";
