@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from filelock import FileLock
 from pydantic import ValidationError
+from threadpoolctl import ThreadpoolController
 
 from tvpfit.checkpoint import Checkpoint
 from tvpfit.compiled import cache_folder
@@ -32,6 +33,7 @@ from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Caution, Ensemble, History, Result
 from tvpfit.spec.sizes import default_members
 
+_BLAS = ThreadpoolController().select(user_api="blas")
 _NO_TRAJECTORY = (
     "No trajectory of the model could be followed through the record. Check the signs and units of the equations, "
     "and give 'range', 'initial' and narrower priors for constants."
@@ -141,9 +143,12 @@ def warm_up() -> None:
 
 @contextmanager
 def _numerics() -> Iterator[None]:
-    """Members and trials overflow as a matter of course. What matters is that no NaN reaches a result."""
+    """Members and trials overflow as a matter of course. What matters is that no NaN reaches a result.
+
+    BLAS gets one thread: on matrices this small more are slower, and their number would change the last digits.
+    """
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _BLAS.limit(limits=1):
             yield
     except (np.linalg.LinAlgError, ValidationError, OverflowError) as error:
         message = "The numbers overflowed. Check the units and sizes of the constants, the priors and the noise."

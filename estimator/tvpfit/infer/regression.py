@@ -11,6 +11,7 @@ from tvpfit.arrays import Floats
 from tvpfit.infer.linearise import Track
 from tvpfit.infer.sweep import whiten
 from tvpfit.problem.problem import Problem
+from tvpfit.solve.ensemble import BOUNDED
 
 
 class Spectrum(NamedTuple):
@@ -84,7 +85,9 @@ class Regression:
         position = problem.whitened(self.point)
         # The point lies outside the prior's reach once shrinkage has dropped a term.
         offset = np.append(self.point - problem.centre - root @ position, 1)
-        information, vectors = np.linalg.eigh(root.T @ self.gram[:-1, :-1] @ root)
+        # Where the data press an unknown against its bound, the link's own bend adds w² to the curvature.
+        bend = np.diag(np.where(problem.links.kinds == BOUNDED, self.point**2, 0))
+        information, vectors = np.linalg.eigh(root.T @ (self.gram[:-1, :-1] + bend) @ root)
         pull = root.T @ (self.gram[:-1] @ offset) - position
         # Below this floor an eigenvalue is rounding error, and a step along it would be too.
         floor = 1e-15 * information.max(initial=0)

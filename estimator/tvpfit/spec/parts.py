@@ -84,7 +84,7 @@ def grid_size(grid: Span | list[float]) -> int:
     if isinstance(grid, list):
         return len(grid)
     # The allowance keeps rounding in the step from adding a point beside the last.
-    return math.ceil((grid.stop - grid.start) / grid.step - 1e-6) + 1
+    return max(math.ceil((grid.stop - grid.start) / grid.step - 1e-6), int(grid.stop > grid.start)) + 1
 
 
 def grid_times(grid: Span | list[float]) -> Floats:
