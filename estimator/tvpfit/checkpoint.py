@@ -12,7 +12,7 @@ from tvpfit.arrays import Floats
 from tvpfit.basis.spline import Spline
 from tvpfit.errors import EstimationError
 from tvpfit.problem.problem import Problem
-from tvpfit.problem.resolve import resolve
+from tvpfit.problem.resolve import resolve_settled
 from tvpfit.spec.request import Request
 
 FORMAT_VERSION = 1
@@ -62,9 +62,7 @@ class Checkpoint:
 
     def problem(self, request: Request) -> Problem:
         """The problem that `unknowns` belong to, over the record of `request`."""
-        # With the single pass's reading of them, the choices leave nothing to search for.
-        single = self.choices | {"filter": self.choices["filter"] | {"refine": False}}
-        problem = resolve(request.with_settings(single)).problem
+        problem = resolve_settled(request, self.choices)
         if len(problem.names) != len(self.unknowns):
             raise EstimationError("bad_checkpoint", "The checkpoint is of another model; fit the whole record anew.")
         for index, curve in enumerate(problem.curves):

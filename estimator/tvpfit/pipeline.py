@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ from tvpfit.model.catalogue import catalogue
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.priors import natural, working
 from tvpfit.problem.problem import Problem
-from tvpfit.problem.resolve import Resolved, resolve
+from tvpfit.problem.resolve import Resolved, resolve, resolve_settled
 from tvpfit.progress import Progress
 from tvpfit.report.answer import Answer, Times, default_grid
 from tvpfit.report.cautions import cautions_of
@@ -209,7 +208,7 @@ class _Job(NamedTuple):
         fitted = found.posterior if found else None
         choices = choices_of(request, resolved, fitted, self.members(fitted.problem if fitted else problem), self.seed)
         if found or resolved.initial.keys() != request.initial.keys():
-            problem = resolve(request.with_settings(choices)).problem
+            problem = resolve_settled(request, choices)
         return _Outcome(self._filtered(problem, found), choices, [])
 
     def _filtered(self, problem: Problem, found: Found | None) -> Answer:
@@ -236,6 +235,5 @@ class _Job(NamedTuple):
         self.progress.stage(0.95)
         if run is None or not self.own_priors or noise.open_observation.any() or noise.open_process.any():
             # The history is that of a filter with the settings that were chosen.
-            initial = resolve(request.with_settings({"initial": choices["initial"]})).problem.initial
-            run = try_filter(self.filter(replace(problem, initial=initial, tilt=0.0)), self.progress)
+            run = try_filter(self.filter(resolve_settled(request, choices)), self.progress)
         return _Outcome(refined_answer(found, run, self.times(problem), self.seed, self.progress), choices, [])

@@ -72,7 +72,8 @@ def simulate(
         if set(model.counters).intersection(names_in(problem.system.expression(name))):
             noisy[stamps == problem.record.origin] = np.nan
         table[name] = [value if np.isfinite(value) else None for value in noisy.tolist()]
-    return table | experiment.inputs
+    table.update(experiment.inputs)
+    return table
 
 
 def _with_formulas(experiment: _Experiment) -> Model:

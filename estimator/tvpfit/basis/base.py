@@ -83,7 +83,7 @@ class Basis(ABC):
 
     def values(self, times: Floats, samples: Floats) -> Floats:
         """The curve of each sample (parameters × samples): times × samples."""
-        return self.design(times, samples[self.size :, 0]) @ samples[: self.size]
+        return np.asarray(self.design(times, samples[self.size :, 0]) @ samples[: self.size])
 
     def moments(self, starts: Floats, stops: Floats, parameters: Floats) -> Floats:
         """`gradient` on each interval, as three Legendre coefficients and the end value: intervals × 4 × size."""

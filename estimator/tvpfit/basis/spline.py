@@ -66,7 +66,7 @@ class Spline(Basis):
 
     def _polynomials(self) -> Floats:
         """Coefficients that lie on a polynomial give a spline that is one, of the same degree: 1, 2 and 3."""
-        return np.polynomial.legendre.legvander(np.linspace(-1, 1, self.size), 3)[:, 1:]
+        return np.polynomial.legendre.legvander(np.linspace(-1, 1, self.size), 3)[:, 1:].astype(np.float64)
 
     def _walk(self, order: int) -> Floats:
         """Independent differences of this order, as in a penalised spline, with the trends that they leave free."""

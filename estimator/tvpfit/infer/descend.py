@@ -78,6 +78,15 @@ def _step(spectrum: Spectrum, radius: float) -> Floats:
     return step
 
 
+def _next_radius(radius: float, length: float, ratio: float) -> float:
+    """After a step of this length, which gained `ratio` of what the linear model promised."""
+    if ratio < 0.2:
+        return length / 3
+    if ratio < 0.6:
+        return length
+    return max(radius, length * (10 if abs(ratio - 1) < 0.01 else 2.5))
+
+
 def _misfit(trial: Regression, spreads: Floats) -> float:
     """With the innovations' sds held at `spreads`, as the gradient assumes."""
     position = trial.problem.whitened(trial.point)
@@ -124,16 +133,9 @@ def descend(
             most -= 1
             step = _step(spectrum, radius)
             here = evaluate(problem, problem.centre + problem.root @ (spectrum.position + spectrum.vectors @ step))
-            hoped = step @ (2 * spectrum.pulls - spectrum.curvatures * step)
+            hoped = float(step @ (2 * spectrum.pulls - spectrum.curvatures * step))
             ratio = (misfit - _misfit(here, spreads)) / hoped if here else -1.0
-            length = float(np.linalg.norm(step))
-            radius = (
-                length / 3
-                if ratio < 0.2
-                else max(radius, length * (10 if abs(ratio - 1) < 0.01 else 2.5))
-                if ratio > 0.6
-                else length
-            )
+            radius = _next_radius(radius, float(np.linalg.norm(step)), ratio)
             if ratio > 0:
                 break
             here = None
@@ -182,7 +184,7 @@ def settle(evaluate: Evaluate, problem: Problem, start: Floats) -> Posterior | N
         done = turn == 5 or (
             change < 0.03
             and np.allclose(problem.noise.process, regression.problem.noise.process, rtol=0.1, atol=0)
-            and moved @ tuned.gram[:-1, :-1] @ moved < 1
+            and float(moved @ tuned.gram[:-1, :-1] @ moved) < 1
             and abs(tuned.log_evidence() - regression.log_evidence()) < 1
         )
         del found, regression, tuned

@@ -72,7 +72,7 @@ def fit_levels(regression: Regression, evaluate: Evaluate) -> Problem:
 
 def fit_drift(regression: Regression) -> Regression:
     """The size and memory of the correlated error, in each column that has one."""
-    for column in np.flatnonzero(regression.problem.noise.drift):
+    for column in np.flatnonzero(regression.problem.noise.drift).tolist():
         noise = regression.problem.noise
         drift, memory = noise.drift.copy(), noise.memory.copy()
         drift[column], memory[column] = _best_drift(regression, column)

@@ -31,7 +31,7 @@ class _Tones(Fourier):
 
     def gradient(self, times: Floats, parameters: Floats) -> Floats:
         assert self.cycles is not None
-        return np.exp(2j * np.pi * np.outer(times, self.cycles)).view(np.float64)
+        return np.asarray(np.exp(2j * np.pi * np.outer(times, self.cycles)).view(np.float64))
 
 
 def _peaks(heights: Floats) -> Ints:

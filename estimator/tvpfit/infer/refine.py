@@ -64,7 +64,9 @@ def _steadied(problem: Problem, share: float) -> Problem:
 def steadying_share(problem: Problem) -> float:
     """The inverse of `_steadied`."""
     steadying = problem.noise.steadying
-    return float((steadying[RELATIVE] + steadying[ABSOLUTE] / problem.spreads).max()) * problem.record.spacing**0.5
+    return float((steadying[RELATIVE] + steadying[ABSOLUTE] / problem.spreads).max()) * math.sqrt(
+        problem.record.spacing
+    )
 
 
 def _anneal(sweeper: Sweeper, problem: Problem, start: Floats) -> list[Posterior]:

@@ -120,7 +120,7 @@ class Regression:
         position[problem.constant_places] += problem.tilt
         step = self.step_to(self.mean if point is None else point)
         counts = np.array([block.stop - block.start for block in record.blocks])
-        misfit = max(step @ self.gram @ step, 0) + position @ position + np.log(self.spectrum.curvatures).sum()
+        misfit = max(float(step @ self.gram @ step), 0) + position @ position + np.log(self.spectrum.curvatures).sum()
         scale = self.log_spreads.sum() - counts @ np.log(self.factors) + counts.sum() * math.log(2 * math.pi) / 2
         costs = sum(curve.shrink_cost + curve.search_cost for curve in problem.curves)
         return float(-misfit / 2 - scale - costs - record.log_jacobian)

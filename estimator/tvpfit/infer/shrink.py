@@ -48,7 +48,7 @@ class _Search(NamedTuple):
         gains = self.gains(kept, [self.effects[index] for index in among]) - np.take(self.costs, among)[:, None]
         row, scale = np.unravel_index(gains.argmax(), gains.shape)
         if gains[row, scale] > 0:
-            kept[among[row]] = _SCALES[scale]
+            kept[among[row]] = float(_SCALES[scale])
         return bool(gains[row, scale] > 0)
 
     def climb(self, first: list[int]) -> dict[int, float]:

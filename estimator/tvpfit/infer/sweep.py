@@ -158,11 +158,11 @@ def _absorb(walker: Walker, cells: Cells, node: int, noise: Floats, records: Rec
 
 @inlined
 def _estimate(plant: Plant, walker: Walker, row: int) -> float:
-    state, shift = walker.state[row], walker.shift[row]
+    state, shift = float(walker.state[row]), float(walker.shift[row])
     if not plant.logged[row]:
         return state + shift
     # Far from the data, a step that is linear in the logarithm would overshoot without bound.
-    return max(state * (math.exp(shift) if shift < 1 else math.e * shift), LEAST * plant.sizes[row])
+    return max(state * (math.exp(shift) if shift < 1 else math.e * shift), LEAST * float(plant.sizes[row]))
 
 
 @inlined

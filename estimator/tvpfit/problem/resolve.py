@@ -81,6 +81,11 @@ def resolve(request: Request) -> Resolved:
     return Resolved(problem, initial, unscaled)
 
 
+def resolve_settled(request: Request, choices: Mapping[str, Any]) -> Problem:
+    """The problem under a result's choices. As the single pass reads them, they leave nothing to search for."""
+    return resolve(request.with_settings({**choices, "filter": choices["filter"] | {"refine": False}})).problem
+
+
 def _horizon(request: Request, record: Record) -> float:
     return record.span if request.grid is None else max(record.span, grid_times(request.grid).max() - record.origin)
 

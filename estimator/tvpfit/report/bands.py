@@ -43,7 +43,7 @@ def linked_band(links: Links, mean: Floats, sd: Floats) -> Floats:
     band = normal_band(mean, sd)
     if links.kinds.any():
         linked = links.kinds > 0
-        own = Links(*(part[linked] for part in links))
+        own = Links._make(part[linked] for part in links)
         values = natural(own, mean[linked, ..., None] + sd[linked, ..., None] * _POINTS)
         band[0, linked] = values @ _WEIGHTS
         band[1, linked] = np.sqrt((values - band[0, linked, ..., None]) ** 2 @ _WEIGHTS)

@@ -68,7 +68,7 @@ def _rows_between(problem: Problem, start: float, times: Floats) -> Floats:
     ahead = record.span + spacing * np.arange(1, int(min(count, _MOST_ROWS_AHEAD)) + 1)
     nearest = times[np.searchsorted(times, ahead - 1e-6 * spacing).clip(max=len(times) - 1)]
     rows = np.concatenate([record.times, np.where(np.abs(nearest - ahead) <= 1e-6 * spacing, nearest, ahead)])
-    return rows[(rows >= start) & (rows <= times[-1])]
+    return np.asarray(rows[(rows >= start) & (rows <= times[-1])])
 
 
 def forecast(
@@ -150,7 +150,7 @@ def predict_scenario(
         [0.0] * len(changed),
         map(system.constants.index, scenario.constants),
     )
-    links = Links(*(np.array([*old, *new], dtype=old.dtype) for old, new in zip(problem.links, extra, strict=True)))
+    links = Links._make(np.array([*old, *new], dtype=old.dtype) for old, new in zip(problem.links, extra, strict=True))
     known = {
         name: v
         for name, v in (problem.known | scenario.constants).items()

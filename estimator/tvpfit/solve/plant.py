@@ -106,7 +106,7 @@ def _within(time: float, start: float, stop: float) -> float:
 @inlined
 def enter(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float) -> float:
     """Set the drivers this far into the current piece, and return the `t` that the equations see."""
-    start, stop = lanes.window[PIECE_START], lanes.window[PIECE_STOP]
+    start, stop = float(lanes.window[PIECE_START]), float(lanes.window[PIECE_STOP])
     set_drivers(plant, lanes, n, piece, _within(start + elapsed, start, stop))
     if plant.rough:
         return _within(plant.origin + (start + elapsed), plant.origin + start, plant.origin + stop)

@@ -39,8 +39,9 @@ class Request(Part):
     dates, and may be uneven, unsorted or repeated."""
     time_unit: TimeUnit | None = None
     """The unit of time in the equations. Needed when `t` holds dates; time then counts from the earliest."""
-    columns: dict[str, str] = Field(default_factory=dict)
-    """Our name → the heading in the file or data frame. Not needed where they agree."""
+    columns: dict[str, str | int | None] = Field(default_factory=dict)
+    """Our name → the heading in the file or data frame; for a file also a column's number, or `null` to leave
+    it out. Not needed where they agree."""
     reading: Reading | None = None
     """How to read an uploaded file that is ambiguous."""
     initial: dict[str, Value] = Field(default_factory=dict)
@@ -94,7 +95,8 @@ class Request(Part):
 
 @cache
 def _adapter(key: str) -> TypeAdapter[Any]:
-    return TypeAdapter(Request.model_fields[key].annotation)
+    annotation: Any = Request.model_fields[key].annotation
+    return TypeAdapter(annotation)
 
 
 def _with_our_names(data: Mapping[str, Any]) -> Mapping[str, Any]:
