@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -146,8 +146,9 @@ def _numerics() -> Iterator[None]:
 
     BLAS gets one thread: on matrices this small more are slower, and their number would change the last digits.
     """
+    threaded = any(library.num_threads > 1 for library in _BLAS.lib_controllers)
     try:
-        with np.errstate(all="ignore"), _BLAS.limit(limits=1):
+        with np.errstate(all="ignore"), _BLAS.limit(limits=1) if threaded else nullcontext():
             yield
     except (np.linalg.LinAlgError, ValidationError, OverflowError) as error:
         message = "The numbers overflowed. Check the units and sizes of the constants, the priors and the noise."

@@ -10,8 +10,7 @@ from pydantic import Field
 from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError, refusal, suggest
 from tvpfit.infer.filter import generator
-from tvpfit.model.parser import EquationError, parse, with_names_replaced
-from tvpfit.model.tree import names_in
+from tvpfit.model.parser import EquationError, names_used, with_names_replaced
 from tvpfit.problem.resolve import resolve
 from tvpfit.progress import Progress
 from tvpfit.report.forecast import run_on
@@ -69,7 +68,7 @@ def simulate(
             if isinstance(level, Relative)
             else clean + float(level) * errors
         )
-        if set(model.counters).intersection(names_in(problem.system.expression(name))):
+        if problem.system.is_count(name):
             noisy[stamps == problem.record.origin] = np.nan
         table[name] = [value if np.isfinite(value) else None for value in noisy.tolist()]
     table.update(experiment.inputs)
@@ -82,7 +81,7 @@ def _with_formulas(experiment: _Experiment) -> Model:
     check_names(model, experiment.constants, formulas)
     for name, formula in formulas.items():
         try:
-            others = set(names_in(parse(formula))) - {"t"}
+            others = set(names_used(formula)) - {"t"}
         except EquationError as error:
             raise refusal(("varying", name), str(error)) from None
         if others:

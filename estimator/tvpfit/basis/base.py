@@ -71,7 +71,7 @@ class Basis(ABC):
 
     def level(self) -> Floats:
         """The coefficients of the constant curve 1."""
-        return np.eye(1, self.size)[0]
+        return np.eye(1, self.size).ravel()
 
     def settings(self) -> dict[str, Any]:
         """The keys of a basis spec that ask for this basis, apart from its shape."""

@@ -59,17 +59,17 @@ def _total(values: Floats) -> float:
 def _moments(rows: Floats, out: Floats) -> None:
     """Over the members that are finite."""
     for row in range(len(rows)):
-        values, shift = rows[row], 0.0
-        for member in range(len(values)):
-            if abs(values[member]) < 1e150:
-                shift = values[member]
-                break
-        count = total = squares = 0.0
-        for member in range(len(values)):
-            finite = abs(values[member]) < 1e150
-            deviation = values[member] - shift if finite else 0.0
-            count, total, squares = count + finite, total + deviation, squares + deviation * deviation
-        out[row, 0] = shift + total / count
+        values, shift = rows[row], rows[row, 0]
+        count, total, squares = len(values), 0.0, 0.0
+        for member in range(count):
+            total, squares = total + (values[member] - shift), squares + (values[member] - shift) ** 2
+        if not squares < 1e300:
+            count, total, squares = 0, 0.0, 0.0
+            for value in values:
+                if abs(value) < 1e150:
+                    shift = shift if count else value
+                    count, total, squares = count + 1, total + (value - shift), squares + (value - shift) ** 2
+        out[row, 0] = shift + total / count if count else math.nan
         out[row, 1] = math.sqrt(max(squares - total * total / max(count, 1), 0) / max(count - 1, 1))
 
 
@@ -178,15 +178,18 @@ def _update(
             surprises[i, member] /= spread
     for row in range(len(ensemble)):
         values, shift = ensemble[row], ensemble[row, 0]
-        for i in range(count):
-            product = 0.0
+        # Two cells at a time, which halves the passes over the ensemble.
+        for i in range(0, count, 2):
+            j, one, two = min(i + 1, count - 1), 0.0, 0.0
             for member in range(members):
-                product += (values[member] - shift) * anomalies[i, member]
-            factor[i] = product / (members - 1)
-        for i in range(count):
-            gain = factor[i]
+                one += (values[member] - shift) * anomalies[i, member]
+                two += (values[member] - shift) * anomalies[j, member]
+            factor[i], factor[j] = one / (members - 1), two / (members - 1)
+        for i in range(0, count, 2):
+            j = min(i + 1, count - 1)
+            one, two = factor[i], factor[j] if j > i else 0.0
             for member in range(members):
-                values[member] += gain * surprises[i, member]
+                values[member] += one * surprises[i, member] + two * surprises[j, member]
 
 
 @inner

@@ -8,7 +8,6 @@ from tvpfit.arrays import Floats
 from tvpfit.basis.steps import Steps
 from tvpfit.infer.descend import Posterior
 from tvpfit.infer.surrogate import Surrogate
-from tvpfit.model.tree import names_in
 from tvpfit.problem.priors import Scalar
 
 _SCAN_BUDGET = 4_000_000
@@ -20,7 +19,7 @@ def _fit(surrogate: Surrogate, changes: Floats) -> Posterior:
     """Each change point has a prior about its own time; the cost makes that equal to an even one over the record."""
     record, curve, changes = surrogate.record, surrogate.curve, np.sort(changes)
     basis, sds = Steps(len(changes)), np.full(len(changes), record.span / 20)
-    if not any(curve.name in names_in(slope) for slope in surrogate.base.problem.system.slopes.values()):
+    if not any(curve.name in names for names in surrogate.base.problem.system.in_slope.values()):
         # Seen only through outputs, a change could be anywhere between two rows, and no derivative says so.
         after = np.searchsorted(record.times, changes).clip(1, len(record.times) - 1)
         sds = (record.times[after] - record.times[after - 1]) / math.sqrt(12)

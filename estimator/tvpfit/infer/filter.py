@@ -35,9 +35,7 @@ def fast_normal(rng: np.random.Generator, rows: int, members: int) -> Floats:
     bits = rng.bit_generator.random_raw((rows, half)).view(np.uint32)
     radius = np.sqrt(-2 * np.log((bits[:, ::2].astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-32)))
     angle = bits[:, 1::2].astype(np.float32) * np.float32(2 * np.pi * 2.0**-32)
-    draws = np.empty((rows, members))
-    draws[:, :half], draws[:, half:] = radius * np.cos(angle), (radius * np.sin(angle))[:, : members - half]
-    return draws
+    return np.concatenate([radius * np.cos(angle), (radius * np.sin(angle))[:, : members - half]], axis=1)
 
 
 def filter_tolerance(problem: Problem) -> float:

@@ -30,14 +30,14 @@ def judge(columns: list[Floats]) -> list[Verdict]:
 
 def _judge(residuals: Floats, chance: float) -> Verdict:
     """A fault has to be both significant and large: on a long record, any real sensor fails an exact test."""
-    count, squares = len(residuals), float(residuals @ residuals)
-    variance = squares / count
-    lags = range(1, max(min(_LAGS, count // 4), 1) + 1)
-    correlations = [float(residuals[lag:] @ residuals[:-lag]) / squares if squares else 0.0 for lag in lags]
+    count = len(residuals)
+    lags = max(min(_LAGS, count // 4), 1)
+    squares, *products = np.correlate(np.concatenate([residuals, np.zeros(lags)]), residuals).tolist()
+    variance, correlations = squares / count, [product / (squares or 1) for product in products]
     # Only positive correlation is a sign of a missed signal; fitting a flexible curve leaves a negative one.
-    limits = [max(-ndtri(chance / 2 / (1 if lag == 1 else _LAGS)) / math.sqrt(count), 0.1) for lag in lags]
-    significant = any(correlation > limit for correlation, limit in zip(correlations, limits, strict=True))
+    first, later = (max(-ndtri(chance / 2 / tests) / math.sqrt(count), 0.1) for tests in (1, _LAGS))
+    significant = correlations[0] > first or max(correlations) > later
     # Residuals far below the stated noise do no harm, however smooth.
-    harmful = variance * (1 + 2 * float(np.abs(correlations).sum())) > 1
+    harmful = variance * (1 + 2 * sum(map(abs, correlations))) > 1
     too_large = variance > max(chdtri(count, chance) / count, 1.2)
-    return Verdict(math.sqrt(variance), correlations[0], bool(too_large), significant and harmful)
+    return Verdict(math.sqrt(variance), correlations[0], bool(too_large), bool(significant and harmful))

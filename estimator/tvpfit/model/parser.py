@@ -15,7 +15,7 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from tvpfit.errors import shorten, suggest
-from tvpfit.model.tree import COMPARISONS, FUNCTIONS, Call, Name, Node, Number, call
+from tvpfit.model.tree import COMPARISONS, FUNCTIONS, Call, Name, Node, Number, call, names_in
 
 # Bounded by Python's recursion limit, which every walk over a tree has to stay within.
 DEEPEST = 100
@@ -51,6 +51,11 @@ def parse(text: str, nesting: int = DEEPEST) -> Node:
     if _depth(node) > 2 * DEEPEST:
         raise EquationError(f"more than {2 * DEEPEST} operations are chained, which is the limit; simplify the text.")
     return node
+
+
+@lru_cache(maxsize=1024)
+def names_used(text: str, nesting: int = DEEPEST) -> tuple[str, ...]:
+    return tuple(names_in(parse(text, nesting)))
 
 
 def with_names_replaced(text: str, replacements: Mapping[str, str]) -> str:

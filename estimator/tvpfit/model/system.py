@@ -82,17 +82,27 @@ class System:
         }
         return replace(self, slopes=self.slopes | slopes, curves=tuple(rates.values()))
 
-    def expression(self, observable: str) -> Node:
-        return self.outputs.get(observable, Name(observable))
+    @cached_property
+    def in_slope(self) -> dict[str, list[str]]:
+        """The names in each state's equation."""
+        return {state: names_in(slope) for state, slope in self.slopes.items()}
+
+    @cached_property
+    def in_reading(self) -> dict[str, list[str]]:
+        """The names in each observable."""
+        return {name: names_in(self.outputs.get(name, Name(name))) for name in self.observables}
+
+    def is_count(self, observable: str) -> bool:
+        return not self.counters.isdisjoint(self.in_reading[observable])
 
     def reaching(self, observed: Iterable[str]) -> set[str]:
         """Every name on which the observed columns depend."""
-        waiting = [name for column in observed for name in names_in(self.expression(column))]
+        waiting = [name for column in observed for name in self.in_reading[column]]
         found: set[str] = set()
         while waiting:
             if (name := waiting.pop()) not in found:
                 found.add(name)
-                waiting += names_in(self.slopes[name]) if name in self.slopes else []
+                waiting += self.in_slope.get(name, [])
         return found
 
 

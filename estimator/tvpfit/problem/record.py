@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.model.system import System
-from tvpfit.model.tree import names_in
 from tvpfit.spec.observations import model_time
 from tvpfit.spec.parts import Relative
 from tvpfit.spec.request import Request
@@ -29,6 +29,12 @@ class Cells(NamedTuple):
 class Series(NamedTuple):
     times: Floats
     values: Floats
+
+    @property
+    def spread(self) -> float:
+        """The sd of the values."""
+        deviations = self.values - self.values.sum() / len(self.values)
+        return float(deviations @ deviations / len(deviations)) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class Record:
     @cached_property
     def blocks(self) -> list[slice]:
         """The slots of each column."""
-        ends = np.cumsum([len(series.times) for series in self.columns.values()]).tolist()
+        ends = list(accumulate(len(series.times) for series in self.columns.values()))
         return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
 
     @cached_property
@@ -86,7 +92,7 @@ class Record:
 
 def read_record(request: Request, system: System) -> Record:
     stamps, epoch = model_time(request.observations["t"], request.time_unit)
-    order = np.argsort(stamps, kind="stable")
+    order = stamps.argsort(kind="stable")
     origin = float(stamps[order[0]])
     times = stamps[order] - origin
     table = {
@@ -96,7 +102,7 @@ def read_record(request: Request, system: System) -> Record:
     }
     for name in table.keys() - system.inputs.keys():
         # A count in the first row was gathered before the model starts.
-        if system.counters.intersection(names_in(system.expression(name))):
+        if system.is_count(name):
             table[name][times == 0] = np.nan
     filled = {name: ~np.isnan(column) for name, column in table.items()}
     series = {name: Series(times[kept], table[name][kept]) for name, kept in filled.items() if kept.any()}
@@ -104,13 +110,13 @@ def read_record(request: Request, system: System) -> Record:
     relative = np.array([isinstance(request.noise.observation.get(name), Relative) for name in columns], dtype=bool)
 
     present = np.array([filled[name] for name in columns])
-    row, column = np.nonzero(present.T)
-    slots = (np.cumsum(present).reshape(present.shape) - 1)[column, row]
+    row, column = present.T.nonzero()
+    slots = (present.cumsum().reshape(present.shape) - 1)[column, row]
     readings = [np.log(s.values) if logged else s.values for s, logged in zip(columns.values(), relative, strict=True)]
-    firsts = np.flatnonzero(np.concatenate([[True], times[1:] > times[:-1]]))
+    firsts = np.concatenate([[True], times[1:] > times[:-1], [True]]).nonzero()[0]
     cells = Cells(
-        times=times[firsts],
-        starts=np.append(np.searchsorted(row, firsts), len(row)),
+        times=times[firsts[:-1]],
+        starts=row.searchsorted(firsts),
         columns=np.ascontiguousarray(column),
         values=np.concatenate(readings)[slots],
         slots=slots,

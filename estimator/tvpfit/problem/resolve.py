@@ -124,15 +124,15 @@ def _default_initial(state: str, system: System, record: Record, size: float) ->
     values = record.columns[state].values
     if state in system.positive:
         return log_normal(float(values[0]) if values[0] > 0 else size / 100, 2.5)
-    return Normal(mean=float(values[0]), sd=3 * float(values.std()) or size)
+    return Normal(mean=float(values[0]), sd=3 * record.columns[state].spread or size)
 
 
 def _spreads(system: System, record: Record, initial: Mapping[str, Value], sizes: Floats) -> Floats:
-    spreads = [
-        record.columns[state].values.std() if state in record.columns else moments_of(initial.get(state, 0.0))[1]
+    spreads = (
+        record.columns[state].spread if state in record.columns else moments_of(initial.get(state, 0.0))[1]
         for state in system.states
-    ]
-    return np.where(np.array(spreads) > 0, spreads, 0.3 * sizes)
+    )
+    return np.array([spread or 0.3 * size for spread, size in zip(spreads, sizes.tolist(), strict=True)])
 
 
 def _level(setting: Any) -> Any:
@@ -155,7 +155,7 @@ def _noise(request: Request, system: System, record: Record, spreads: Floats) ->
         process=process,
         open_observation=np.array([sd == "auto" for sd in given]),
         open_process=open_process,
-        steadying=np.zeros_like(process),
+        steadying=np.zeros(process.shape),
         drift=np.zeros(len(given)),
         memory=np.ones(len(given)),
     )

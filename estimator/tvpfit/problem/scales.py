@@ -88,7 +88,7 @@ def hidden_sizes(system: System, record: Record, typical: Mapping[str, float]) -
     """Sizes for the states and curves that are not in `typical`, as far as the equations reveal them."""
     time = response_time(record)
     known = {name: value for name, value in typical.items() if value}
-    spreads = {name: float(series.values.std()) for name, series in record.columns.items()}
+    spreads = {name: series.spread for name, series in record.columns.items()}
 
     def balances(name: str) -> list[float]:
         wanted = [(output, abs(known[column])) for column, output in system.outputs.items() if column in known]

@@ -11,7 +11,7 @@ from tvpfit.errors import EstimationError
 from tvpfit.infer.filter import generator
 from tvpfit.infer.smooth import smoothed
 from tvpfit.problem.drivers import drivers_of
-from tvpfit.problem.priors import draw, links_of, natural, scalar
+from tvpfit.problem.priors import Scalar, draw, links_of, natural, scalar
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
 from tvpfit.report.answer import Times
@@ -144,13 +144,8 @@ def predict_scenario(
 
     # Changed constants are further unknowns, which are loaded last and so prevail.
     changed = [_drawn(name, value, problem, members, rng) for name, value in scenario.constants.items()]
-    extra = (
-        [0] * len(changed),
-        [0.0] * len(changed),
-        [0.0] * len(changed),
-        map(system.constants.index, scenario.constants),
-    )
-    links = Links._make(np.array([*old, *new], dtype=old.dtype) for old, new in zip(problem.links, extra, strict=True))
+    rows = [*problem.links.rows, *map(system.constants.index, scenario.constants)]
+    links = links_of([*problem.scalars, *(Scalar(name, 0.0, 1.0) for name in scenario.constants)], rows)
     known = {
         name: v
         for name, v in (problem.known | scenario.constants).items()

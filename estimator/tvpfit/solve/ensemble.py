@@ -9,7 +9,7 @@ from typing import NamedTuple
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.compiled import LANES, inlined, inner, kernel
 from tvpfit.solve.integrate import STEPS, advance
-from tvpfit.solve.plant import LEAST, Lanes, Plant, look
+from tvpfit.solve.plant import LEAST, Lanes, Plant, copy_rows, look
 
 # How a working coordinate w gives a value: w, exp(w), or low + width × Φ(w).
 PLAIN, LOGGED, BOUNDED = range(3)
@@ -86,6 +86,12 @@ def observe(
     plant: Plant, lanes: Lanes, links: Links, states: Floats, unknowns: Floats, time: float, seen: Floats
 ) -> None:
     """Every member's states and outputs, in natural units."""
+    if len(seen) == len(states):
+        copy_rows(seen, states, states.shape[1])
+        for row in range(len(seen)):
+            for member in range(seen.shape[1] if plant.logged[row] else 0):
+                seen[row, member] = math.exp(seen[row, member])
+        return
     for first in range(0, states.shape[1], LANES):
         n = _load(plant, lanes, links, states, unknowns, first)
         look(plant, lanes, n, time)

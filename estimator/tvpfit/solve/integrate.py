@@ -83,10 +83,11 @@ def _worst_error(plant: Plant, lanes: Lanes, n: int, factor: float) -> float:
     for lane in range(n):
         error = errors[lane] if errors[lane] < _HOPELESS else _HOPELESS
         errors[lane] = error if states[0, lane] == states[0, lane] else 0.0
-    worst = 0.0
+    # Positive doubles are in the order of their bits, and a maximum of integers vectorises.
+    bits, worst = errors.view(np.int64), 0
     for lane in range(n):
-        worst = errors[lane] if errors[lane] > worst else worst
-    return worst
+        worst = max(worst, bits[lane])
+    return float(np.int64(worst).view(np.float64))
 
 
 @inlined

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tvpfit.errors import Path, refusal, shorten, suggest
-from tvpfit.model.parser import DEEPEST, EquationError, parse
-from tvpfit.model.tree import names_in
+from tvpfit.model.parser import DEEPEST, EquationError, names_used
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import holds_dates, model_time
 from tvpfit.spec.parts import Between, Model, Normal, Relative, Scenario, Span, Value
@@ -56,7 +55,7 @@ def check_names(model: Model, constants: Collection[str], varying: Collection[st
     for key, texts in (("equations", model.equations), ("outputs", model.outputs)):
         for name, text in texts.items():
             try:
-                uses = dict.fromkeys(names_in(parse(text, nesting)), ("model", key, name)) | uses
+                uses = dict.fromkeys(names_used(text, nesting), ("model", key, name)) | uses
             except EquationError as error:
                 raise refusal(("model", key, name), str(error)) from None
     unused = [name for name in (*constants, *varying) if name not in uses]
