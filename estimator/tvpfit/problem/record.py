@@ -34,7 +34,7 @@ class Series(NamedTuple):
     def spread(self) -> float:
         """The sd of the values."""
         deviations = self.values - self.values.sum() / len(self.values)
-        return float(deviations @ deviations / len(deviations)) ** 0.5
+        return float(np.sqrt(deviations @ deviations / len(deviations)))
 
 
 @dataclass(frozen=True)
