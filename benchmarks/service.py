@@ -120,13 +120,13 @@ def load(folder, seconds):
         flat_out(client, PAPER, 1)
         print("tvpfit serve, with 100,000 jobs stored")
         print("  one job at a time, POST to result:", spread([timed(client.run) for _ in range(300)]))
+        print("  a page of the list:", spread([timed(client.call, "GET", "/v1/jobs") for _ in range(100)]))
         with ThreadPoolExecutor() as pool:
             polls = pool.submit(at_rate, lambda: client.call("GET", f"/v1/jobs/{random.choice(ids)}"), 20, seconds)
             latencies, rate = at_rate(client.run, 50, seconds)
         print(f"  50 jobs/s offered for {seconds} s, {rate:.1f} done; POST to result:", spread(latencies))
         print("  status replies meanwhile:", spread(polls.result()[0]))
         print(f"  flat out: {flat_out(client, PAPER, seconds / 3)[1]:.0f} jobs/s")
-        print("  a page of the list:", spread([timed(client.call, "GET", "/v1/jobs") for _ in range(100)]))
 
 
 def workers(folder, seconds):

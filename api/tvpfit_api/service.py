@@ -75,7 +75,7 @@ class Waiters:
             pause = min((time.monotonic() - self._last_arrival) / 10, 0.25)
             await _wait(self._arrived, pause if self._waiting else None)
             self._arrived.clear()
-            await asyncio.sleep(0.004 + len(self._waiting) * 1e-4)
+            await asyncio.sleep(0.004 + min(len(self._waiting) / 1000, 0.1))
             try:
                 await self._wake_those_ended()
             except DatabaseUnavailable:

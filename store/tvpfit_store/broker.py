@@ -53,11 +53,14 @@ class Broker:
     def __init__(self, url: str) -> None:
         self._app = celery_app(url)
         connection = self._app.connection_for_write(transport_options={"max_retries": 0})
-        self._pool = connection.Pool(limit=None)
+        # A pool with no limit keeps no connection. This one is above the number of threads that can call at once.
+        self._pool = connection.Pool(limit=64)
 
     def publish(self, job_id: str, lane: Lane) -> None:
         with self._connected() as connection:
-            self._app.send_task(TASK, (job_id,), queue=queue_name(lane), connection=connection, ignore_result=True)
+            # A Redis list needs no declaring.
+            options: dict[str, Any] = {"queue": queue_name(lane), "declare": [], "ignore_result": True}
+            self._app.send_task(TASK, (job_id,), connection=connection, **options)
 
     def depth(self, lane: Lane) -> int:
         with self._connected() as connection:

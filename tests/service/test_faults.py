@@ -12,7 +12,7 @@ import tvpfit
 from tests.support.jobs import ended, endless_request, long_request, numbers, paper_request, result, status, submit
 from tests.support.processes import eventually, frozen, is_alive
 from tests.support.stacks import Embedded
-from tvpfit_store.broker import Broker
+from tvpfit_store.broker import Broker, BrokerUnavailable
 
 ROWS = 1_500
 
@@ -123,6 +123,15 @@ def test_a_message_delivered_twice_stores_one_result(stack, http):
     assert len(logged(stack, job, "job started")) == 1
 
 
+def test_publishing_keeps_its_connection(stack, http):
+    ended(http, submit(http, paper_request()))
+    with broker_client(stack) as client:
+        before = client.info("stats")["total_connections_received"]
+        for _ in range(20):
+            ended(http, submit(http, paper_request()))
+        assert client.info("stats")["total_connections_received"] - before < 10
+
+
 def test_jobs_are_accepted_while_the_broker_is_frozen(stack, http):
     with frozen(stack.broker()):
         jobs = [submit(http, paper_request()) for _ in range(3)]
@@ -133,7 +142,8 @@ def test_jobs_are_accepted_while_the_broker_is_frozen(stack, http):
 
 def test_jobs_are_accepted_while_the_broker_is_down(stack, http):
     running, _ = in_mid_job(stack, long_request(ROWS))
-    broker = stack.broker()
+    broker, publisher = stack.broker(), Broker(stack.broker_url)
+    publisher.publish("no such job", "quick")
     # Its supervisor would bring an embedded broker back at once.
     with frozen(stack.serve.process) if isinstance(stack, Embedded) else nullcontext():
         broker.kill()
@@ -142,7 +152,10 @@ def test_jobs_are_accepted_while_the_broker_is_down(stack, http):
         assert http.get("/health/ready").status_code == 503
         assert numbers(result(http, running)) == undisturbed()
         assert status(http, job)["status"] == "queued"
+        with pytest.raises(BrokerUnavailable):
+            publisher.publish("no such job", "quick")
     restart(stack, broker)
+    publisher.publish("no such job", "quick")
     assert ended(http, job)["status"] == "succeeded"
 
 
