@@ -14,7 +14,7 @@ from tests.support.processes import eventually, frozen, is_alive
 from tests.support.stacks import Embedded
 from tvpfit_store.broker import Broker, BrokerUnavailable
 
-ROWS = 1_500
+ROWS = 2_500
 
 
 @cache
