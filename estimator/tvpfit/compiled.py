@@ -37,7 +37,7 @@ def cache_folder() -> Path:
     """Named after the kernels' source: Numba alone would miss a change in a function that a cached one calls."""
     digest = hashlib.sha256(numba.__version__.encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
-        if re.search(rb"^@(kernel|inlined|inner)|^LANES", source := path.read_bytes(), re.MULTILINE):
+        if re.search(rb"^@(kernel|inlined)|^LANES", source := path.read_bytes(), re.MULTILINE):
             digest.update(source)
     root = os.environ.get("TVPFIT_CACHE_DIR") or platformdirs.user_cache_dir("tvpfit")
     folder = Path(root).absolute() / digest.hexdigest()[:16]
@@ -72,13 +72,12 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A small kernel that only other kernels call."""
+    """Code that only kernels call.
+
+    Left as a call, it would bind to whichever copy was loaded first. Copies round differently, so a seed would give
+    other digits in the process that compiled than in one that read the cache.
+    """
     return _jit(function, forceinline=True, no_cpython_wrapper=True)
-
-
-def inner(function: Function) -> Function:
-    """A kernel that only other kernels call."""
-    return _jit(function, no_cpython_wrapper=True)
 
 
 @cache

@@ -42,6 +42,7 @@ def test_an_empty_week_does_not_inflate_the_next(settings, first):
             "observations": {"t": [0, 7, 14, 21, 28], "C": [first, 70, None, 70, 70]},
             "noise": {"observation": {"C": 1}},
             "grid": [7, 14, 21, 28, 31.5, 35, 42],
+            "predictions": [{"grid": [42, 49, 63]}],
             "filter": settings,
             "seed": 0,
         }
@@ -49,6 +50,7 @@ def test_an_empty_week_does_not_inflate_the_next(settings, first):
     assert result.constants["rate"].mean == pytest.approx(10, abs=0.02)
     assert result.constants["rate"].sd == pytest.approx(1 / 7 / np.sqrt(3), rel=0.05)
     assert result.states["C"].mean == pytest.approx([70, 70, 70, 70, 35, 70, 70], abs=0.2)
+    assert result.predictions[0].states["C"].mean == pytest.approx([70, 70, 140], abs=0.4)
 
 
 @both_methods

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -79,14 +80,18 @@ def test_one_observed_state_is_enough():
     assert error(tvpfit.estimate(request), "force", two_tones) < 0.2
 
 
-def test_a_seed_gives_the_same_numbers_in_another_process():
+def test_a_seed_gives_the_same_numbers_in_a_process_that_compiles_and_in_one_that_reads_the_cache(tmp_path):
     requests = [parse_request(single_pass() | changes).document() for changes in ({}, {"filter": {}, "noise": {}})]
     script = "import json, sys, tvpfit\nfor r in json.load(sys.stdin): print(tvpfit.estimate(r).model_dump_json())"
-    there = subprocess.run(
-        [sys.executable, "-c", script], input=json.dumps(requests), capture_output=True, text=True, check=True
-    )
-    for request, line in zip(requests, there.stdout.splitlines(), strict=True):
-        assert numbers(tvpfit.Result.model_validate_json(line)) == numbers(tvpfit.estimate(request))
+    for order in (requests, requests[::-1]):
+        there = subprocess.check_output(
+            [sys.executable, "-c", script],
+            input=json.dumps(order),
+            text=True,
+            env=os.environ | {"TVPFIT_CACHE_DIR": str(tmp_path)},
+        )
+        for request, line in zip(order, there.splitlines(), strict=True):
+            assert numbers(tvpfit.Result.model_validate_json(line)) == numbers(tvpfit.estimate(request))
 
 
 def test_a_drawn_seed_is_reported():

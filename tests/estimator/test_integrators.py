@@ -64,3 +64,33 @@ def test_dry_friction_comes_to_rest_where_it_should():
     # Each half swing loses twice the friction: 2.2, -1.2, 0.2, and there it sticks.
     spec = {"model": {"equations": {"p": "v", "v": "-p - 0.5*sign(v)"}}, "initial": {"p": 2.2, "v": 0}}
     assert tvpfit.simulate(spec, times=np.pi * np.arange(5))["p"] == pytest.approx([2.2, -1.2, 0.2, 0.2, 0.2], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "dose",
+    [
+        "100*max(0, 1 - abs(t - when)/0.1)",
+        "10/(0.02*sqrt(pi))*exp(-((t - when)/0.02)^2)",
+        "where(abs(t - 101.005) < 0.001, 5000, 0)",
+        "1000*where(t > when, 1, 0)*where(t < when + 0.01, 1, 0)",
+    ],
+)
+def test_a_brief_dose_is_seen_however_it_is_written(dose):
+    spec = {"model": {"equations": {"x": f"{dose} + 0*when"}}, "constants": {"when": 101.3}, "initial": {"x": 0}}
+    assert tvpfit.simulate(spec, times=np.arange(0, 241, 6))["x"][-1] == pytest.approx(10, rel=1e-5)
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_the_time_of_a_brief_dose_is_estimated(refine):
+    times = np.arange(0, 25.0, 2)
+    amounts = np.where(times > 5.4, 1000 * np.expm1(0.01) * np.exp(-0.1 * (times - 5.3)), 0)
+    request = {
+        "model": {"equations": {"x": "where(t > lag, where(t < lag + 0.1, 100, 0), 0) - 0.1*x"}},
+        "constants": {"lag": {"low": 4.2, "high": 5.8}},
+        "initial": {"x": 0},
+        "observations": {"t": times, "x": amounts},
+        "noise": {"observation": {"x": 0.01}},
+    }
+    result = tvpfit.estimate(request | {"filter": {"refine": refine}, "seed": 0})
+    assert result.constants["lag"].mean == pytest.approx(5.3, abs=0.01)
+    assert result.warnings == []

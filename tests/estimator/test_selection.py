@@ -141,3 +141,39 @@ def test_a_weak_record_keeps_a_band_as_wide_as_the_doubt():
     request = spring_request(lambda t: 0.6 * np.sin(2 * t), {"period": np.pi, "range": between(-1, 1)}, sd=0.5)
     result = tvpfit.estimate(request | {"observations": {"t": TIMES, "p": noisy(spring(np.zeros_like)[0], 0.5)}})
     assert np.mean(result.varying["force"].sd) > 0.25
+
+
+@pytest.mark.parametrize(
+    "drive",
+    [lambda t: np.tanh((t - 25) / 1.5), lambda t: 3 * np.exp(-t / 4), lambda t: np.sin(0.7 * t) + t / 60],
+    ids=["transition", "decay", "tone on a trend"],
+)
+def test_smooth_curves_are_taken_neither_for_steps_nor_for_waves(drive):
+    times = np.linspace(0, 50, 151)
+    x = solved(lambda t, x: drive(t) - x / 2, [1], times)[0]
+    request = {"model": {"equations": {"x": "u - x/2"}}, "varying": {"u": {}}, "seed": 0}
+    result = tvpfit.estimate(request | {"observations": {"t": times, "x": noisy(x, 0.1)}})
+    curve = result.varying["u"]
+    assert (curve.change_points, curve.period) == (None, None)
+    assert np.max(np.abs(curve.mean - drive(np.array(result.grid))) / curve.sd) < 5
+
+
+def test_an_epidemic_needs_no_range_though_it_starts_small():
+    times = np.arange(0, 120.0, 4)
+    path = solved(lambda t, x: [-0.35e-6 * x[0] * x[1], (0.35e-6 * x[0] - 0.2) * x[1]], [1e6, 10], times)
+    request = {"model": "sir", "constants": {"N": 1e6, "gamma": 0.2, "reported": 1}, "initial": {"S": 1e6, "I": 10}}
+    cases = noisy(-np.diff(path[0], prepend=np.nan), 300)
+    result = tvpfit.estimate(
+        request | {"varying": {"beta": {}}, "observations": {"t": times, "cases": cases}, "seed": 0}
+    )
+    assert np.median(result.varying["beta"].mean) == pytest.approx(0.35, rel=0.02)
+
+
+def test_a_hidden_state_under_a_logarithm_needs_no_prior():
+    def feed(t):
+        return 1e-5 * (2 + np.sin(t / 3))
+
+    ph = -np.log10(solved(lambda t, x: feed(t) - x, [1e-5], TIMES, atol=1e-16)[0])
+    model = {"equations": {"H": "feed - H"}, "outputs": {"pH": "-log10(H)"}}
+    request = {"model": model, "varying": {"feed": {}}, "observations": {"t": TIMES, "pH": noisy(ph, 0.01)}, "seed": 0}
+    assert error(tvpfit.estimate(request), "feed", feed) < 0.05

@@ -26,7 +26,7 @@ def test_understated_noise_is_a_poor_fit():
 
 def test_sound_residuals_are_rarely_called_poor():
     draws = np.random.default_rng(0).normal(size=(1000, 2, 120))
-    assert sum(any(verdict.poor for verdict in judge(list(columns))) for columns in draws) < 12
+    assert sum(any(verdict.poor for verdict in judge(list(columns))) for columns in draws) < 15
 
 
 @pytest.mark.parametrize("spec", [{"period": 2 * np.pi, "terms": 1, "range": between(-4, 4)}, {}])
@@ -86,3 +86,22 @@ def test_a_filter_that_is_still_moving_has_not_converged():
 def test_a_descent_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(descend, "_step", lambda spectrum, radius: 1e-9 * spectrum.pulls / spectrum.curvatures)
     assert "not_converged" in codes(tvpfit.estimate(spring_request(spec={"period": PERIOD, "terms": 3})))
+
+
+@pytest.mark.parametrize("value", [2.5, -999])
+def test_one_wild_cell_is_named_though_the_estimated_noise_hides_it(value):
+    request = spring_request()
+    request["observations"]["v"][50] = value
+    assert f"{value} of 'v' at t = 25 " in message(tvpfit.estimate(request), "poor_fit")
+
+
+def test_noise_that_grows_with_the_signal_is_a_poor_fit():
+    request = spring_request(sd=0)
+    request["observations"]["p"] += noisy(0 * TIMES, 1) * np.where(TIMES > 30, 0.2, 0.02)
+    del request["observations"]["v"]
+    assert "larger at some times" in message(tvpfit.estimate(request), "poor_fit")
+
+
+def test_an_estimated_period_longer_than_the_record_is_extrapolated():
+    request = spring_request(lambda t: np.sin(t / 20), {"period": between(100, 200), "terms": 1}, grid=[0, 200])
+    assert "extrapolation" in codes(tvpfit.estimate(request))

@@ -23,6 +23,7 @@ class Component(NamedTuple):
 
     root: Floats
     cost: float
+    local: bool = False  # whether it is one of many narrow ones, in time or in frequency
 
 
 class Basis(ABC):

@@ -61,8 +61,12 @@ class Fourier(Basis):
         return [] if self.period or self.increment else ["period"]
 
     @property
+    def periodic(self) -> bool:
+        return not self.increment
+
+    @property
     def leads_with_mean(self) -> bool:
-        return not (self.increment or self.anchored)
+        return self.periodic and not self.anchored
 
     def fundamental(self, shape: Floats) -> Any:
         return self.increment or 2 * np.pi / (self.period or shape[0])
@@ -135,10 +139,23 @@ class Fourier(Basis):
         if self.increment:
             widths = np.geomspace(1, max(self.terms / 2, 1), 5)
             spectra = [np.exp(-((order / width) ** 2) / 2) for width in widths] + [order**-2]
-            return [Component(self._root(spectrum / np.linalg.norm(spectrum)), 2.0) for spectrum in spectra]
+            smooth = [Component(self._root(spectrum / np.linalg.norm(spectrum)), 2.0) for spectrum in spectra]
+            # Narrow bands, for a tone on a trend or one whose phase wanders.
+            bands = [(middle, reach) for reach in (2, 4) for middle in range(reach + 2, self.terms + 1, reach // 2)]
+            return smooth + [
+                Component(
+                    self._root((np.abs(order - middle) <= reach) * np.exp(-2 * ((order - middle) / reach) ** 2)),
+                    2 + math.log(len(bands)),
+                    local=True,
+                )
+                for middle, reach in bands
+            ]
         # Single harmonics for a sum of a few tones; decaying spectra for a wave with jumps, with corners, or smooth.
-        tones = [Component(self._root(1.0 * (order == term)), 1 + 1.75 * math.log(term)) for term in order]
+        tones = [
+            Component(self._root((order == term).astype(np.float64)), 1 + 1.75 * math.log(term), local=True)
+            for term in order
+        ]
         spectra = [order**-1, order**-2, 0.7 ** (order - 1), 0.35 ** (order - 1)] if self.terms > 2 else []
         # A wave whose second half mirrors its first, as a square or a triangle does, has only odd harmonics.
         spectra += [spectrum * (order % 2) for spectrum in spectra[:2]]
-        return tones + [Component(self._root(spectrum), 2.0) for spectrum in spectra]
+        return tones + [Component(self._root(spectrum), 1 + math.log(len(spectra))) for spectrum in spectra]

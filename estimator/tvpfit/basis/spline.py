@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.special import ndtr
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.base import Basis, Component, signed_sum
@@ -78,5 +79,25 @@ class Spline(Basis):
 
     def components(self) -> list[Component]:
         trends = self._polynomials()
-        polynomials = [Component(trends[:, :degree] / np.arange(1, degree + 1), 1.0) for degree in (1, 2, 3)]
-        return polynomials + [Component(self._walk(order), 2.0) for order in (1, 2, 3)]
+        polynomials = [
+            Component(trends[:, :degree] / np.arange(1, degree + 1), 1.0, local=True) for degree in (1, 2, 3)
+        ]
+        return (
+            polynomials + [Component(self._walk(order), 2.0) for order in (1, 2, 3)] + self._decays() + self._events()
+        )
+
+    def _decays(self) -> list[Component]:
+        """Exponential approaches to a level, as after a dose or a switch at the start; each of a few nearby rates."""
+        places = np.arange(-1, self.size - 1)[:, None]
+        lengths = self.terms / 2.0 ** np.arange(2, np.log2(self.terms))
+        roots = (np.exp(-places / (length * np.array([0.5, 1, 2, 4]))) * [0.3, 1, 1, 0.3] for length in lengths)
+        return [Component(root - root.mean(axis=0), 2.5, local=True) for root in roots]
+
+    def _events(self) -> list[Component]:
+        """A smooth change within one stretch, as in a pulse or a transition; at every place and of every length."""
+        places, roots = np.arange(self.size)[:, None], []
+        for length in 2.0 ** np.arange(2, np.log2(self.size) - 0.5):
+            for middle in np.arange(1, self.size, length / 2):
+                nodes = np.linspace(-1, 1, 7)
+                roots.append(ndtr((places - middle - nodes * length * 0.6) / (length / 7)) * np.exp(-(nodes**2)))
+        return [Component(root - root.mean(axis=0), 1 + np.log(len(roots)), local=True) for root in roots]

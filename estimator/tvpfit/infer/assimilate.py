@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from tvpfit.arrays import Floats, Ints
-from tvpfit.compiled import inlined, inner, kernel
+from tvpfit.compiled import inlined, kernel
 from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import CHUNK_STEPS, Links, disturb, move, observe, reset_counters
 from tvpfit.solve.plant import Lanes, Plant, copy_rows
@@ -55,7 +55,7 @@ def _total(values: Floats) -> float:
     return total
 
 
-@inner
+@inlined
 def _moments(rows: Floats, out: Floats) -> None:
     """Over the members that are finite."""
     for row in range(len(rows)):
@@ -74,7 +74,7 @@ def _moments(rows: Floats, out: Floats) -> None:
 
 
 @inlined
-def _mark_astray(values: Floats, lost: Floats, counts: Ints, bounded: bool) -> bool:
+def _mark_astray(values: Floats, lost: Floats, counts: Ints, bounded: bool, least: float) -> bool:
     """Write NaN into `lost` for members whose value is not finite, or would swamp the covariance."""
     members = len(values)
     mean, squares = _total(values) / members, 0.0
@@ -82,7 +82,7 @@ def _mark_astray(values: Floats, lost: Floats, counts: Ints, bounded: bool) -> b
         squares += (values[member] - mean) ** 2
     # One member at distance D from the rest, whose sd is s, holds this share of the squares when D = _ASTRAY × s.
     limit = squares * (members - 1) / members * _ASTRAY**2 / (_ASTRAY**2 + members) if members >= 20 else math.inf
-    broken, count = not squares < 1e300, 0
+    broken, count, limit = not squares < 1e300, 0, max(limit, least * least)
     for member in range(members):
         count += (values[member] - mean) ** 2 > limit
     for member in range(members if broken or count else 0):
@@ -92,7 +92,7 @@ def _mark_astray(values: Floats, lost: Floats, counts: Ints, bounded: bool) -> b
     return broken or count > 0
 
 
-@inner
+@inlined
 def _replace_lost(ensemble: Floats, counts: Ints) -> None:
     """Each lost member becomes a copy of a survivor; perturbed observations part the twins again."""
     members, marks = ensemble.shape[1], ensemble[0]
@@ -113,18 +113,18 @@ def _replace_lost(ensemble: Floats, counts: Ints) -> None:
                 ensemble[row, member] = ensemble[row, donor]
 
 
-@inner
+@inlined
 def _cull(plant: Plant, ensemble: Floats, counts: Ints) -> None:
     for row in range(len(plant.counted)):
+        # The first member to switch on is far from the rest too, but not far for its state.
+        bounded, least = plant.logged[row] or plant.counted[row], 5.0 if plant.logged[row] else 10 * plant.sizes[row]
         for _ in range(8):
-            if counts[FAILED] or not _mark_astray(
-                ensemble[row], ensemble[0], counts, plant.logged[row] or plant.counted[row]
-            ):
+            if counts[FAILED] or not _mark_astray(ensemble[row], ensemble[0], counts, bounded, least):
                 break
             _replace_lost(ensemble, counts)
 
 
-@inner
+@inlined
 def _predict(cells: Cells, first: int, count: int, seen: Floats, predicted: Floats, lost: Floats) -> bool:
     """Each member's reading of some cells. Returns whether all are finite; the others are marked in `lost`."""
     sound = True
@@ -141,7 +141,7 @@ def _predict(cells: Cells, first: int, count: int, seen: Floats, predicted: Floa
     return sound
 
 
-@inner
+@inlined
 def _update(
     ensemble: Floats, cells: Cells, first: int, count: int, noise: Floats, draws: Floats, log: Log, scratch: Scratch
 ) -> None:
@@ -192,7 +192,7 @@ def _update(
                 values[member] += one * surprises[i, member] + two * surprises[j, member]
 
 
-@inner
+@inlined
 def _report(
     plant: Plant, lanes: Lanes, links: Links, ensemble: Floats, time: float, until: float, log: Log, scratch: Scratch
 ) -> None:

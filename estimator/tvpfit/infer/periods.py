@@ -44,7 +44,7 @@ def _peaks(heights: Floats) -> Ints:
 def _frequencies(surrogate: Surrogate, flat: Posterior, lowest: float, highest: float) -> Floats:
     """A dense grid; or, where that costs too much, its low end and the peaks of the residuals' periodograms."""
     record = surrogate.record
-    spacing, affordable = 1 / (5 * record.span), max(_SCAN_BUDGET // len(record.times), 30)
+    spacing, affordable = 1 / (5 * record.span), max(_SCAN_BUDGET // surrogate.size, 30)
     count = max(math.ceil((highest - lowest) / spacing), 2) + 1
     if count <= affordable:
         return np.linspace(lowest, highest, count)
@@ -62,7 +62,7 @@ def _frequencies(surrogate: Surrogate, flat: Posterior, lowest: float, highest: 
 def _strongest_tones(surrogate: Surrogate, lowest: float, highest: float) -> Floats:
     flat = surrogate.fit(surrogate.curve.on(Fourier(0, period=1.0), shrink=False))
     cycles, gains = _frequencies(surrogate, flat, lowest, highest), []
-    for batch in np.array_split(cycles, min(math.ceil(len(cycles) * len(surrogate.target) / _SCAN_BATCH), len(cycles))):
+    for batch in np.array_split(cycles, min(math.ceil(len(cycles) * surrogate.size / _SCAN_BATCH), len(cycles))):
         responses = surrogate.responses(_Tones(len(batch), cycles=batch), np.empty(2 * len(batch)))
         target, columns = surrogate.leftover(flat, surrogate.curve.level.swing * responses)
         pairs = columns.reshape(len(target), -1, 2)
@@ -87,6 +87,11 @@ def period_of(fit: Posterior, index: int) -> float | None:
     if not isinstance(basis, Fourier):
         return None
     return float(fit.parameters(index)[-1]) if basis.shape_names else basis.period
+
+
+def is_multiple(period: float, shorter: float) -> bool:
+    times = round(period / shorter)
+    return times > 1 and abs(period / shorter / times - 1) < 0.01
 
 
 def fundamental_of(fit: Posterior, index: int, shortest: float) -> float | None:

@@ -148,8 +148,8 @@ def relinearised(fit: Posterior, progress: Progress) -> Posterior:
 
 
 def _allow_for_drift(sweeper: Sweeper, fit: Posterior) -> Posterior:
-    if not fit.poor:
+    if not any(verdict.drifts for verdict in fit.verdicts):
         return fit
-    drift = np.array([max(verdict.misfit, 1.0) * verdict.poor for verdict in fit.verdicts])
+    drift = np.array([max(verdict.misfit, 1.0) * verdict.drifts for verdict in fit.verdicts])
     memory = np.full(len(drift), 5 * fit.problem.record.spacing)
     return _best(fit, settle(sweeper, fit.problem.with_noise(drift=drift, memory=memory), fit.mean)) or fit

@@ -13,7 +13,7 @@ from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
 from tvpfit.infer.change_points import step_fit
 from tvpfit.infer.descend import Posterior
-from tvpfit.infer.periods import certain_harmonics, fundamental_of, period_of, periodic_fits
+from tvpfit.infer.periods import certain_harmonics, fundamental_of, is_multiple, period_of, periodic_fits
 from tvpfit.infer.refine import DECISIVE, Refined, Sweeper, refine
 from tvpfit.infer.surrogate import Surrogate
 from tvpfit.problem import forms
@@ -66,7 +66,7 @@ def _screen(surrogate: Surrogate, spec: Varying, anchored: bool) -> list[Posteri
     shrink = terms is None or forms.may_shrink(spec)
     free = spec.period is None and spec.increment is None
     kinds = {spec.basis} if spec.basis else {"fourier", "spline", "steps"} if free and not anchored else {"fourier"}
-    pieces = min(forms.PIECES, forms.most_pieces(record))
+    pieces = forms.first_pieces(record)
 
     def sized(basis: Fourier | Spline, most: int) -> Posterior:
         fit = surrogate.fit(curve.on(basis if terms is None else replace(basis, terms=terms), shrink=shrink))
@@ -131,11 +131,14 @@ def _same_form(one: Posterior, other: Posterior, index: int) -> bool:
     return first.basis == second.basis and first.shrink == second.shrink
 
 
-def _is_multiple(fit: Posterior, others: list[Refined], index: int, shortest: float) -> bool:
-    """Whether it merely repeats another of the fits."""
-    if (period := fundamental_of(fit, index, shortest)) is None:
-        return False
-    return any(abs((period_of(other.posterior, index) or 0) / period - 1) < 0.02 for other in others)
+def _merely_repeats(fit: Posterior, others: list[Refined], index: int) -> bool:
+    """Whether its period is a multiple of another fit's, with nothing clear to show for it."""
+    period = period_of(fit, index)
+    return period is not None and any(
+        is_multiple(period, period_of(other, index) or math.inf)
+        and (fundamental_of(fit, index, 0.0) or fit.log_evidence < other.log_evidence + 3)
+        for other, _ in others
+    )
 
 
 def choose(base: Refined, index: int, spec: Varying, anchored: bool, progress: Progress) -> Choice | None:
@@ -154,8 +157,7 @@ def choose(base: Refined, index: int, spec: Varying, anchored: bool, progress: P
                 break
             asked = _as_asked(fit, index, spec)
             refined += filter(None, [refine(asked.problem, asked.mean, progress)])
-        shortest = _periods_allowed(spec, closest.problem.record).low
-        refined = [each for each in refined if not _is_multiple(each.posterior, refined, index, shortest)]
+        refined = [each for each in refined if not _merely_repeats(each.posterior, refined, index)]
         refined.sort(key=lambda each: -each.posterior.log_evidence)
         # Screening misleads where the trajectory or the noise that it assumed was off. The winner is a better base.
         if not refined or not (refined[0].posterior.poor or closest.poor or closest.problem.noise.steadying.any()):

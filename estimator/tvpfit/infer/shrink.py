@@ -31,14 +31,14 @@ class _Search(NamedTuple):
     def gains(self, kept: dict[int, float], effects: list[Floats]) -> Floats:
         """The log evidence that each of `effects` would add to `kept`: effects × scales."""
         left = deflated(self.explained(kept), np.column_stack([self.target, *effects]))
-        gains, start = np.empty((len(effects), len(_SCALES))), 1
-        for row, effect in enumerate(effects):
-            part, start = left[:, start : start + effect.shape[1]], start + effect.shape[1]
-            strengths, directions = np.linalg.eigh(part.T @ part)
-            strengths = np.maximum(strengths, 1e-14 * strengths[-1])
-            ratios = 1 + np.outer(_SCALES**2, strengths)
-            pulls = (left[:, 0] @ part @ directions) ** 2
-            gains[row] = (_SCALES**2 * (pulls / ratios).sum(axis=1) - np.log(ratios).sum(axis=1)) / 2
+        widths = np.array([effect.shape[1] for effect in effects])
+        gains, starts = np.empty((len(effects), len(_SCALES))), 1 + np.cumsum(widths) - widths
+        for width in np.unique(widths):
+            parts = left.T[starts[widths == width, None] + np.arange(width)]
+            strengths, directions = np.linalg.eigh(parts @ parts.transpose(0, 2, 1))
+            ratios = 1 + _SCALES[:, None] ** 2 * np.maximum(strengths, 1e-14 * strengths[:, -1:])[:, None]
+            pulls = ((parts @ left[:, 0])[:, None] @ directions) ** 2
+            gains[widths == width] = (_SCALES**2 * (pulls / ratios).sum(axis=2) - np.log(ratios).sum(axis=2)) / 2
         return gains
 
     def add_best(self, kept: dict[int, float], among: list[int]) -> bool:
@@ -108,7 +108,7 @@ def _sparse(regression: Regression, problem: Problem, index: int) -> Problem:
     roots = [curve.level.swing * component.root for component in components]
     search = _Search(own[:, 0], [own[:, 1:] @ root for root in roots], [component.cost for component in components])
     # A few tones and one broad spectrum can each mimic the other, so the climb starts from both.
-    narrow = [i for i, root in enumerate(roots) if root.shape[1] <= 3]
+    narrow = [i for i, component in enumerate(components) if component.local]
     broad = [i for i in range(len(roots)) if i not in narrow]
     kept = max((search.climb(first) for first in (narrow, broad) if first), key=search.score)
 

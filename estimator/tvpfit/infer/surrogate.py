@@ -28,6 +28,8 @@ class Surrogate:
         place, coefficients = base.problem.places[index], base.problem.coefficients(index)
         self.others = np.delete(np.arange(len(base.point)), place)
         self.other_rows = base.rows[:, self.others]
+        # What one more column costs: its nodes or its cells.
+        self.size = max(len(base.track.cells.times), len(base.rows))
         response = base.rows[:, coefficients] @ base.point[coefficients]
         # The innovations with the curve taken out altogether.
         self.target = base.rows[:, -1] + response

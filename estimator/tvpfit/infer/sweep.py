@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from tvpfit.arrays import Flags, Floats, Ints
-from tvpfit.compiled import LANES, inlined, inner, kernel
+from tvpfit.compiled import LANES, inlined, kernel
 from tvpfit.infer.assimilate import log_reading
 from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import ABSOLUTE, CHUNK_STEPS, RELATIVE
@@ -43,7 +43,7 @@ class Walker(NamedTuple):
     product: Floats  # states × states
 
 
-@inner
+@inlined
 def _spread_out(plant: Plant, lanes: Lanes, walker: Walker, first: int, count: int, terms: int) -> None:
     """Lane 0 is the trajectory, and lane 1 + i is nudged in direction `first` + i. A curve has `terms` directions."""
     states, constants = len(walker.state), len(walker.constant_rows)
@@ -66,7 +66,7 @@ def _spread_out(plant: Plant, lanes: Lanes, walker: Walker, first: int, count: i
                 lanes.probes[curve, term, lane] = nudge if first + lane - 1 == direction else 0.0
 
 
-@inner
+@inlined
 def _cross(plant: Plant, lanes: Lanes, walker: Walker, start: float, stop: float, transition: Floats) -> bool:
     """Move the state over one interval and record its derivatives. Returns whether all stayed finite."""
     states, directions = transition.shape
@@ -110,7 +110,7 @@ def _grow(plant: Plant, walker: Walker, transition: Floats, process: Floats, ela
             covariance[row, row] += (absolute**2 + (relative * value) ** 2) * elapsed
 
 
-@inner
+@inlined
 def _read(plant: Plant, lanes: Lanes, walker: Walker, cells: Cells, node: int, records: Records) -> None:
     """The residual of each cell of a node, and its derivatives."""
     directions, first_curve = records.slopes.shape[1], len(walker.state) + len(walker.constant_rows)

@@ -29,6 +29,7 @@ class Addresses(NamedTuple):
     slope: int
     jacobian: int
     outputs: int
+    events: int
 
 
 class _Body:
@@ -78,7 +79,9 @@ def _function(name: str, results: Mapping[int, Node], loads: Mapping[str, str]) 
     )
 
 
-def source(slopes: Mapping[str, Node], outputs: Sequence[Node], parameters: Sequence[str]) -> str:
+def source(
+    slopes: Mapping[str, Node], outputs: Sequence[Node], parameters: Sequence[str], events: Sequence[Node] = ()
+) -> str:
     index = {state: row for row, state in enumerate(slopes)}
     loads = {"t": "t"} | {state: f"x[{row * LANES} + i]" for state, row in index.items()}
     loads |= {name: f"p[{row * LANES} + i]" for row, name in enumerate(parameters)}
@@ -88,7 +91,12 @@ def source(slopes: Mapping[str, Node], outputs: Sequence[Node], parameters: Sequ
         for other in names_in(slope)
         if other in index and (entry := derivative(slope, other)) is not ZERO
     }
-    results = (dict(enumerate(slopes.values())), jacobian, dict(enumerate([*map(Name, slopes), *outputs])))
+    results = (
+        dict(enumerate(slopes.values())),
+        jacobian,
+        dict(enumerate([*map(Name, slopes), *outputs])),
+        dict(enumerate(events)),
+    )
     functions = (_function(name, rows, loads) for name, rows in zip(Addresses._fields, results, strict=True))
     return "\n\n".join(["import numpy as np\n", *functions])
 

@@ -9,10 +9,9 @@ import numpy as np
 from tvpfit.arrays import Flags
 from tvpfit.model.codegen import Addresses, compile_source, source
 from tvpfit.model.parser import parse
-from tvpfit.model.tree import COMPARISONS, Call, Name, Node, call, names_in, substitute, walk
+from tvpfit.model.timing import JUMPING, events, of_time_alone, root_of
+from tvpfit.model.tree import Call, Name, Node, call, names_in, substitute, walk
 from tvpfit.spec.parts import Model
-
-_JUMPING = {"sign", "floor", "ceil", "mod", *COMPARISONS}
 
 
 @dataclass(frozen=True)
@@ -55,19 +54,26 @@ class System:
     def jumps(self) -> list[Call]:
         """The parts of the equations at which they are discontinuous."""
         parts = (part for slope in self.slopes.values() for part in walk(slope))
-        return [part for part in parts if isinstance(part, Call) and part.function in _JUMPING]
+        return [part for part in parts if isinstance(part, Call) and part.function in JUMPING]
 
     @cached_property
     def switches_on_state(self) -> bool:
         """Whether a discontinuity comes at a time that is not known beforehand."""
-        return any(set(names_in(part)) - {"t"} for part in self.jumps)
+        foreseen = (
+            of_time_alone(part, ()) or (of_time_alone(part, self.constants) and root_of(part)) for part in self.jumps
+        )
+        return not all(foreseen)
+
+    @cached_property
+    def events(self) -> list[Node]:
+        return list(events(self.slopes.values(), self.constants))
 
     @cached_property
     def addresses(self) -> Addresses:
         natural = self._natural(self.curves)
         slopes = {state: substitute(slope, natural) for state, slope in self.slopes.items()}
         outputs = [substitute(output, natural) for output in self.outputs.values()]
-        return compile_source(source(slopes, outputs, self.parameters))
+        return compile_source(source(slopes, outputs, self.parameters, self.events))
 
     def _natural(self, curves: Iterable[str]) -> dict[str, Node]:
         return {name: call("exp", Name(name)) for name in curves if name in self.positive}
@@ -91,6 +97,19 @@ class System:
     def in_reading(self) -> dict[str, list[str]]:
         """The names in each observable."""
         return {name: names_in(self.outputs.get(name, Name(name))) for name in self.observables}
+
+    @cached_property
+    def uses_time(self) -> bool:
+        return any("t" in names for names in self.in_slope.values())
+
+    @cached_property
+    def singular(self) -> set[str]:
+        """Names under a division, a root or a logarithm, for which 0 is a poor guess."""
+        parts = (part for node in (*self.slopes.values(), *self.outputs.values()) for part in walk(node))
+        calls = (
+            part for part in parts if isinstance(part, Call) and part.function in ("/", "sqrt", "log", "log2", "log10")
+        )
+        return {name for part in calls for name in names_in(part.arguments[-1])}
 
     def is_count(self, observable: str) -> bool:
         return not self.counters.isdisjoint(self.in_reading[observable])

@@ -1,13 +1,15 @@
-"""Known inputs as straight pieces, and the times at which the equations jump."""
+"""Known inputs as straight pieces, and the times at which the equations change abruptly."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.model.system import System
-from tvpfit.model.tree import Node, call, evaluate, names_in
+from tvpfit.model.timing import JUMPING, difference_of, timed_parts
+from tvpfit.model.tree import Call, Node, Number, call, evaluate
 from tvpfit.problem.record import Record, Series
 
 _LOOKS = 20_001
@@ -25,12 +27,10 @@ class Drivers(NamedTuple):
 
 
 def drivers_of(system: System, record: Record, known: Mapping[str, float], start: float, stop: float) -> Drivers:
-    """Inputs keep their end values outside the record. Jumps in time are sought between `start` and `stop`."""
+    """Inputs keep their end values outside the record. Abrupt changes are sought between `start` and `stop`."""
     parts = [np.array([-1e300]), *(series.times for series in record.inputs.values())]
-    for part in system.jumps:
-        if "t" in (names := names_in(part)) and set(names) <= {"t", *known}:
-            level = call("floor", call("/", *part.arguments)) if part.function == "mod" else part
-            parts.append(_jump_times(level, known, record, start, stop))
+    if timed := timed_parts(system.slopes.values(), known) if system.uses_time else []:
+        parts.append(_landmarks(timed, known, record, start, stop))
     knots = np.unique(np.concatenate(parts)) if len(parts) > 1 else parts[0]
     values, slopes = np.zeros((2, len(knots), len(system.inputs)))
     for index, (name, kind) in enumerate(system.inputs.items()):
@@ -48,18 +48,39 @@ def _pieces(series: Series, linear: bool, knots: Floats) -> tuple[Floats, Floats
     return values[last] + slopes * (knots - times[last]), slopes
 
 
-def _jump_times(level: Node, known: Mapping[str, float], record: Record, start: float, stop: float) -> Floats:
-    """Where a function of time alone changes its value, by a dense look and then bisection."""
+def _landmarks(parts: list[Call], known: Mapping[str, float], record: Record, start: float, stop: float) -> Floats:
+    """Where functions of time alone jump, bend or peak. Each one found is looked at too, for the parts around it."""
 
-    def at(times: Floats) -> Floats:
-        return np.asarray(evaluate(level, {**known, "t": record.origin + times}), dtype=np.float64)
+    def at(node: Node, times: Floats) -> Floats:
+        return np.asarray(evaluate(node, {**known, "t": record.origin + times}), dtype=np.float64)
 
-    looks = np.linspace(start, stop, max(_LOOKS, 4 * len(record.times)))
-    seen = at(looks)
+    even, found = np.linspace(start, stop, max(_LOOKS, 4 * len(record.times))), np.empty(0)
+    inner = {argument for part in parts for argument in part.arguments}
+    for part in parts:
+        level: Node | None = part if part.function in JUMPING else None
+        if part.function == "mod":
+            level = call("floor", call("/", *part.arguments))
+        elif level is None and (difference := difference_of(part)):
+            level = call("<", difference, Number(0.0))
+        if level:
+            found = np.union1d(found, _changes(partial(at, level), np.union1d(even, found) if len(found) else even))
+        if part not in inner:
+            values = at(part, even)
+            rising = np.sign(np.diff(values))
+            # Only a peak that could hide between rows matters.
+            turns = np.flatnonzero(rising[1:] * rising[:-1] < 0) + 1
+            beside = np.maximum(np.abs(at(part, even[turns] + record.spacing / 4)), 1e-300)
+            found = np.union1d(found, even[turns[np.abs(values[turns]) > 1.5 * beside]])
+    return found
+
+
+def _changes(level: Callable[[Floats], Floats], looks: Floats) -> Floats:
+    """By bisection, where `level` takes another value between two looks."""
+    seen = level(looks)
     changes = np.flatnonzero((seen[1:] != seen[:-1]) & np.isfinite(seen[1:] + seen[:-1]))
     before, after = looks[changes], looks[changes + 1]
-    for _ in range(60):
+    for _ in range(60 if len(changes) else 0):
         middle = (before + after) / 2
-        same = at(middle) == seen[changes]
+        same = level(middle) == seen[changes]
         before, after = np.where(same, middle, before), np.where(same, after, middle)
     return after

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from tvpfit.basis.base import Basis
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
@@ -38,7 +40,14 @@ def most_harmonics(record: Record, period: float) -> int:
 
 
 def most_pieces(record: Record) -> int:
-    return int(max(min(len(record.times) / 2, MOST_PIECES), 4))
+    """Two rows a piece where the rows are close, as they often are at the start."""
+    return int(
+        max(min(record.span / np.quantile(np.diff(record.times), 0.2) / 2, 3 * len(record.times), MOST_PIECES), 4)
+    )
+
+
+def first_pieces(record: Record) -> int:
+    return min(PIECES, most_pieces(record))
 
 
 def smooth_terms(record: Record, increment: float, pieces: int) -> int:
@@ -48,14 +57,13 @@ def smooth_terms(record: Record, increment: float, pieces: int) -> int:
 
 def curve_of(name: str, spec: Varying, level: Level, record: Record, settings: Filter) -> Curve:
     stated, anchored = is_stated(spec, settings.refine), settings.form == "derivative"
-    pieces = min(PIECES, most_pieces(record))
     shape: list[Scalar] = []
     basis: Basis
     if isinstance(spec.period, float):
         terms = min(HARMONICS, most_harmonics(record, spec.period)) if spec.terms is None else spec.terms
         basis = Fourier(terms, period=spec.period, anchored=anchored)
     elif spec.increment:
-        terms = smooth_terms(record, spec.increment, pieces) if spec.terms is None else spec.terms
+        terms = smooth_terms(record, spec.increment, first_pieces(record)) if spec.terms is None else spec.terms
         basis = Fourier(terms, increment=spec.increment, anchored=anchored)
     elif stated and isinstance(spec.period, Between):
         basis = Fourier(spec.terms or 0, anchored=anchored)
@@ -69,6 +77,6 @@ def curve_of(name: str, spec: Varying, level: Level, record: Record, settings: F
                 prior = Between(low=time.low - record.origin, high=time.high - record.origin)
             shape.append(scalar(f"{name}.{label}", prior, positive=False, bounded=settings.refine))
     else:
-        basis = Spline(spec.terms if stated and spec.terms else pieces, record.span)
+        basis = Spline(spec.terms if stated and spec.terms else first_pieces(record), record.span)
     each = scalar("", spec.prior, positive=False, bounded=False) if spec.prior and stated else None
     return Curve(name, basis, level, tuple(shape), each, shrink=not stated or may_shrink(spec))

@@ -175,4 +175,4 @@ class Problem:
         if point is not None:
             parameters[rows[rows >= 0]] = natural(self.links, point)[rows >= 0]
         probed = 0 if point is None else len(self.curves)
-        return lanes_for(len(system.states), len(system.observables), parameters, probed)
+        return lanes_for(len(system.states), len(system.observables), parameters, probed, len(system.events))

@@ -120,7 +120,8 @@ def log_normal(median: float, log_sd: float) -> Normal:
 
 def _default_initial(state: str, system: System, record: Record, size: float) -> Normal:
     if state not in record.columns:
-        return log_normal(size / 2, 2.5) if state in system.positive else Normal(mean=0.0, sd=5 * size)
+        centre = size if state in system.singular else 0.0
+        return log_normal(size / 2, 2.5) if state in system.positive else Normal(mean=centre, sd=5 * size)
     values = record.columns[state].values
     if state in system.positive:
         return log_normal(float(values[0]) if values[0] > 0 else size / 100, 2.5)

@@ -7,12 +7,14 @@ does not depend on the units.
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.model.system import System
+from tvpfit.model.timing import of_time_alone
 from tvpfit.model.tree import Call, Node, Number, evaluate, names_in
 from tvpfit.problem.record import Record
 
@@ -84,10 +86,24 @@ def response_time(record: Record) -> float:
     return max(min(times), record.spacing)
 
 
+def _averaged(node: Node, values: Mapping[str, Any]) -> Node:
+    """With each function of time alone as its mean size: its terms are meant to cancel, as in a pulse."""
+    if not isinstance(node, Call):
+        return node
+    if of_time_alone(node, values):
+        return Number(float(np.nan_to_num(np.abs(evaluate(node, values)), posinf=0).mean()))
+    return Call(node.function, tuple(_averaged(argument, values) for argument in node.arguments))
+
+
 def hidden_sizes(system: System, record: Record, typical: Mapping[str, float]) -> dict[str, float]:
     """Sizes for the states and curves that are not in `typical`, as far as the equations reveal them."""
     time = response_time(record)
     known = {name: value for name, value in typical.items() if value}
+    if system.uses_time:
+        values = {name: typical[name] for name in system.constants} | {
+            "t": record.origin + np.linspace(0, record.span, 2001)
+        }
+        system = replace(system, slopes={state: _averaged(slope, values) for state, slope in system.slopes.items()})
     spreads = {name: series.spread for name, series in record.columns.items()}
 
     def balances(name: str) -> list[float]:
@@ -103,7 +119,7 @@ def hidden_sizes(system: System, record: Record, typical: Mapping[str, float]) -
         # States come first, as a curve's size is judged against their terms.
         for name in [name for name in (*system.states, *system.curves) if name not in known]:
             if sizes := balances(name):
-                return {name: float(np.exp(np.mean(np.log(sizes))))}
+                return {name: min(sizes)}
         waiting = (state for state in system.states if state not in known)
         return next(({state: size} for state in waiting if (size := _driven(system, state, known, time))), {})
 

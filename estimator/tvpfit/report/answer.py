@@ -81,4 +81,9 @@ class Answer:
         if self.refined and self.found:
             return self.found.posterior.verdicts
         # A filter's first innovations say more about the priors than about the fit.
-        return judge([residuals[len(residuals) // 10 :] for residuals in self.residuals])
+        skipped = [len(residuals) // 10 for residuals in self.residuals]
+        verdicts = judge([residuals[first:] for residuals, first in zip(self.residuals, skipped, strict=True)])
+        return [
+            verdict if verdict.outlier is None else verdict._replace(outlier=verdict.outlier + first)
+            for verdict, first in zip(verdicts, skipped, strict=True)
+        ]

@@ -6,8 +6,9 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
-from tvpfit.infer.periods import certain_harmonics, period_of
+from tvpfit.infer.periods import certain_harmonics, is_multiple, period_of
 from tvpfit.infer.refine import Sweeper, steadying_share
+from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
 from tvpfit.report.answer import Answer
@@ -46,7 +47,21 @@ def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress:
 def _poor_fit(answer: Answer) -> Iterator[Caution]:
     problem = answer.problem
     for name, verdict, drift in zip(problem.record.columns, answer.verdicts, problem.noise.drift, strict=True):
-        if not (verdict.poor or drift):
+        if verdict.outlier is not None:
+            time, value = (part[verdict.outlier] for part in problem.record.columns[name])
+            yield Caution(
+                code="poor_fit",
+                message=f"The value {value:.6g} of '{name}' at t = {problem.record.origin + time:.10g} lies "
+                "far from the fit, and pulls it. If it is a faulty reading, make it null; if not, the model misses something there.",
+            )
+        if verdict.uneven and not verdict.drifts:
+            yield Caution(
+                code="poor_fit",
+                message=f"The noise of '{name}' is larger at some times than at others, so the bands are too narrow "
+                'there. If it grows with the value, set it to {"relative": "auto"}. For counts that include 0, give '
+                "their square roots, and observe those through an output.",
+            )
+        if not (verdict.drifts or drift):
             continue
         seen = [f"{verdict.misfit:.2g} times the size of the noise"] * verdict.too_large
         seen += [f"correlated in time ({verdict.autocorrelation:.2f} from row to row)"] * (
@@ -145,23 +160,24 @@ def _ambiguous_periods(answer: Answer) -> Iterator[Caution]:
         close = [period_of(rival, index) for rival in rivals if rival.log_evidence > fit.log_evidence - _ALIKE]
         if not certain_harmonics(fit, index):
             trouble = f"The data show no clear period in '{curve.name}'"
-        elif others := [f"{other:.5g}" for other in close if other]:
+        elif others := [f"{other:.5g}" for other in close if other and not is_multiple(other, period)]:
             trouble = f"For '{curve.name}', a period of {' or '.join(others[:3])} fits about as well as {period:.5g}"
         else:
             continue
         yield Caution(code="period_ambiguous", message=f"{trouble}. Narrow 'period', or record for longer.")
 
 
-def extrapolation(problem: Problem, grids: list[Floats]) -> list[Caution]:
+def extrapolation(problem: Problem, mean: Floats, grids: list[Floats]) -> list[Caution]:
     """`grids` are sorted times since the origin. A curve seen for a whole period is known beyond the record too."""
     span = problem.record.span
     if not any(times[-1] > span or times[0] < 0 for times in grids):
         return []
 
-    def repeats(basis: object, shape: object) -> bool:
-        return isinstance(basis, Fourier) and (bool(shape) or 0 < (basis.period or 0) <= span)
-
-    unknown = [curve.name for curve in problem.curves if not repeats(curve.basis, curve.shape)]
+    values, unknown = natural(problem.links, mean), []
+    for curve, place in zip(problem.curves, problem.places, strict=True):
+        basis = curve.basis
+        if not (isinstance(basis, Fourier) and basis.periodic and (basis.period or values[place][-1]) <= span):
+            unknown.append(curve.name)
     parts = [f"the data say nothing of {_listed(unknown)}, and the bands do not show that"] if unknown else []
     parts += [f"{_listed(list(problem.system.inputs))} is held at its last value"] if problem.system.inputs else []
     remedy = "Stay within the record, give a 'period', or add rows that hold only the inputs."

@@ -38,9 +38,13 @@ _MOST_RESIDUALS = 5_000
 def predictions_of(
     problem: Problem, states: Floats, unknowns: Floats, scenarios: list[Scenario], seed: int, progress: Progress
 ) -> tuple[list[Prediction], list[Caution]]:
+    if not scenarios:
+        return [], []
     runs = [predict_scenario(problem, states, unknowns, scenario, seed, progress) for scenario in scenarios]
     cautions = [caution for _, found in runs for caution in found]
-    cautions += extrapolation(problem, [Times.of(scenario.grid, problem).local for scenario in scenarios])
+    cautions += extrapolation(
+        problem, unknowns.mean(axis=1), [Times.of(each.grid, problem).local for each in scenarios]
+    )
     return [prediction for prediction, _ in runs], cautions
 
 
@@ -73,7 +77,7 @@ def result_of(
         predictions=[],
         noise=Noise.model_validate(choices["noise"]),
         diagnostics=_diagnostics(answer),
-        warnings=cautions + lost + undefined + extrapolation(problem, [times.local]),
+        warnings=cautions + lost + undefined + extrapolation(problem, answer.mean, [times.local]),
         provenance=Provenance(
             version=__version__,
             seed=choices["seed"],

@@ -128,7 +128,8 @@ def predict_scenario(
     """`states` are at the last row. The scenario's changes take effect when its run starts."""
     system, record, members = problem.system, problem.record, states.shape[1]
     times, rng, mean = Times.of(scenario.grid, problem), generator(seed, 2), unknowns.mean(axis=1)
-    first, all_given = float(times.local[0]), set(system.states) <= {*scenario.initial, *system.counters}
+    first = float(times.local[0])
+    all_given = first < 0 or bool(scenario.initial and set(system.states) <= {*scenario.initial, *system.counters})
     if all_given:
         states = np.zeros_like(states)
     elif first < record.span:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from tvpfit.arrays import Floats
 from tvpfit.infer.filter import EnsembleFilter, generator
@@ -58,8 +59,8 @@ def refined_answer(found: Found, run: EnsembleFilter, times: Times, seed: int, p
     fit, rng = found.posterior, generator(seed, 1)
     problem, within = fit.problem, times.within(fit.problem)
     # Noise estimated from few residuals makes the posterior a Student's t, which is wider.
-    left = max(float(fit.freedom[problem.noise.open_observation].sum()), 3.0)
-    root = fit.root * (math.sqrt(left / (left - 2)) if problem.noise.open_observation.any() else 1)
+    left = max(float(fit.freedom[problem.noise.open_observation].sum()), 1.5)
+    root = fit.root * (float(stdtrit(left, 0.975) / ndtri(0.975)) if problem.noise.open_observation.any() else 1)
     count = root.shape[1]
 
     def sample(members: int) -> tuple[Floats, Floats]:

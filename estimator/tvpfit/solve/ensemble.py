@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from tvpfit.arrays import Flags, Floats, Ints
-from tvpfit.compiled import LANES, inlined, inner, kernel
+from tvpfit.compiled import LANES, inlined, kernel
 from tvpfit.solve.integrate import STEPS, advance
 from tvpfit.solve.plant import LEAST, Lanes, Plant, copy_rows, look
 
@@ -28,7 +28,7 @@ class Links(NamedTuple):
     rows: Ints
 
 
-@inner
+@inlined
 def _load(plant: Plant, lanes: Lanes, links: Links, states: Floats, unknowns: Floats, first: int) -> int:
     n = min(LANES, states.shape[1] - first)
     for row in range(len(states)):
@@ -53,7 +53,7 @@ def _load(plant: Plant, lanes: Lanes, links: Links, states: Floats, unknowns: Fl
     return n
 
 
-@inner
+@inlined
 def move(
     plant: Plant,
     lanes: Lanes,
@@ -81,7 +81,7 @@ def move(
     return work
 
 
-@inner
+@inlined
 def observe(
     plant: Plant, lanes: Lanes, links: Links, states: Floats, unknowns: Floats, time: float, seen: Floats
 ) -> None:
@@ -101,7 +101,7 @@ def observe(
                 out[lane] = source[lane]
 
 
-@inner
+@inlined
 def disturb(plant: Plant, states: Floats, process: Floats, elapsed: float, draws: Floats) -> int:
     """Add the process noise of `elapsed` time, and return how many rows of `draws` that took."""
     used = 0

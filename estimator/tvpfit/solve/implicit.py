@@ -6,7 +6,7 @@ Each stage solves (I / (γh) − J) k = f(x + Σ a k) + Σ c k / h + h d ∂f/�
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.compiled import inlined, inner, invoke
+from tvpfit.compiled import inlined, invoke
 from tvpfit.solve.plant import PIECE_STOP, Lanes, Plant, combine, copy_rows, enter
 
 _GAMMA = 0.25
@@ -72,7 +72,7 @@ def _solve(matrix: Floats, vector: Floats, n: int) -> None:
             vector[row, lane] *= matrix[row, row, lane]
 
 
-@inner
+@inlined
 def implicit_step(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float, step: float) -> float:
     """The new states in `trial`, and their error in stage 7. Returns a bound on the system's fastest rate."""
     stages, matrix, count = lanes.stages, lanes.matrix, len(lanes.states)

@@ -53,7 +53,9 @@ def advance(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, contr
 
 @kernel
 def _integrate(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, control: Floats) -> None:
-    """Stops at every knot, and at every lane's change points."""
+    """Stops at every knot, and at every lane's change points and events."""
+    if len(lanes.events):
+        invoke(plant.events, 0.0, n, lanes.states, lanes.parameters, lanes.events)
     while start < stop:
         piece = piece_at(plant.knots, start)
         end = min(stop, plant.knots[piece + 1]) if piece + 1 < len(plant.knots) else stop
@@ -63,6 +65,10 @@ def _integrate(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, co
                 for lane in range(n):
                     if start < lanes.parameters[row, lane] < end:
                         end = lanes.parameters[row, lane]
+        for row in range(len(lanes.events)):
+            for lane in range(n):
+                if start < lanes.events[row, lane] - plant.origin < end:
+                    end = lanes.events[row, lane] - plant.origin
         lanes.window[PIECE_START], lanes.window[PIECE_STOP] = start, end
         _cross(plant, lanes, n, piece, end - start, control)
         start = end

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.arrays import Flags, Floats, Ints
-from tvpfit.compiled import LANES, inlined, inner, invoke
+from tvpfit.compiled import LANES, inlined, invoke
 
 # The columns of Plant.curves.
 ADDRESS, SETTINGS, FIRST_ROW, FIRST_JUMP, JUMPS = range(5)
@@ -22,6 +22,7 @@ class Plant(NamedTuple):
     slope: int
     jacobian: int
     outputs: int
+    events: int
     integrator: int
     origin: float
     first_input: int  # rows of Lanes.parameters: constants, inputs, curves' values, curves' parameters
@@ -50,9 +51,10 @@ class Lanes(NamedTuple):
     # With a probe, all lanes share the first one's curves, plus a parabola of their own: curves × 3 × lanes.
     probes: Floats
     window: Floats
+    events: Floats  # times, in the equations' own `t`, at which each lane has to stop
 
 
-def lanes_for(states: int, observables: int, parameters: Floats, probed_curves: int = 0) -> Lanes:
+def lanes_for(states: int, observables: int, parameters: Floats, probed_curves: int = 0, events: int = 0) -> Lanes:
     return Lanes(
         states=np.zeros((states, LANES)),
         parameters=np.repeat(parameters[:, None], LANES, axis=1),
@@ -63,6 +65,7 @@ def lanes_for(states: int, observables: int, parameters: Floats, probed_curves: 
         seen=np.zeros((observables, LANES)),
         probes=np.zeros((probed_curves, 3, LANES)),
         window=np.array([0.0, 0.0, 0.0, 1.0]),
+        events=np.zeros((events, LANES)),
     )
 
 
@@ -113,7 +116,7 @@ def enter(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float) -> flo
     return plant.origin + (start + elapsed)
 
 
-@inner
+@inlined
 def look(plant: Plant, lanes: Lanes, n: int, time: float) -> None:
     """Fill `lanes.seen`."""
     set_drivers(plant, lanes, n, piece_at(plant.knots, time), time)
