@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import cached_property
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -12,6 +13,9 @@ from filelock import FileLock
 from pydantic import ValidationError
 from threadpoolctl import ThreadpoolController
 
+from tvpfit.basis.fourier import Fourier
+from tvpfit.basis.spline import Spline
+from tvpfit.basis.steps import Steps
 from tvpfit.checkpoint import Checkpoint
 from tvpfit.compiled import cache_folder
 from tvpfit.errors import EstimationError
@@ -138,6 +142,8 @@ def warm_up() -> None:
     with FileLock(cache_folder() / "kernels.lock"):
         for extra in ({"noise": {"process": {"v": 0.01}}, "grid": later}, {"noise": {"observation": {"p": 0.001}}}):
             fit(example | {"observations": rows, "seed": 0} | extra)
+        for basis in (Fourier(1), Spline(1, 1.0), Steps(1)):
+            basis.callback()
 
 
 @contextmanager
@@ -235,6 +241,7 @@ class _Job(NamedTuple):
         choices = choices_of(request, resolved, found.posterior, self.members(problem), self.seed)
         self.progress.stage(0.95)
         if run is None or not self.own_priors or noise.open_observation.any() or noise.open_process.any():
-            # The history is that of a filter with the settings that were chosen.
-            run = try_filter(self.filter(resolve_settled(request, choices)), self.progress)
+            # The history is that of a filter with the settings that were chosen, and constants within their bounds.
+            settled = replace(resolve_settled(request, choices), constants=problem.constants)
+            run = try_filter(self.filter(settled), self.progress)
         return _Outcome(refined_answer(found, run, self.times(problem), self.seed, self.progress), choices, [])

@@ -32,7 +32,7 @@ def test_the_filter_approaches_the_exact_kalman_filter_as_members_grow():
             abs(fit.result.diagnostics.log_evidence - evidence),
         ]
 
-    few, many = (np.mean([distance(members, seed) for seed in range(4)], axis=0) for members in (200, 20_000))
+    few, many = (np.mean([distance(members, seed) for seed in range(16)], axis=0) for members in (200, 20_000))
     assert (many < [0.05, 0.03, 0.1]).all()
     assert (many < few / 4).all()
 

@@ -105,3 +105,9 @@ def test_noise_that_grows_with_the_signal_is_a_poor_fit():
 def test_an_estimated_period_longer_than_the_record_is_extrapolated():
     request = spring_request(lambda t: np.sin(t / 20), {"period": between(100, 200), "terms": 1}, grid=[0, 200])
     assert "extrapolation" in codes(tvpfit.estimate(request))
+
+
+def test_a_handful_of_rows_cannot_give_the_noise():
+    request = spring_request(times=np.arange(4.0), spec={"period": PERIOD, "terms": 1})
+    del request["observations"]["v"]
+    assert "Give 'noise.observation'" in message(tvpfit.estimate(request), "not_identifiable")

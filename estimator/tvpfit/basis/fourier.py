@@ -81,9 +81,9 @@ class Fourier(Basis):
 
     def design(self, times: Floats, shape: Floats) -> Floats:
         turn = np.exp(1j * self.fundamental(shape) * times)
-        harmonics = np.cumprod(np.broadcast_to(turn[:, None], (len(times), self.terms)), axis=1)
-        design = np.ones((len(times), self.size))
-        design[:, 1::2], design[:, 2::2] = harmonics.imag, harmonics.real - self.anchored
+        harmonics = turn[:, None].repeat(self.terms, axis=1).cumprod(axis=1)
+        design = np.empty((len(times), self.size))
+        design[:, 0], design[:, 1::2], design[:, 2::2] = 1, harmonics.imag, harmonics.real - self.anchored
         return design
 
     def gradient(self, times: Floats, parameters: Floats) -> Floats:
@@ -141,15 +141,11 @@ class Fourier(Basis):
             spectra = [np.exp(-((order / width) ** 2) / 2) for width in widths] + [order**-2]
             smooth = [Component(self._root(spectrum / np.linalg.norm(spectrum)), 2.0) for spectrum in spectra]
             # Narrow bands, for a tone on a trend or one whose phase wanders.
-            bands = [(middle, reach) for reach in (2, 4) for middle in range(reach + 2, self.terms + 1, reach // 2)]
-            return smooth + [
-                Component(
-                    self._root((np.abs(order - middle) <= reach) * np.exp(-2 * ((order - middle) / reach) ** 2)),
-                    2 + math.log(len(bands)),
-                    local=True,
-                )
-                for middle, reach in bands
+            offsets = [
+                (order - mid) / reach for reach in (2, 4) for mid in range(reach + 2, self.terms + 1, reach // 2)
             ]
+            bands = [np.where(np.abs(offset) <= 1, np.exp(-2 * offset**2), 0) for offset in offsets]
+            return smooth + [Component(self._root(band), 2 + math.log(len(bands)), local=True) for band in bands]
         # Single harmonics for a sum of a few tones; decaying spectra for a wave with jumps, with corners, or smooth.
         tones = [
             Component(self._root((order == term).astype(np.float64)), 1 + 1.75 * math.log(term), local=True)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +24,7 @@ _HISTORY_ROWS, _HISTORY_NUMBERS = 2_000, 400_000
 
 def generator(seed: int, purpose: int) -> np.random.Generator:
     """Each use of a seed has its own stream, so that asking for more of one leaves the others alone."""
-    return np.random.Generator(np.random.SFC64([seed, purpose]))
+    return np.random.Generator(np.random.SFC64(seed * 8 + purpose))
 
 
 def fast_normal(rng: np.random.Generator, rows: int, members: int) -> Floats:
@@ -32,10 +33,13 @@ def fast_normal(rng: np.random.Generator, rows: int, members: int) -> Floats:
     Each row takes the same share of the stream, however many are drawn at once. The tails reach 6.7 sds.
     """
     half = (members + 1) // 2
-    bits = rng.bit_generator.random_raw((rows, half)).view(np.uint32)
-    radius = np.sqrt(-2 * np.log((bits[:, ::2].astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-32)))
-    angle = bits[:, 1::2].astype(np.float32) * np.float32(2 * np.pi * 2.0**-32)
-    return np.concatenate([radius * np.cos(angle), (radius * np.sin(angle))[:, : members - half]], axis=1)
+    bits = rng.bit_generator.random_raw(rows * half).view(np.int32).astype(np.float32)
+    radius = np.sqrt(-2 * np.log(np.abs(bits[::2] * np.float32(2.0**-31)) + np.float32(2.0**-32)))
+    angle = bits[1::2] * np.float32(np.pi * 2.0**-31)
+    draws = np.empty(2 * len(angle), dtype=np.float32)
+    np.multiply(radius, np.cos(angle), out=draws[::2])
+    np.multiply(radius, np.sin(angle), out=draws[1::2])
+    return np.ascontiguousarray(draws.reshape(rows, 2 * half)[:, :members])
 
 
 def filter_tolerance(problem: Problem) -> float:
@@ -67,8 +71,8 @@ class EnsembleFilter:
             if curve.each is None:
                 block = unknowns[problem.coefficients(index)]
                 block[:] = curve.centre[:, None] + curve.root @ block[: curve.root.shape[1]]
-        first_values = [unknowns[place.start] for place in problem.places] if derivative else []
-        self.ensemble = np.vstack([problem.starting_states(unknowns), *first_values, unknowns])
+        first_values = [unknowns[place][:1] for place in problem.places] if derivative else []
+        self.ensemble = np.concatenate([problem.starting_states(unknowns), *first_values, unknowns])
         self.controls = new_controls(-(-members // LANES))
 
         nodes, cells = len(problem.record.times), len(problem.record.cells.values)
@@ -134,7 +138,7 @@ class EnsembleFilter:
             draws, counts[DRAW] = fast_normal(self.rng, before[stop] - before[first], members), 0
             while counts[NODE] < stop:
                 assimilate(*arguments, self.ensemble, self.controls, draws, stop, self.log, scratch)
-                if counts[FAILED] or not np.isfinite(self.ensemble[:, 0]).all():
+                if counts[FAILED] or not math.isfinite(self.ensemble[:, 0].sum()):
                     raise self._failure()
                 progress.reach(counts[NODE] / nodes)
         return self

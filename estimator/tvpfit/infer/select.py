@@ -151,9 +151,11 @@ def choose(base: Refined, index: int, spec: Varying, anchored: bool, progress: P
             break
         screened = _screen(Surrogate(regression, index, progress), spec, anchored)
         del regression
+        # Constants enter nonlinearly, so with them the screening is rougher.
+        margin = 4 * DECISIVE if closest.problem.constants else DECISIVE
         for rank, fit in enumerate(screened[:_FINALISTS]):
             leader = max((each.posterior for each in refined), key=lambda each: each.log_evidence, default=None)
-            if rank and leader and not leader.poor and fit.log_evidence < screened[0].log_evidence - DECISIVE / 2:
+            if rank and leader and not leader.poor and fit.log_evidence < screened[0].log_evidence - margin:
                 break
             asked = _as_asked(fit, index, spec)
             refined += filter(None, [refine(asked.problem, asked.mean, progress)])

@@ -57,7 +57,7 @@ def links_of(scalars: list[Scalar], rows: list[int]) -> Links:
 def natural(links: Links, working: Floats) -> Floats:
     """Unknowns (on the first axis) in their own units."""
     values = working.copy()
-    for index in np.flatnonzero(links.kinds):
+    for index in links.kinds.nonzero()[0]:
         if links.kinds[index] == LOGGED:
             values[index] = np.exp(np.minimum(working[index], 300))
         else:
@@ -67,7 +67,7 @@ def natural(links: Links, working: Floats) -> Floats:
 
 def working(links: Links, values: Floats) -> Floats:
     coordinates = values.copy()
-    for index in np.flatnonzero(links.kinds):
+    for index in links.kinds.nonzero()[0]:
         if links.kinds[index] == LOGGED:
             coordinates[index] = np.log(np.maximum(values[index], 1e-300))
         else:
@@ -85,14 +85,15 @@ def link_slopes(links: Links, point: Floats) -> Floats:
 
 def draw(scalars: list[Scalar], members: int, rng: np.random.Generator) -> Floats:
     """Independent draws: scalars × members."""
-    samples = np.empty((len(scalars), members))
-    for row, each in zip(samples, scalars, strict=True):
-        if each.uniform:
-            row[:] = each.low + each.width * (1 - rng.random(members))
-            row[:] = np.log(row) if each.kind == LOGGED else row
-        else:
-            row[:] = each.centre + each.sd * rng.standard_normal(members)
-    return samples
+    numbers = [(each.low, each.width) if each.uniform else (each.centre, each.sd) for each in scalars]
+    starts, widths = np.array(numbers, dtype=np.float64).reshape(-1, 2, 1).transpose(1, 0, 2)
+    samples = rng.standard_normal((len(scalars), members))
+    if uniform := [row for row, each in enumerate(scalars) if each.uniform]:
+        samples[uniform] = ndtr(samples[uniform])
+    samples = starts + widths * samples
+    if logged := [row for row in uniform if scalars[row].kind == LOGGED]:
+        samples[logged] = np.log(samples[logged])
+    return np.asarray(samples)
 
 
 class Level(NamedTuple):

@@ -120,7 +120,8 @@ class Problem:
 
     def working_states(self, states: Floats) -> Floats:
         result, logged = states.copy(), self.system.logged
-        result[logged] = np.log(np.maximum(states[logged], LEAST * self.sizes[logged, None]))
+        if self.system.positive:
+            result[logged] = np.log(np.maximum(states[logged], LEAST * self.sizes[logged, None]))
         return result
 
     def natural_states(self, states: Floats) -> Floats:

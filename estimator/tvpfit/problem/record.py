@@ -82,12 +82,9 @@ class Record:
 
     def local(self, times: Floats) -> Floats:
         """Times since the origin. One that is a row's time but for rounding becomes exactly that."""
-        local = times - self.origin
-        after = np.minimum(np.searchsorted(self.times, local), len(self.times) - 1)
-        slack = 1e-12 * self.span + 1e-15 * abs(self.origin)
-        for nearest in (self.times[np.maximum(after - 1, 0)], self.times[after]):
-            local = np.where(np.abs(nearest - (times - self.origin)) <= slack, nearest, local)
-        return local
+        local, slack = times - self.origin, 1e-12 * self.span + 1e-15 * abs(self.origin)
+        nearest = self.times.take(self.times.searchsorted(local - slack), mode="clip")
+        return np.where(abs(nearest - local) <= slack, nearest, local)
 
 
 def read_record(request: Request, system: System) -> Record:

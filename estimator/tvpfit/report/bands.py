@@ -21,7 +21,8 @@ def batches(count: int, numbers_each: int) -> Iterator[slice]:
 
 
 def normal_band(mean: Floats, sd: Floats) -> Floats:
-    return np.array([mean, sd, mean - _Z * sd, mean + _Z * sd])
+    reach = _Z * sd
+    return np.array([mean, sd, mean - reach, mean + reach])
 
 
 def log_normal_band(log_mean: Floats, log_sd: Floats) -> Floats:

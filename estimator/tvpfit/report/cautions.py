@@ -34,7 +34,7 @@ def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress:
             "Give 'range' for a varying parameter, and 'initial' for a state."
         )
         found.append(Caution(code="not_identifiable", message=message))
-    found += [*_collapse(answer), *_ambiguous_periods(answer)]
+    found += [*_noise_unknown(answer), *_collapse(answer), *_ambiguous_periods(answer)]
     if (lost := answer.filter.lost) and (not answer.refined or (own_priors and answer.filter.blown_up)):
         message = (
             f"Members of the filter blew up {lost} time(s) and were replaced by copies of others. Narrow 'range', "
@@ -52,7 +52,8 @@ def _poor_fit(answer: Answer) -> Iterator[Caution]:
             yield Caution(
                 code="poor_fit",
                 message=f"The value {value:.6g} of '{name}' at t = {problem.record.origin + time:.10g} lies "
-                "far from the fit, and pulls it. If it is a faulty reading, make it null; if not, the model misses something there.",
+                "far from the fit, and pulls it. If it is a faulty reading, make it null; "
+                "if not, the model misses something there.",
             )
         if verdict.uneven and not verdict.drifts:
             yield Caution(
@@ -131,6 +132,19 @@ def _not_identifiable(answer: Answer, progress: Progress) -> Iterator[Caution]:
             message=f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the "
             "estimate rests on the priors. Fix one of the unknowns as a number, give a 'range' that you trust, or "
             "observe another state.",
+        )
+
+
+def _noise_unknown(answer: Answer) -> Iterator[Caution]:
+    if answer.found is None:
+        return
+    fit = answer.found.posterior
+    few = fit.problem.noise.open_observation & (fit.freedom < 3)
+    if names := [name for name, short in zip(fit.problem.record.columns, few, strict=True) if short]:
+        yield Caution(
+            code="not_identifiable",
+            message=f"Too few rows are left over to tell the noise of {_listed(names)} from the curve, so the "
+            "bands are a guess. Give 'noise.observation', or more rows.",
         )
 
 

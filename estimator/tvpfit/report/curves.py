@@ -24,7 +24,7 @@ def curve_band(problem: Problem, index: int, times: Floats, mean: Floats, root: 
     for batch in batches(len(times), root.shape[1] + curve.basis.size):
         design = curve.basis.design(times[batch], np.empty(0))
         spread = design @ root[place]
-        sd = np.sqrt(np.einsum("ij,ij->i", spread, spread))
+        sd = np.sqrt(np.vecdot(spread, spread))
         band[:, batch] = (log_normal_band if positive else normal_band)(design @ mean[place], sd)
     return band
 

@@ -62,7 +62,7 @@ def result_of(
         ahead, lost = forecast(*ensemble, problem.record.span, beyond, generator(choices["seed"], 3), progress)
         seen = np.concatenate([seen, ahead], axis=1)
     states, undefined = named_bands(answer.moving, times, seen)
-    unknowns = linked_band(problem.links, answer.mean, np.sqrt(np.einsum("ij,ij->i", answer.root, answer.root)))
+    unknowns = linked_band(problem.links, answer.mean, np.sqrt(np.vecdot(answer.root, answer.root)))
     first = len(problem.initial)
     stiff = answer.found.posterior.stiff if answer.refined and answer.found else answer.filter.stiff
     return Result(

@@ -1,5 +1,6 @@
 """Run the ensemble on, with no more data: past the record, or under other initial states and constants."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -100,9 +101,9 @@ def forecast(
 
 def named_bands(problem: Problem, times: Times, seen: Floats) -> tuple[dict[str, Band], list[Caution]]:
     """A result holds no NaN, so where a quantity has no value it repeats its nearest one, and says so."""
-    bands, cautions = {}, []
+    bands, cautions, sound = {}, [], math.isfinite(seen.sum())
     for name, band in zip(problem.system.observables, seen.transpose(2, 0, 1), strict=True):
-        if not (finite := np.isfinite(band).all(axis=0)).all():
+        if not (sound or (finite := np.isfinite(band).all(axis=0)).all()):
             when = problem.record.origin + times.local[~finite]
             trouble = f"'{name}' has no finite value at {len(when)} grid point(s), from t = {when[0]:.6g}"
             if not finite.any():

@@ -28,7 +28,7 @@ def filtered_answer(problem: Problem, run: EnsembleFilter, times: Times, found: 
     by_slot = np.empty_like(log.innovations)
     by_slot[record.cells.slots] = log.innovations
     misfit = by_slot @ by_slot + len(by_slot) * math.log(2 * math.pi)
-    mean = unknowns.mean(axis=1)
+    mean = unknowns.sum(axis=1) / unknowns.shape[1]
     return Answer(
         problem=problem,
         mean=mean,

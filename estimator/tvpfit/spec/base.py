@@ -10,6 +10,8 @@ from tvpfit.errors import Fault, RequestError, refusal, shorten, suggest
 from tvpfit.model.parser import is_name
 
 MOST_FAULTS = 10
+# With dict first, the usual case needs no look at the abstract class.
+OBJECTS = (dict, Mapping)
 
 
 def _not_boolean(value: Any) -> Any:
@@ -42,8 +44,8 @@ class Part(BaseModel):
     @validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, data: Any) -> Any:
-        if isinstance(data, Mapping):
-            known = cls.model_fields
+        if isinstance(data, OBJECTS):
+            known = cls.__pydantic_fields__
             for key in data:
                 if key not in known:
                     raise refusal((str(key),), f"unknown key. {suggest(str(key), known)}")
@@ -56,7 +58,10 @@ def branch(name: str) -> Tag:
 
 
 def keys_of(value: Any) -> Any:
-    return type(value).model_fields if isinstance(value, BaseModel) else value
+    """The keys of an object, given as a mapping or as a model; None for anything else."""
+    if type(value) in (float, int, str):
+        return None
+    return value if isinstance(value, OBJECTS) else type(value).model_fields if isinstance(value, BaseModel) else None
 
 
 def faults_of(error: ValidationError) -> list[Fault]:

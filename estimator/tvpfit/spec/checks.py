@@ -113,9 +113,10 @@ def _check_table(request: Request, model: Model) -> float:
     times, _ = model_time(table["t"], request.time_unit)
     if not rows or (first := float(times.min())) == times.max():
         raise refusal(("observations", "t"), "give rows at two or more different times.")
-    later = times > first
-    usable = (name for name in observable if name in filled)
-    if not any(np.isfinite(np.array(table[name], dtype=np.float64)[later]).any() for name in usable):
+    later = (
+        cell for name in observable if name in filled for cell, t in zip(table[name], times, strict=True) if t > first
+    )
+    if all(cell is None for cell in later):
         raise refusal(("observations",), f"nothing is observed after the start; add values. {suggest('', observable)}")
     return first
 

@@ -1,11 +1,10 @@
 """The parts of a request: priors, grids, the model, basis specs, noise and filter settings."""
 
 import math
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, Discriminator, Field, model_validator
+from pydantic import Discriminator, Field, model_validator
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import refusal
@@ -37,8 +36,7 @@ class Between(Part):
 
 
 def _form(value: Any) -> str:
-    if isinstance(value, Mapping | BaseModel):
-        keys = keys_of(value)
+    if (keys := keys_of(value)) is not None:
         return "<normal>" if "mean" in keys or "sd" in keys else "<between>"
     return "<number>"
 
@@ -76,7 +74,7 @@ class Span(Part):
 
 Grid = Annotated[
     Annotated[Span, branch("span")] | Annotated[list[Real], Field(min_length=1, fail_fast=True), branch("list")],
-    Discriminator(lambda value: "<span>" if isinstance(value, Mapping | Span) else "<list>"),
+    Discriminator(lambda value: "<list>" if keys_of(value) is None else "<span>"),
 ]
 
 
@@ -111,7 +109,7 @@ class Model(Part):
 
 
 def _number_or_word(value: Any) -> str:
-    if isinstance(value, Mapping | BaseModel):
+    if keys_of(value) is not None:
         return "<object>"
     try:
         float(value)

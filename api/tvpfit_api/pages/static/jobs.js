@@ -9,6 +9,8 @@ for (const button of document.querySelectorAll("[data-example]")) {
       const job = await upload("/v1/jobs", { ...entry.request, label: `Example: ${entry.title}` });
       location.assign(`/jobs/${job.id}`);
     });
+  // Until now, a click would have been lost.
+  button.disabled = false;
 }
 
 showLocalTimes();
