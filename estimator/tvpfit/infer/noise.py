@@ -100,9 +100,11 @@ def _best_drift(regression: Regression, column: int) -> Floats:
         own = white.T @ white
         variance = own[-1, -1] / max(len(rows) - used, 1) + 1e-300 if free_scale else 1.0
         total = rest + own / variance
-        information = total[:-1, :-1]
-        misfit = total[-1, -1] - total[:-1, -1] @ np.linalg.solve(information, total[:-1, -1])
-        return float((misfit + np.linalg.slogdet(information)[1] + len(rows) * np.log(variance)) / 2 + divided)
+        curvatures, directions = np.linalg.eigh(total[:-1, :-1])
+        # The prior alone gives 1, so less is rounding error.
+        curvatures = np.maximum(curvatures, max(1.0, 1e-15 * curvatures.max(initial=0)))
+        misfit = total[-1, -1] - (total[:-1, -1] @ directions) ** 2 @ (1 / curvatures)
+        return float((misfit + np.log(curvatures).sum() + len(rows) * np.log(variance)) / 2 + divided)
 
     used = share * regression.fitted_counts()[column]
     bounds = np.log([(0.03, 1e3 if free_scale else 1e8), (record.spacing / 10, record.span)])

@@ -48,6 +48,9 @@ def default_grid(problem: Problem, nested: bool) -> Span:
     for curve, place in zip(problem.curves, problem.places, strict=True):
         if isinstance(curve.basis, Fourier):
             wanted = min(wanted, abs(curve.basis.resolution(values[place][curve.basis.size :])) / 4)
+    if problem.system.counters and len(record.times) > 100:
+        # Between rows a counter is a sawtooth; on them it is the count that was measured.
+        wanted = max(wanted, float(record.times[1]))
     step = float(record.times[1] * 2.0 ** np.floor(np.log2(max(wanted, record.span / 5_000) / record.times[1])))
     step = step if nested else record.span / round(record.span / step)
     return Span(start=record.origin, stop=record.origin + record.span, step=step)

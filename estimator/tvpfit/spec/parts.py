@@ -166,6 +166,8 @@ class Varying(Part):
             raise refusal(("change_points",), 'change points belong to steps; add "basis": "steps".')
         if self.change_points is not None and self.terms not in (None, len(self.change_points)):
             raise refusal(("terms",), "for steps this is the number of change points; leave it out.")
+        if self.terms == 0 and self.period is not None and not isinstance(self.period, float):
+            raise refusal(("terms",), "a period cannot be estimated from no harmonics; give at least 1.")
         if self.basis == "spline" and self.terms == 0:
             raise refusal(("terms",), "a spline has at least 1 piece.")
         return self
