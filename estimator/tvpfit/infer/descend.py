@@ -166,7 +166,7 @@ def tune(regression: Regression) -> Regression:
 def settle(evaluate: Evaluate, problem: Problem, start: Floats) -> Posterior | None:
     """Descend and tune in turn until neither moves the answer."""
     noise = problem.noise
-    fixed = not (noise.open_observation.any() or noise.open_process.any() or noise.drift.any())
+    fixed = not (noise.is_open or noise.drift.any())
     done = fixed and not any(curve.shrink for curve in problem.curves)
     last: Posterior | None = None
     for turn in range(7):

@@ -6,7 +6,8 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats
 from tvpfit.basis.base import Basis
-from tvpfit.infer.sweep import Records, Walker, respond, sweep
+from tvpfit.infer.passes import respond
+from tvpfit.infer.sweep import Records, Walker, sweep
 from tvpfit.problem.priors import link_slopes, natural
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Cells

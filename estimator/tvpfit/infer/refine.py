@@ -14,9 +14,9 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.infer.descend import Posterior, descend, posterior_of, settle
 from tvpfit.infer.linearise import follow
+from tvpfit.infer.passes import amplification
 from tvpfit.infer.regression import Regression
 from tvpfit.infer.smooth import smoothed_path
-from tvpfit.infer.sweep import amplification
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE

@@ -9,7 +9,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.infer.linearise import Track
-from tvpfit.infer.sweep import whiten
+from tvpfit.infer.passes import whiten
 from tvpfit.problem.problem import Problem
 from tvpfit.solve.ensemble import BOUNDED
 

@@ -7,7 +7,7 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
 from tvpfit.infer.linearise import Track, follow
-from tvpfit.infer.sweep import smooth
+from tvpfit.infer.passes import smooth
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Series
 from tvpfit.progress import Progress

@@ -28,6 +28,10 @@ class NoiseLevels:
     drift: Floats
     memory: Floats
 
+    @property
+    def is_open(self) -> bool:
+        return bool(self.open_observation.any() or self.open_process.any())
+
     @cached_property
     def total_process(self) -> Floats:
         return np.hypot(self.process, self.steadying)
