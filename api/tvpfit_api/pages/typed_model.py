@@ -4,8 +4,7 @@ import re
 from typing import Any
 
 from tvpfit.errors import refusal, shorten
-from tvpfit.model.parser import EquationError, parse
-from tvpfit.model.tree import names_in
+from tvpfit.model.parser import EquationError, names_used, parse
 from tvpfit.spec.parts import Model
 
 _LEFT = re.compile(r"d(\w+) ?/ ?dt|(\w+) ?['’′]|(\w+)")
@@ -41,5 +40,5 @@ def text_of(model: Model) -> str:
 
 def parameters_of(model: Model) -> list[str]:
     """The names that the equations use and do not define, inputs among them."""
-    used = (name for text in (*model.equations.values(), *model.outputs.values()) for name in names_in(parse(text)))
+    used = (name for text in (*model.equations.values(), *model.outputs.values()) for name in names_used(text))
     return [name for name in dict.fromkeys(used) if name not in ("t", *model.equations, *model.outputs)]

@@ -28,10 +28,6 @@ def _fit(surrogate: Surrogate, changes: Floats) -> Posterior:
     return surrogate.fit(curve.on(basis, shape, shrink=False, search_cost=float(cost)))
 
 
-def _changes(fit: Posterior, index: int) -> Floats:
-    return fit.parameters(index)[fit.problem.curves[index].basis.size :]
-
-
 def step_fit(surrogate: Surrogate, wanted: int | None, most: int, to_beat: float) -> Posterior:
     """With `wanted` change points, or as many up to `most` as the evidence supports.
 
@@ -47,20 +43,20 @@ def step_fit(surrogate: Surrogate, wanted: int | None, most: int, to_beat: float
         target, columns = surrogate.leftover(fit, responses)
         information = 1 + (columns**2).sum(axis=0)
         gains = (target @ columns) ** 2 / information - np.log(information)
-        return _fit(surrogate, np.append(_changes(fit, index), places[gains.argmax()]))
+        return _fit(surrogate, np.append(fit.shape(index), places[gains.argmax()]))
 
     best = fit = _fit(surrogate, np.empty(0))
     for number in range(1, (most if wanted is None else wanted) + 1):
         fit = with_one_more(fit)
         if wanted is not None or fit.log_evidence > best.log_evidence:
             best = fit
-        elif number - len(_changes(best, index)) >= _PATIENCE:
+        elif number - len(best.shape(index)) >= _PATIENCE:
             break
     if best.log_evidence < to_beat - 50:
         return best
     # An early change point may have stood in for two: take each out in turn, and see whether it is missed.
-    for position in reversed(range(len(_changes(best, index)))):
-        fewer = _fit(surrogate, np.delete(_changes(best, index), position))
+    for position in reversed(range(len(best.shape(index)))):
+        fewer = _fit(surrogate, np.delete(best.shape(index), position))
         options = [best, with_one_more(fewer)] + [fewer] * (wanted is None)
         best = max(options, key=lambda each: each.log_evidence)
-    return _fit(surrogate, _changes(best, index))
+    return _fit(surrogate, best.shape(index))

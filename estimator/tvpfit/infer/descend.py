@@ -39,8 +39,9 @@ class Posterior:
     def poor(self) -> bool:
         return any(verdict.poor for verdict in self.verdicts)
 
-    def parameters(self, curve: int) -> Floats:
-        return natural(self.problem.links, self.mean)[self.problem.places[curve]]
+    def shape(self, curve: int) -> Floats:
+        """A curve's period or change points, in natural units."""
+        return natural(self.problem.links, self.mean)[self.problem.shape(curve)]
 
 
 def posterior_of(regression: Regression, converged: bool) -> Posterior:

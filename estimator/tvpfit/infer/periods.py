@@ -86,7 +86,12 @@ def period_of(fit: Posterior, index: int) -> float | None:
     basis = fit.problem.curves[index].basis
     if not isinstance(basis, Fourier):
         return None
-    return float(fit.parameters(index)[-1]) if basis.shape_names else basis.period
+    return float(fit.shape(index)[0]) if basis.shape_names else basis.period
+
+
+def same_period(one: float, other: float, span: float) -> bool:
+    """Whether they drift apart by less than a twentieth of a cycle over `span`."""
+    return abs(1 / one - 1 / other) * span < 0.05
 
 
 def is_multiple(period: float, shorter: float) -> bool:
@@ -127,7 +132,7 @@ def periodic_fits(surrogate: Surrogate, allowed: Between, template: Fourier, shr
         waiting += (1 / np.linspace(1 / high, 1 / low, min(int(3 * cycles), 8) + 3)[1:-1]).tolist()
 
     def seen(period: float, among: list[float]) -> bool:
-        return any(abs(1 / period - 1 / other) * record.span < 0.05 for other in among)
+        return any(same_period(period, other, record.span) for other in among)
 
     tried: list[float] = []
     fits: list[Posterior] = []

@@ -49,7 +49,7 @@ def _located(problem: Problem, earlier: Earlier) -> Floats:
         if curve.basis != old.basis:
             times = np.linspace(0, problem.record.span, 4 * curve.basis.size + 100)
             wanted = old.basis.values(times, earlier.values[earlier.problem.places[index], None])[:, 0]
-            design = curve.basis.design(times, values[problem.places[index]][curve.basis.size :])
+            design = curve.basis.design(times, values[problem.shape(index)])
             weights = np.linalg.lstsq(design @ curve.root, wanted - design @ curve.centre, rcond=1e-3)[0]
             values[problem.coefficients(index)] = curve.centre + curve.root @ weights
     return working(problem.links, values)
@@ -87,7 +87,7 @@ def _sized(fit: Posterior, unsized: list[int]) -> Problem:
     for index in unsized:
         curve, place = problem.curves[index], problem.coefficients(index)
         times = np.linspace(0, problem.record.span, 4 * curve.basis.size + 100)
-        design = curve.basis.design(times, fit.parameters(index)[curve.basis.size :])
+        design = curve.basis.design(times, fit.shape(index))
         values, sd = design @ fit.mean[place], float(np.median(np.linalg.norm(design @ fit.root[place], axis=1)))
         low, high = np.quantile(values, [0.02, 0.98])
         half = min(0.6 * (high - low) + 3 * sd, 5.0 if curve.name in problem.system.positive else math.inf)

@@ -13,7 +13,7 @@ from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
 from tvpfit.infer.change_points import step_fit
 from tvpfit.infer.descend import Posterior
-from tvpfit.infer.periods import certain_harmonics, fundamental_of, is_multiple, period_of, periodic_fits
+from tvpfit.infer.periods import certain_harmonics, fundamental_of, is_multiple, period_of, periodic_fits, same_period
 from tvpfit.infer.refine import DECISIVE, Refined, Sweeper, refine
 from tvpfit.infer.surrogate import Surrogate
 from tvpfit.problem import forms
@@ -53,7 +53,7 @@ def _grown(surrogate: Surrogate, fit: Posterior, most: int) -> Posterior:
             break
         basis = replace(curve.basis, terms=min(2 * curve.basis.terms, most))  # type: ignore[type-var]
         larger = curve.on(basis, curve.shape, shrink=True, search_cost=curve.search_cost)
-        fit = surrogate.fit(larger, fit.parameters(index)[curve.basis.size :])
+        fit = surrogate.fit(larger, fit.shape(index))
         if fit.log_evidence > best.log_evidence + 1:
             best = fit
         elif not tones and not period_of(fit, index):
@@ -127,7 +127,7 @@ def _same_form(one: Posterior, other: Posterior, index: int) -> bool:
     first, second = (fit.problem.curves[index] for fit in (one, other))
     periods = [period_of(fit, index) or math.inf for fit in (one, other)]
     if first.shape and second.shape and max(periods) < math.inf:
-        return abs(1 / periods[0] - 1 / periods[1]) * one.problem.record.span < 0.05
+        return same_period(periods[0], periods[1], one.problem.record.span)
     return first.basis == second.basis and first.shrink == second.shrink
 
 

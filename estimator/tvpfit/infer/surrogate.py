@@ -45,7 +45,7 @@ class Surrogate:
         rows[:, others] = self.other_rows
         basis, values = problem.curves[self.index].basis, natural(problem.links, point)
         self.base.track.add_response(rows, place.start, self.index, basis, values[place])
-        shape = slice(coefficients.stop, place.stop)
+        shape = problem.shape(self.index)
         rows[:, shape] *= link_slopes(problem.links, point)[shape]
         moved = point[others] - self.base.point[self.others]
         rows[:, -1] = self.target - self.other_rows @ moved - rows[:, coefficients] @ point[coefficients]
@@ -57,10 +57,10 @@ class Surrogate:
         place, point = problem.places[self.index], problem.centre.copy()
         if shape is not None:
             values = natural(problem.links, point)
-            values[place.stop - len(shape) : place.stop] = shape
+            values[problem.shape(self.index)] = shape
             point = working(problem.links, values)
         # A flat curve has no derivative by its shape, so the first solution leaves the shape where it is put.
-        start, held = point.copy(), slice(place.stop - len(curve.shape), place.stop)
+        start, held = point.copy(), problem.shape(self.index)
         point[np.delete(np.arange(len(point)), place)] = self.base.point[self.others]
         regression = tune(self(problem, point))
         point = regression.mean.copy()

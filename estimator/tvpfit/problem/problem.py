@@ -86,6 +86,10 @@ class Problem:
     def coefficients(self, index: int) -> slice:
         return slice(self.places[index].start, self.places[index].start + self.curves[index].basis.size)
 
+    def shape(self, index: int) -> slice:
+        """Where a curve's period or change points are among the unknowns."""
+        return slice(self.coefficients(index).stop, self.places[index].stop)
+
     @cached_property
     def links(self) -> Links:
         rows = [-1] * len(self.initial) + [self.system.constants.index(name) for name in self.constants]

@@ -8,7 +8,7 @@ import numpy as np
 from tvpfit.infer.descend import Posterior
 from tvpfit.infer.periods import period_of
 from tvpfit.problem.forms import is_stated
-from tvpfit.problem.priors import link_slopes, natural
+from tvpfit.problem.priors import link_slopes
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.resolve import Resolved, log_normal
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
@@ -38,10 +38,10 @@ def _varying(spec: Varying, fit: Posterior, index: int, refine: bool) -> dict[st
     chosen |= spec.model_dump(exclude_none=True, exclude={"period"} if spec.period == "auto" else None)
     if is_stated(spec, refine):
         return chosen
-    shape = slice(problem.coefficients(index).stop, problem.places[index].stop)
+    shape = problem.shape(index)
     sds = (np.linalg.norm(fit.root, axis=1) * link_slopes(problem.links, fit.mean))[shape].tolist()
     if curve.basis.jumps:
-        times = (problem.record.origin + natural(problem.links, fit.mean)[shape]).tolist()
+        times = (problem.record.origin + fit.shape(index)).tolist()
         widths = [min(_ROOM * sd, float(each.sd)) for sd, each in zip(sds, curve.shape, strict=True)]
         chosen["change_points"] = [{"mean": time, "sd": sd} for time, sd in zip(times, widths, strict=True)]
     elif curve.shape and (period := period_of(fit, index)):

@@ -89,25 +89,24 @@ def result_of(
     )
 
 
-def _candidate(fit: Posterior, index: int, log_evidence: float, chosen: bool) -> Candidate:
+def _candidate(fit: Posterior, index: int, chosen: bool) -> Candidate:
     curve = fit.problem.curves[index]
     return Candidate(
         varying=curve.name,
         basis=curve.basis.name,
         terms=curve.basis.terms,
         period=period_of(fit, index),
-        log_evidence=log_evidence,
+        log_evidence=fit.log_evidence,
         chosen=chosen,
     )
 
 
 def _diagnostics(answer: Answer) -> Diagnostics:
     noise, candidates = answer.problem.noise, []
-    for index, rivals in answer.found.rivals.items() if answer.found else ():
-        assert answer.found
-        best = answer.found.posterior
-        candidates.append(_candidate(best, index, best.log_evidence, chosen=True))
-        candidates += [_candidate(rival, index, rival.log_evidence, chosen=False) for rival in rivals]
+    if answer.found:
+        for index, rivals in answer.found.rivals.items():
+            candidates.append(_candidate(answer.found.posterior, index, chosen=True))
+            candidates += [_candidate(rival, index, chosen=False) for rival in rivals]
     residuals = {
         name: ColumnFit(
             count=len(series.times),
@@ -130,7 +129,7 @@ def _offsets(problem: Problem) -> Floats:
     offsets = np.zeros(len(problem.names))
     for index, curve in enumerate(problem.curves):
         if curve.basis.jumps:
-            offsets[problem.coefficients(index).stop : problem.places[index].stop] = problem.record.origin
+            offsets[problem.shape(index)] = problem.record.origin
     return offsets
 
 

@@ -35,7 +35,7 @@ def undetermined(problem: Problem, mean: Floats, information: Floats) -> list[st
     designs = {}
     for index, curve in enumerate(problem.curves):
         place, times = problem.coefficients(index), np.linspace(0, problem.record.span, 200)
-        designs[curve.name] = curve.basis.design(times, values[problem.places[index]][curve.basis.size :]) @ unit[place]
+        designs[curve.name] = curve.basis.design(times, values[problem.shape(index)]) @ unit[place]
         probes[curve.name] = designs[curve.name].mean(axis=0), curve.basis.level() @ unit[place]
 
     found = []
