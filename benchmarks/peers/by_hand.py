@@ -6,7 +6,7 @@ import numpy as np
 from benchmarks.oscillator import OBSERVATION_SD, PROCESS_SD_PER_STEP
 from benchmarks.peers.shared import WAVES, first_ensemble, rk4
 from tvpfit.arrays import Floats
-from tvpfit.infer.filter import fast_normal, generator
+from tvpfit.draws import fast_normal, generator
 
 _rk4 = numba.njit(rk4, fastmath=True, inline="always")
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from tvpfit.checkpoint import Checkpoint
 from tvpfit.errors import EstimationError
-from tvpfit.infer.filter import EnsembleFilter
-from tvpfit.infer.search import Earlier, Found, search, try_filter, unsized_curves
+from tvpfit.filter.ensemble_filter import EnsembleFilter
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.resolve import Resolved, resolve, resolve_settled
@@ -16,8 +15,9 @@ from tvpfit.progress import Progress
 from tvpfit.report.answer import Answer, Times, default_grid
 from tvpfit.report.choices import choices_of
 from tvpfit.report.methods import filtered_answer, refined_answer
+from tvpfit.search.search import Earlier, Found, search, try_filter, unsized_curves
 from tvpfit.spec.request import Request
-from tvpfit.spec.result import Caution
+from tvpfit.spec.result import ResultWarning
 from tvpfit.spec.sizes import default_members
 
 _NO_TRAJECTORY = (
@@ -29,7 +29,7 @@ _NO_TRAJECTORY = (
 class Outcome(NamedTuple):
     answer: Answer
     choices: dict[str, Any]
-    cautions: list[Caution]
+    cautions: list[ResultWarning]
 
 
 class Job(NamedTuple):
@@ -103,7 +103,7 @@ class Job(NamedTuple):
             message = f"Refinement failed, so this is the filter's single pass. {_NO_TRAJECTORY}"
             choices = choices_of(request, resolved, None, self.members(resolved.problem), self.seed)
             return Outcome(
-                self._filtered(resolved.problem, None), choices, [Caution(code="not_converged", message=message)]
+                self._filtered(resolved.problem, None), choices, [ResultWarning(code="not_converged", message=message)]
             )
         problem = found.posterior.problem
         choices = choices_of(request, resolved, found.posterior, self.members(problem), self.seed)

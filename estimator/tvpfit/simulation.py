@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from tvpfit.arrays import Floats
+from tvpfit.draws import generator
 from tvpfit.errors import EstimationError, refusal, suggest
-from tvpfit.infer.filter import generator
 from tvpfit.model.parser import EquationError, names_used, with_names_replaced
 from tvpfit.problem.resolve import resolve
 from tvpfit.progress import Progress

@@ -9,7 +9,8 @@ from scipy import stats
 
 import tvpfit
 from tests.estimator.cases import PERIOD, Linear, between, error, normal, single_pass, two_tones
-from tvpfit.infer import filter as filter_module
+from tvpfit.draws import fast_normal, generator
+from tvpfit.filter import ensemble_filter as filter_module
 from tvpfit.spec.request import parse_request
 
 
@@ -38,7 +39,7 @@ def test_the_filter_approaches_the_exact_kalman_filter_as_members_grow():
 
 
 def test_the_fast_draws_are_independent_standard_normals():
-    draws = filter_module.fast_normal(filter_module.generator(0, 0), 20_000, 11)
+    draws = fast_normal(generator(0, 0), 20_000, 11)
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
     for power in (1, 2):
         assert np.abs(np.corrcoef(draws.T**power) - np.eye(11)).max() < 0.03

@@ -6,7 +6,7 @@ import pytest
 
 import tvpfit
 from tests.estimator.cases import error, single_pass, spring_request, two_tones
-from tvpfit.infer import filter as filter_module
+from tvpfit.filter import ensemble_filter as filter_module
 from tvpfit.pipeline import predict
 from tvpfit.spec.request import parse_request
 

@@ -3,8 +3,8 @@ import pytest
 
 import tvpfit
 from tests.estimator.cases import PERIOD, TIMES, between, codes, noisy, normal, single_pass, spring_request
-from tvpfit.infer import descend
-from tvpfit.infer.residuals import judge
+from tvpfit.noise.residuals import judge
+from tvpfit.refine import descend
 
 
 def message(result, code):

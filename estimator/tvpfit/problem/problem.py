@@ -23,7 +23,7 @@ class NoiseLevels:
     open_observation: Flags
     open_process: Flags
     # Process noise that refinement adds, to keep a sensitive trajectory near the data.
-    steadying: Floats
+    inflation: Floats
     # By column, a correlated error that a poor fit leaves: its sd in units of the noise, and how long it lasts.
     drift: Floats
     memory: Floats
@@ -34,7 +34,7 @@ class NoiseLevels:
 
     @cached_property
     def total_process(self) -> Floats:
-        return np.hypot(self.process, self.steadying)
+        return np.hypot(self.process, self.inflation)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Problem:
     sizes: Floats  # a typical value of each state
     spreads: Floats  # and how much it varies
     # A shift of the constants' priors, in their sds, that stands for integrating the other unknowns out.
-    tilt: Floats | float = 0.0
+    marginal_shift: Floats | float = 0.0
     # Times, and the states at each, about which to linearise in place of the running estimate.
     reference: Series | None = None
 
@@ -99,7 +99,7 @@ class Problem:
     @cached_property
     def centre(self) -> Floats:
         centre = np.array([each.centre for each in self.scalars], dtype=np.float64)
-        centre[self.constant_places] += self.tilt * np.array([each.sd for each in self.constants.values()])
+        centre[self.constant_places] += self.marginal_shift * np.array([each.sd for each in self.constants.values()])
         for index, curve in enumerate(self.curves):
             centre[self.coefficients(index)] = curve.centre
         return centre

@@ -156,7 +156,7 @@ def _noise(request: Request, system: System, record: Record, spreads: Floats) ->
         process=process,
         open_observation=np.array([sd == "auto" for sd in given]),
         open_process=open_process,
-        steadying=np.zeros(process.shape),
+        inflation=np.zeros(process.shape),
         drift=np.zeros(len(given)),
         memory=np.ones(len(given)),
     )

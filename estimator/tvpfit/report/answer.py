@@ -7,11 +7,11 @@ import numpy as np
 
 from tvpfit.arrays import Floats, Ints
 from tvpfit.basis.fourier import Fourier
-from tvpfit.infer.filter import EnsembleFilter
-from tvpfit.infer.residuals import Verdict, judge
-from tvpfit.infer.search import Found
+from tvpfit.filter.ensemble_filter import EnsembleFilter
+from tvpfit.noise.residuals import Verdict, judge
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
+from tvpfit.search.search import Found
 from tvpfit.spec.parts import Span, grid_times
 
 

@@ -6,18 +6,18 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
-from tvpfit.infer.periods import certain_harmonics, is_multiple, period_of
-from tvpfit.infer.refine import Sweeper, steadying_share
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
+from tvpfit.refine.anneal import Sweeper, inflation_share
 from tvpfit.report.answer import Answer
 from tvpfit.report.identify import undetermined, unreached
-from tvpfit.spec.result import Caution
+from tvpfit.search.periods import certain_harmonics, is_multiple, period_of
+from tvpfit.spec.result import ResultWarning
 
 # Log evidence within which two periods fit alike.
 _ALIKE = 3.0
-_MUCH_STEADYING = 0.025
+_MUCH_INFLATION = 0.025
 
 
 def _listed(names: list[str]) -> str:
@@ -25,7 +25,7 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
 
 
-def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress: Progress) -> list[Caution]:
+def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress: Progress) -> list[ResultWarning]:
     """`own_priors` says that the filter ran on the user's priors, so that its losses are theirs to mend."""
     found = [*_poor_fit(answer), *_strained(answer), *_not_converged(answer), *_not_identifiable(answer, progress)]
     if found and unscaled:
@@ -33,30 +33,30 @@ def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress:
             f"The data set no scale for {_listed(unscaled)}. "
             "Give 'range' for a varying parameter, and 'initial' for a state."
         )
-        found.append(Caution(code="not_identifiable", message=message))
+        found.append(ResultWarning(code="not_identifiable", message=message))
     found += [*_noise_unknown(answer), *_collapse(answer), *_ambiguous_periods(answer)]
     if (lost := answer.filter.lost) and (not answer.refined or (own_priors and answer.filter.blown_up)):
         message = (
             f"Members of the filter blew up {lost} time(s) and were replaced by copies of others. Narrow 'range', "
             "'initial' or the priors of constants, or declare names in 'model.positive'."
         )
-        found.append(Caution(code="members_lost", message=message))
+        found.append(ResultWarning(code="members_lost", message=message))
     return found
 
 
-def _poor_fit(answer: Answer) -> Iterator[Caution]:
+def _poor_fit(answer: Answer) -> Iterator[ResultWarning]:
     problem = answer.problem
     for name, verdict, drift in zip(problem.record.columns, answer.verdicts, problem.noise.drift, strict=True):
         if verdict.outlier is not None:
             time, value = (part[verdict.outlier] for part in problem.record.columns[name])
-            yield Caution(
+            yield ResultWarning(
                 code="poor_fit",
                 message=f"The value {value:.6g} of '{name}' at t = {problem.record.origin + time:.10g} lies "
                 "far from the fit, and pulls it. If it is a faulty reading, make it null; "
                 "if not, the model misses something there.",
             )
         if verdict.uneven and not verdict.drifts:
-            yield Caution(
+            yield ResultWarning(
                 code="poor_fit",
                 message=f"The noise of '{name}' is larger at some times than at others, so the bands are too narrow "
                 'there. If it grows with the value, set it to {"relative": "auto"}. For counts that include 0, give '
@@ -70,27 +70,27 @@ def _poor_fit(answer: Answer) -> Iterator[Caution]:
         )
         allowed = "The bands allow for that, but not for a bias" if drift else "The bands may be too narrow"
         remedy = "leave out 'terms' and 'period', give doubtful constants a prior, or set 'noise.process' to \"auto\""
-        yield Caution(
+        yield ResultWarning(
             code="poor_fit",
             message=f"The residuals of '{name}' are {' and '.join(seen)}: the model does not explain the data. "
             f"{allowed}. Check the equations and the stated noise, {remedy} for a state.",
         )
 
 
-def _strained(answer: Answer) -> Iterator[Caution]:
+def _strained(answer: Answer) -> Iterator[ResultWarning]:
     """A little added noise holds a chaotic trajectory to the data. A lot of it hides a wrong model."""
-    if answer.refined and (share := steadying_share(answer.problem)) > _MUCH_STEADYING:
-        yield Caution(
+    if answer.refined and (share := inflation_share(answer.problem)) > _MUCH_INFLATION:
+        yield ResultWarning(
             code="poor_fit",
             message=f"The model follows the data only with process noise of {share:.0%} of the states' spread in each "
             "row, which was added (see 'noise'). Check the equations, or state 'noise.process'.",
         )
 
 
-def _not_converged(answer: Answer) -> Iterator[Caution]:
+def _not_converged(answer: Answer) -> Iterator[ResultWarning]:
     if answer.refined:
         if answer.found and not answer.found.posterior.converged:
-            yield Caution(
+            yield ResultWarning(
                 code="not_converged",
                 message="Refinement stopped short of an optimum, so the bands are rough. Narrow 'range', 'initial' "
                 "and the priors of constants, or add 'noise.process'.",
@@ -100,7 +100,7 @@ def _not_converged(answer: Answer) -> Iterator[Caution]:
     earlier = history[3 * len(history) // 4]
     moving = np.abs(history[-1, :, 0] - earlier[:, 0]) > 4 * earlier[:, 1]
     if names := [name for name, moved in zip(answer.problem.names, moving, strict=True) if moved]:
-        yield Caution(
+        yield ResultWarning(
             code="not_converged",
             message=f"{_listed(names[:5])} still moved by many sds over the last quarter of the record. "
             "Turn 'filter.refine' on, or use more terms or members.",
@@ -117,9 +117,9 @@ def _information(answer: Answer, progress: Progress) -> Floats | None:
     return regression.gram[:-1, :-1] if regression else None
 
 
-def _not_identifiable(answer: Answer, progress: Progress) -> Iterator[Caution]:
+def _not_identifiable(answer: Answer, progress: Progress) -> Iterator[ResultWarning]:
     if lost := unreached(answer.problem):
-        yield Caution(
+        yield ResultWarning(
             code="not_identifiable",
             message=f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "
             "Observe a state that is affected.",
@@ -127,7 +127,7 @@ def _not_identifiable(answer: Answer, progress: Progress) -> Iterator[Caution]:
     information = _information(answer, progress)
     names = [] if information is None else undetermined(answer.problem, answer.mean, information)
     if names := [name for name in names if name not in lost]:
-        yield Caution(
+        yield ResultWarning(
             code="not_identifiable",
             message=f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the "
             "estimate rests on the priors. Fix one of the unknowns as a number, give a 'range' that you trust, or "
@@ -135,20 +135,20 @@ def _not_identifiable(answer: Answer, progress: Progress) -> Iterator[Caution]:
         )
 
 
-def _noise_unknown(answer: Answer) -> Iterator[Caution]:
+def _noise_unknown(answer: Answer) -> Iterator[ResultWarning]:
     if answer.found is None:
         return
     fit = answer.found.posterior
     few = fit.problem.noise.open_observation & (fit.freedom < 3)
     if names := [name for name, short in zip(fit.problem.record.columns, few, strict=True) if short]:
-        yield Caution(
+        yield ResultWarning(
             code="not_identifiable",
             message=f"Too few rows are left over to tell the noise of {_listed(names)} from the curve, so the "
             "bands are a guess. Give 'noise.observation', or more rows.",
         )
 
 
-def _collapse(answer: Answer) -> Iterator[Caution]:
+def _collapse(answer: Answer) -> Iterator[ResultWarning]:
     unknowns, members = answer.unknowns.shape
     if members <= (unknowns if answer.refined else 2.5 * unknowns):
         trouble = f"{members} members are too few for {unknowns} unknowns"
@@ -156,14 +156,14 @@ def _collapse(answer: Answer) -> Iterator[Caution]:
         trouble = "The ensemble has shrunk around an answer that misses the data"
     else:
         return
-    yield Caution(
+    yield ResultWarning(
         code="ensemble_collapse",
         message=f"{trouble}, so its spread understates the error. Use {max(10 * unknowns, 2 * members)} "
         "'filter.members', add 'noise.process', or leave 'filter' at its defaults.",
     )
 
 
-def _ambiguous_periods(answer: Answer) -> Iterator[Caution]:
+def _ambiguous_periods(answer: Answer) -> Iterator[ResultWarning]:
     if answer.found is None:
         return
     fit = answer.found.posterior
@@ -178,10 +178,10 @@ def _ambiguous_periods(answer: Answer) -> Iterator[Caution]:
             trouble = f"For '{curve.name}', a period of {' or '.join(others[:3])} fits about as well as {period:.5g}"
         else:
             continue
-        yield Caution(code="period_ambiguous", message=f"{trouble}. Narrow 'period', or record for longer.")
+        yield ResultWarning(code="period_ambiguous", message=f"{trouble}. Narrow 'period', or record for longer.")
 
 
-def extrapolation(problem: Problem, mean: Floats, grids: list[Floats]) -> list[Caution]:
+def extrapolation(problem: Problem, mean: Floats, grids: list[Floats]) -> list[ResultWarning]:
     """`grids` are sorted times since the origin. A curve seen for a whole period is known beyond the record too."""
     span = problem.record.span
     if not any(times[-1] > span or times[0] < 0 for times in grids):
@@ -195,4 +195,6 @@ def extrapolation(problem: Problem, mean: Floats, grids: list[Floats]) -> list[C
     parts = [f"the data say nothing of {_listed(unknown)}, and the bands do not show that"] if unknown else []
     parts += [f"{_listed(list(problem.system.inputs))} is held at its last value"] if problem.system.inputs else []
     remedy = "Stay within the record, give a 'period', or add rows that hold only the inputs."
-    return [Caution(code="extrapolation", message=f"Outside the record {'; '.join(parts)}. {remedy}")] * bool(parts)
+    return [ResultWarning(code="extrapolation", message=f"Outside the record {'; '.join(parts)}. {remedy}")] * bool(
+        parts
+    )

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from tvpfit.infer.descend import Posterior
-from tvpfit.infer.periods import period_of
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.priors import link_slopes
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.resolve import Resolved, log_normal
+from tvpfit.refine.descend import LocalPosterior
+from tvpfit.search.periods import period_of
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
 from tvpfit.spec.parts import Between, Normal, Value, Varying
 from tvpfit.spec.request import Request
@@ -28,7 +28,7 @@ def noise_settings(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _varying(spec: Varying, fit: Posterior, index: int, refine: bool) -> dict[str, Any]:
+def _varying(spec: Varying, fit: LocalPosterior, index: int, refine: bool) -> dict[str, Any]:
     problem, curve = fit.problem, fit.problem.curves[index]
     chosen = curve.basis.settings() | {"shrink": curve.shrink}
     if not spec.prior:
@@ -53,7 +53,7 @@ def _varying(spec: Varying, fit: Posterior, index: int, refine: bool) -> dict[st
     return chosen
 
 
-def _initial(state: str, fit: Posterior) -> Normal:
+def _initial(state: str, fit: LocalPosterior) -> Normal:
     """About the estimate, and as wide as the state's swings."""
     problem, index = fit.problem, list(fit.problem.initial).index(state)
     mean, sd = float(fit.mean[index]), _ROOM * float(np.linalg.norm(fit.root[index]))
@@ -65,14 +65,16 @@ def _initial(state: str, fit: Posterior) -> Normal:
     )
 
 
-def initial_priors(request: Request, resolved: Resolved, fit: Posterior | None) -> dict[str, Value]:
+def initial_priors(request: Request, resolved: Resolved, fit: LocalPosterior | None) -> dict[str, Value]:
     return {
         state: _initial(state, fit) if fit and state not in request.initial else value
         for state, value in resolved.initial.items()
     }
 
 
-def choices_of(request: Request, resolved: Resolved, fit: Posterior | None, members: int, seed: int) -> dict[str, Any]:
+def choices_of(
+    request: Request, resolved: Resolved, fit: LocalPosterior | None, members: int, seed: int
+) -> dict[str, Any]:
     varying = {
         name: _varying(spec, fit, index, request.filter.refine) if fit else spec.model_dump(exclude_none=True)
         for index, (name, spec) in enumerate(request.varying.items())

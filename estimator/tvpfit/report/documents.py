@@ -5,22 +5,21 @@ from typing import Any
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.infer.descend import Posterior
-from tvpfit.infer.filter import generator
-from tvpfit.infer.periods import period_of
+from tvpfit.draws import generator
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
+from tvpfit.refine.descend import LocalPosterior
 from tvpfit.report.answer import Answer, Times
 from tvpfit.report.bands import as_estimate, linked_band, log_normal_band
 from tvpfit.report.cautions import extrapolation
 from tvpfit.report.curves import describe_curve
 from tvpfit.report.forecast import forecast, named_bands, predict_scenario
+from tvpfit.search.periods import period_of
 from tvpfit.spec.parts import Noise, Scenario
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import (
     Candidate,
-    Caution,
     ColumnFit,
     Diagnostics,
     Ensemble,
@@ -29,6 +28,7 @@ from tvpfit.spec.result import (
     Provenance,
     Residuals,
     Result,
+    ResultWarning,
 )
 from tvpfit.version import __version__
 
@@ -37,7 +37,7 @@ _MOST_RESIDUALS = 5_000
 
 def predictions_of(
     problem: Problem, states: Floats, unknowns: Floats, scenarios: list[Scenario], seed: int, progress: Progress
-) -> tuple[list[Prediction], list[Caution]]:
+) -> tuple[list[Prediction], list[ResultWarning]]:
     if not scenarios:
         return [], []
     runs = [predict_scenario(problem, states, unknowns, scenario, seed, progress) for scenario in scenarios]
@@ -48,15 +48,15 @@ def predictions_of(
     return [prediction for prediction, _ in runs], cautions
 
 
-def distinct(cautions: list[Caution]) -> list[Caution]:
+def distinct(cautions: list[ResultWarning]) -> list[ResultWarning]:
     return list({caution.message: caution for caution in cautions}.values())
 
 
 def result_of(
-    request: Request, answer: Answer, choices: dict[str, Any], cautions: list[Caution], progress: Progress
+    request: Request, answer: Answer, choices: dict[str, Any], cautions: list[ResultWarning], progress: Progress
 ) -> Result:
     """Without the predictions."""
-    problem, times, seen, lost = answer.problem, answer.times, answer.seen, list[Caution]()
+    problem, times, seen, lost = answer.problem, answer.times, answer.seen, list[ResultWarning]()
     if len(beyond := times.beyond(problem)):
         ensemble = (answer.moving, problem.links, answer.states, answer.unknowns)
         ahead, lost = forecast(*ensemble, problem.record.span, beyond, generator(choices["seed"], 3), progress)
@@ -89,7 +89,7 @@ def result_of(
     )
 
 
-def _candidate(fit: Posterior, index: int, chosen: bool) -> Candidate:
+def _candidate(fit: LocalPosterior, index: int, chosen: bool) -> Candidate:
     curve = fit.problem.curves[index]
     return Candidate(
         varying=curve.name,

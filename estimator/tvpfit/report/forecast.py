@@ -8,21 +8,20 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats
 from tvpfit.compiled import LANES
+from tvpfit.draws import generator, matched_normal
 from tvpfit.errors import EstimationError
-from tvpfit.infer.filter import generator
-from tvpfit.infer.smooth import smoothed
 from tvpfit.problem.drivers import drivers_of
 from tvpfit.problem.priors import Scalar, draw, links_of, natural, scalar
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
+from tvpfit.refine.smooth import smoothed
 from tvpfit.report.answer import Times
 from tvpfit.report.bands import as_band, batches, sample_band
 from tvpfit.report.curves import curve_band
-from tvpfit.report.methods import matched_normal
 from tvpfit.solve.ensemble import Links, trace
 from tvpfit.solve.integrate import new_controls
 from tvpfit.spec.parts import Scenario, Value
-from tvpfit.spec.result import Band, Caution, Prediction
+from tvpfit.spec.result import Band, Prediction, ResultWarning
 
 _TOLERANCE = 1e-7
 _MOST_ROWS_AHEAD = 200_000
@@ -82,7 +81,7 @@ def forecast(
     rng: np.random.Generator,
     progress: Progress,
     times_are_rows: bool = False,
-) -> tuple[Floats, list[Caution]]:
+) -> tuple[Floats, list[ResultWarning]]:
     """Band × times × observables."""
     rows = _rows_between(problem, start, times)
     stops = np.unique(np.concatenate([[start], rows, times]))
@@ -96,10 +95,10 @@ def forecast(
         f"{lost} of {states.shape[1]} members blew up in the run to t = {problem.record.origin + times[-1]:.6g}, and "
         "the bands describe only the others. Predict less far, or check that the model is stable there."
     )
-    return np.concatenate(bands, axis=1), [Caution(code="members_lost", message=message)] * bool(lost)
+    return np.concatenate(bands, axis=1), [ResultWarning(code="members_lost", message=message)] * bool(lost)
 
 
-def named_bands(problem: Problem, times: Times, seen: Floats) -> tuple[dict[str, Band], list[Caution]]:
+def named_bands(problem: Problem, times: Times, seen: Floats) -> tuple[dict[str, Band], list[ResultWarning]]:
     """A result holds no NaN, so where a quantity has no value it repeats its nearest one, and says so."""
     bands, cautions, sound = {}, [], math.isfinite(seen.sum())
     for name, band in zip(problem.system.observables, seen.transpose(2, 0, 1), strict=True):
@@ -109,7 +108,7 @@ def named_bands(problem: Problem, times: Times, seen: Floats) -> tuple[dict[str,
             if not finite.any():
                 raise EstimationError("diverged", f"{trouble}. Check its expression, or ask for earlier times.")
             message = f"{trouble}; its band there only repeats the nearest value. Check its expression and the grid."
-            cautions.append(Caution(code="members_lost", message=message))
+            cautions.append(ResultWarning(code="members_lost", message=message))
             nearest = np.interp(times.local, times.local[finite], np.arange(finite.sum())).round().astype(np.int64)
             band = band[:, finite][:, nearest]
         bands[name] = as_band(band[:, times.order])
@@ -125,7 +124,7 @@ def _drawn(name: str, value: Value, problem: Problem, members: int, rng: np.rand
 
 def predict_scenario(
     problem: Problem, states: Floats, unknowns: Floats, scenario: Scenario, seed: int, progress: Progress
-) -> tuple[Prediction, list[Caution]]:
+) -> tuple[Prediction, list[ResultWarning]]:
     """`states` are at the last row. The scenario's changes take effect when its run starts."""
     system, record, members = problem.system, problem.record, states.shape[1]
     times, rng, mean = Times.of(scenario.grid, problem), generator(seed, 2), unknowns.mean(axis=1)

@@ -6,15 +6,16 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from tvpfit.arrays import Floats
-from tvpfit.infer.filter import EnsembleFilter, generator
-from tvpfit.infer.search import Found
-from tvpfit.infer.smooth import Smoothed, smoothed
+from tvpfit.draws import generator, matched_normal
+from tvpfit.filter.ensemble_filter import EnsembleFilter
 from tvpfit.model.tree import evaluate
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
+from tvpfit.refine.smooth import Smoothed, smoothed
 from tvpfit.report.answer import Answer, Times
 from tvpfit.report.bands import batches, log_normal_band, normal_band, positive_band, sample_band
+from tvpfit.search.search import Found
 
 _FOR_QUANTILES = 1_000
 
@@ -44,15 +45,6 @@ def filtered_answer(problem: Problem, run: EnsembleFilter, times: Times, found: 
         found=found,
         refined=False,
     )
-
-
-def matched_normal(rows: int, members: int, rng: np.random.Generator) -> Floats:
-    """Standard normal draws whose sample mean is exactly 0 and, given enough members, whose covariance is I."""
-    draws = rng.standard_normal((rows, members))
-    draws -= draws.mean(axis=1, keepdims=True)
-    if members <= rows + 1:
-        return draws
-    return np.linalg.solve(np.linalg.cholesky(draws @ draws.T / (members - 1)), draws)
 
 
 def refined_answer(found: Found, run: EnsembleFilter, times: Times, seed: int, progress: Progress) -> Answer:

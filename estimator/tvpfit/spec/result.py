@@ -134,7 +134,7 @@ class Diagnostics(Output):
     """How many times a member of the ensemble blew up and was replaced."""
 
 
-class Caution(Output):
+class ResultWarning(Output):
     """A reason not to take the result at face value."""
 
     code: WarningCode
@@ -185,7 +185,7 @@ class Result(Document):
     """The noise that was used, given or estimated."""
     diagnostics: Diagnostics
     """Residuals, evidence and candidates."""
-    warnings: list[Caution]
+    warnings: list[ResultWarning]
     """Read these first. A well-posed job has none."""
     provenance: Provenance
     """Version, seed, time taken and the settings chosen."""

@@ -9,10 +9,10 @@ from scipy.fft import next_fast_len
 
 from tvpfit.arrays import Floats, Ints
 from tvpfit.basis.fourier import Fourier
-from tvpfit.infer.descend import Posterior
-from tvpfit.infer.surrogate import Surrogate
 from tvpfit.problem.forms import HARMONICS, most_harmonics
 from tvpfit.problem.priors import Curve, scalar
+from tvpfit.refine.descend import LocalPosterior
+from tvpfit.search.surrogate import Surrogate
 from tvpfit.spec.parts import Between
 
 # Frequencies × rows that a scan may cost, and at once.
@@ -41,7 +41,7 @@ def _peaks(heights: Floats) -> Ints:
     return peaks[np.argsort(-heights[peaks])]
 
 
-def _frequencies(surrogate: Surrogate, flat: Posterior, lowest: float, highest: float) -> Floats:
+def _frequencies(surrogate: Surrogate, flat: LocalPosterior, lowest: float, highest: float) -> Floats:
     """A dense grid; or, where that costs too much, its low end and the peaks of the residuals' periodograms."""
     record = surrogate.record
     spacing, affordable = 1 / (5 * record.span), max(_SCAN_BUDGET // surrogate.size, 30)
@@ -73,7 +73,7 @@ def _strongest_tones(surrogate: Surrogate, lowest: float, highest: float) -> Flo
     return cycles[_peaks(np.concatenate(gains))[: len(_DIVISORS)]]
 
 
-def certain_harmonics(fit: Posterior, index: int) -> list[int]:
+def certain_harmonics(fit: LocalPosterior, index: int) -> list[int]:
     """Judged as if the constants were known: a doubtful mass makes a force's size doubtful, but not its presence."""
     place, known = fit.problem.coefficients(index), np.linalg.qr(fit.root[fit.problem.constant_places].T).Q
     root = fit.root[place][1:] - fit.root[place][1:] @ known @ known.T
@@ -82,7 +82,7 @@ def certain_harmonics(fit: Posterior, index: int) -> list[int]:
     return (np.flatnonzero(scores > _CERTAIN) + 1).tolist()
 
 
-def period_of(fit: Posterior, index: int) -> float | None:
+def period_of(fit: LocalPosterior, index: int) -> float | None:
     basis = fit.problem.curves[index].basis
     if not isinstance(basis, Fourier):
         return None
@@ -99,7 +99,7 @@ def is_multiple(period: float, shorter: float) -> bool:
     return times > 1 and abs(period / shorter / times - 1) < 0.01
 
 
-def fundamental_of(fit: Posterior, index: int, shortest: float) -> float | None:
+def fundamental_of(fit: LocalPosterior, index: int, shortest: float) -> float | None:
     """Several true periods in a row are a period too. If this is such a fit, the shortest period that it repeats."""
     if not ((period := period_of(fit, index)) and fit.problem.curves[index].shape):
         return None
@@ -117,7 +117,7 @@ def _curve_near(surrogate: Surrogate, period: float, allowed: Between, template:
     return surrogate.curve.on(replace(template, terms=terms), (shape,), shrink=shrink, search_cost=cost)
 
 
-def periodic_fits(surrogate: Surrogate, allowed: Between, template: Fourier, shrink: bool) -> list[Posterior]:
+def periodic_fits(surrogate: Surrogate, allowed: Between, template: Fourier, shrink: bool) -> list[LocalPosterior]:
     """Fits at distinct periods, none of them a mere multiple of another. A template of 0 terms leaves them open."""
     record, low, high = surrogate.record, allowed.low, allowed.high
     harmonics = template.terms or HARMONICS
@@ -135,7 +135,7 @@ def periodic_fits(surrogate: Surrogate, allowed: Between, template: Fourier, shr
         return any(same_period(period, other, record.span) for other in among)
 
     tried: list[float] = []
-    fits: list[Posterior] = []
+    fits: list[LocalPosterior] = []
     while waiting:
         period = min(
             max(waiting.pop(0), low + 0.01 * min(high - low, low**2 / record.span)),
@@ -149,7 +149,7 @@ def periodic_fits(surrogate: Surrogate, allowed: Between, template: Fourier, shr
             waiting.append(shorter)
             fit = replace(fit, log_evidence=-math.inf)
         fits.append(fit)
-    distinct: dict[float, Posterior] = {}
+    distinct: dict[float, LocalPosterior] = {}
     for fit in sorted(fits, key=lambda each: -each.log_evidence):
         period = period_of(fit, surrogate.index) or 0.0
         if not distinct or (fit.log_evidence > -math.inf and not seen(period, list(distinct))):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tvpfit.arrays import Floats, Ints
 from tvpfit.compiled import inlined, kernel
+from tvpfit.noise.log_normal import log_reading
 from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import CHUNK_STEPS, Links, disturb, move, observe, reset_counters
 from tvpfit.solve.plant import Lanes, Plant, copy_rows
@@ -38,13 +39,6 @@ class Scratch(NamedTuple):
     factor: Floats  # one for each column
     ahead: Floats  # states × members
     controls: Floats
-
-
-@inlined
-def log_reading(predicted: float, observed_log: float) -> float:
-    """The logarithm, continued smoothly below 0 so that a poor guess is still drawn towards the data."""
-    least = 1e-8 * math.exp(observed_log)
-    return math.log(predicted) if predicted > least else math.log(least) + math.asinh(predicted / least - 1)
 
 
 @inlined

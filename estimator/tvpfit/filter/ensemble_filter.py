@@ -11,8 +11,9 @@ import numpy as np
 from tvpfit.arrays import Floats, Ints
 from tvpfit.basis.fourier import Fourier
 from tvpfit.compiled import LANES
+from tvpfit.draws import fast_normal, generator
 from tvpfit.errors import EstimationError
-from tvpfit.infer.assimilate import DRAW, FAILED, LOST, NODE, POINT, STRAYED, Log, Scratch, assimilate
+from tvpfit.filter.assimilate import DRAW, FAILED, LOST, NODE, POINT, STRAYED, Log, Scratch, assimilate
 from tvpfit.problem.priors import draw
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
@@ -20,26 +21,6 @@ from tvpfit.solve.integrate import EVER_STIFF, new_controls
 
 _DRAWS_AT_ONCE = 2**16
 _HISTORY_ROWS, _HISTORY_NUMBERS = 2_000, 400_000
-
-
-def generator(seed: int, purpose: int) -> np.random.Generator:
-    """Each use of a seed has its own stream, so that asking for more of one leaves the others alone."""
-    return np.random.Generator(np.random.SFC64(seed * 8 + purpose))
-
-
-def fast_normal(rng: np.random.Generator, rows: int, members: int) -> Floats:
-    """By Box and Muller in single precision, which vectorises: NumPy's own draws would be half of the filter's time.
-
-    Each row takes the same share of the stream, however many are drawn at once. The tails reach 6.7 sds.
-    """
-    half = (members + 1) // 2
-    bits = rng.bit_generator.random_raw(rows * half).view(np.int32).astype(np.float32)
-    radius = np.sqrt(-2 * np.log(np.abs(bits[::2] * np.float32(2.0**-31)) + np.float32(2.0**-32)))
-    angle = bits[1::2] * np.float32(np.pi * 2.0**-31)
-    draws = np.empty(2 * len(angle), dtype=np.float32)
-    np.multiply(radius, np.cos(angle), out=draws[::2])
-    np.multiply(radius, np.sin(angle), out=draws[1::2])
-    return np.ascontiguousarray(draws.reshape(rows, 2 * half)[:, :members])
 
 
 def filter_tolerance(problem: Problem) -> float:
@@ -53,7 +34,7 @@ def _tracking(problem: Problem) -> Problem:
         replace(c, basis=replace(c.basis, slope=True)) for c in problem.curves if isinstance(c.basis, Fourier)
     )
     sizes = [np.exp(c.level.centre) if c.name in problem.system.positive else c.level.sd for c in curves]
-    wider = {key: np.pad(getattr(problem.noise, key), [(0, 0), (0, len(curves))]) for key in ("process", "steadying")}
+    wider = {key: np.pad(getattr(problem.noise, key), [(0, 0), (0, len(curves))]) for key in ("process", "inflation")}
     tracked = replace(problem, system=problem.system.tracking, curves=curves, sizes=np.append(problem.sizes, sizes))
     cells = problem.record.cells
     moved = cells.observables + len(curves) * (cells.observables >= len(problem.system.states))

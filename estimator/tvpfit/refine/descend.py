@@ -6,19 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.infer.noise import Evaluate, fit_drift, fit_levels, freedom, rescale
-from tvpfit.infer.regression import Regression, Spectrum
-from tvpfit.infer.residuals import Verdict, judge
-from tvpfit.infer.shrink import shrink
+from tvpfit.noise.residuals import Verdict, judge
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
+from tvpfit.refine.levels import Evaluate, fit_drift, fit_levels, freedom, rescale
+from tvpfit.refine.regression import Regression, Spectrum
+from tvpfit.refine.shrink import shrink
 
 # The step of a finite difference, in posterior sds.
 _PROBE = 0.02
 
 
 @dataclass(frozen=True)
-class Posterior:
+class LocalPosterior:
     """A normal distribution over the unknowns, in working coordinates. It holds none of the sweep's large arrays."""
 
     problem: Problem
@@ -44,10 +44,10 @@ class Posterior:
         return natural(self.problem.links, self.mean)[self.problem.shape(curve)]
 
 
-def posterior_of(regression: Regression, converged: bool) -> Posterior:
+def posterior_of(regression: Regression, converged: bool) -> LocalPosterior:
     """Short of convergence the linear model's optimum is only a hope, so the point that was reached is kept."""
     mean = regression.mean if converged and regression.spectrum.decrement < 1 else regression.point
-    path, problem = regression.track.records.path, regression.problem
+    path, problem = regression.track.tape.path, regression.problem
     sizes = np.sqrt((path**2).mean(axis=0))
     # The first guesses at the states' sizes give way to the trajectory's.
     sizes = np.where((sizes > 0) & (sizes < 1e100) & ~problem.system.logged, sizes, problem.sizes)
@@ -55,7 +55,7 @@ def posterior_of(regression: Regression, converged: bool) -> Posterior:
     spreads = np.where(
         observed, problem.spreads, np.clip(path.std(axis=0), 0.01 * problem.spreads, 100 * problem.spreads)
     )
-    return Posterior(
+    return LocalPosterior(
         problem=replace(problem, sizes=sizes, spreads=spreads) if converged else problem,
         mean=mean,
         root=regression.root,
@@ -93,11 +93,11 @@ def _misfit(trial: Regression, spreads: Floats) -> float:
     position = trial.problem.whitened(trial.point)
     if not trial.problem.noise.total_process.any():
         return float(trial.gram[-1, -1] + position @ position)
-    innovations = trial.standardised((trial.rows[:, -1] * trial.track.records.spreads / spreads)[:, None])
+    innovations = trial.standardised((trial.rows[:, -1] * trial.track.tape.spreads / spreads)[:, None])
     return float((innovations**2).sum() + position @ position)
 
 
-def _tilted(here: Regression, evaluate: Evaluate) -> Regression:
+def _marginalised(here: Regression, evaluate: Evaluate) -> Regression:
     """Steer loosely determined constants by their marginal posterior, not by the joint mode.
 
     Where a mass and a force scale together, the joint mode slides to a tiny mass, only because a tiny force is nearer
@@ -108,11 +108,11 @@ def _tilted(here: Regression, evaluate: Evaluate) -> Regression:
         return here
     root = spectrum.vectors / np.sqrt(spectrum.curvatures)
     directions, sds, ridges = np.linalg.svd(root[problem.constant_places], full_matrices=False)
-    tilt = np.zeros(len(problem.constants))
+    marginal_shift = np.zeros(len(problem.constants))
     for direction, sd, ridge in zip(directions.T, sds, ridges, strict=True):
         if sd > 0.1 and (there := evaluate(problem, here.point + _PROBE * problem.root @ (root @ ridge))):
-            tilt += direction * (here.log_volume() - there.log_volume()) / (_PROBE * sd)
-    return here.tuned(replace(problem, tilt=tilt))
+            marginal_shift += direction * (here.log_volume() - there.log_volume()) / (_PROBE * sd)
+    return here.tuned(replace(problem, marginal_shift=marginal_shift))
 
 
 def descend(
@@ -125,8 +125,8 @@ def descend(
     radius = 2 + np.sqrt(problem.root.shape[1])
     # The gains' own dependence on the unknowns is not in the gradient, so the descent may stall a little early.
     near = 1.0 + problem.root.shape[1] * problem.noise.total_process.any()
-    while (spectrum := (here := _tilted(here, evaluate)).spectrum).decrement > enough and most > 0:
-        problem, spreads, point = here.problem, here.track.records.spreads, here.point
+    while (spectrum := (here := _marginalised(here, evaluate)).spectrum).decrement > enough and most > 0:
+        problem, spreads, point = here.problem, here.track.tape.spreads, here.point
         misfit = _misfit(here, spreads)
         # One sweep of a long record at a time is all that memory is planned for.
         here = None
@@ -164,12 +164,12 @@ def tune(regression: Regression) -> Regression:
     return regression
 
 
-def settle(evaluate: Evaluate, problem: Problem, start: Floats) -> Posterior | None:
+def settle(evaluate: Evaluate, problem: Problem, start: Floats) -> LocalPosterior | None:
     """Descend and tune in turn until neither moves the answer."""
     noise = problem.noise
     fixed = not (noise.is_open or noise.drift.any())
     done = fixed and not any(curve.shrink for curve in problem.curves)
-    last: Posterior | None = None
+    last: LocalPosterior | None = None
     for turn in range(7):
         found = descend(evaluate, problem, start, enough=0.01 if done else 0.3)
         if found is None:

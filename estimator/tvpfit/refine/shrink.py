@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.infer.regression import Regression, deflated
 from tvpfit.problem.problem import Problem
+from tvpfit.refine.regression import Regression, deflated
 
 # Scales that are tried, as shares of the curve's expected swing.
 _SCALES = np.logspace(-7, 2, 55)

@@ -6,11 +6,11 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
-from tvpfit.infer.linearise import Track, follow
-from tvpfit.infer.passes import smooth
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Series
 from tvpfit.progress import Progress
+from tvpfit.refine.linearise import Track, follow
+from tvpfit.refine.passes import smooth
 
 
 class Smoothed(NamedTuple):
@@ -29,10 +29,10 @@ class Smoothed(NamedTuple):
 
 def _backward(track: Track, rows: Floats) -> tuple[Floats, Floats]:
     """At the kept nodes: the correction to the filtered states for each column of `rows`, and their covariance."""
-    filtered, width = track.records.covariances, rows.shape[1]
+    filtered, width = track.tape.covariances, rows.shape[1]
     states = filtered.shape[1]
     pulls, weights = np.zeros((len(filtered), states, width)), np.zeros_like(filtered)
-    smooth(track.records, track.cells, rows, pulls, weights, np.zeros((5, states, max(states, width))))
+    smooth(track.tape, track.cells, rows, pulls, weights, np.zeros((5, states, max(states, width))))
     return filtered @ pulls, filtered - filtered @ weights @ filtered
 
 
@@ -41,8 +41,8 @@ def smoothed_path(problem: Problem, point: Floats, progress: Progress) -> Series
     track = follow(problem, point, progress, report=problem.record.times)
     if track is None:
         return None
-    corrections, _ = _backward(track, track.records.innovations[:, None])
-    states = problem.working_states(track.records.path[track.records.kept >= 0].T) + corrections[:, :, 0].T
+    corrections, _ = _backward(track, track.tape.innovations[:, None])
+    states = problem.working_states(track.tape.path[track.tape.kept >= 0].T) + corrections[:, :, 0].T
     return Series(problem.record.times, problem.natural_states(states).T)
 
 
@@ -54,12 +54,12 @@ def smoothed(problem: Problem, point: Floats, times: Floats, progress: Progress)
             "diverged",
             "The fitted trajectory cannot be followed through the record. Add 'noise.process', or narrow the priors.",
         )
-    records, states = track.records, len(problem.system.states)
+    tape, states = track.tape, len(problem.system.states)
     slopes = np.zeros((len(times), states, len(point)))
     rows = track.rows(point, slopes)
-    means = problem.working_states(records.path[records.kept >= 0].T).T
-    filtered = records.covariances
-    if not len(records.gains):
+    means = problem.working_states(tape.path[tape.kept >= 0].T).T
+    filtered = tape.covariances
+    if not len(tape.gains):
         return Smoothed(point, means, slopes, filtered)
     corrections, covariances = _backward(track, rows)
     # States may differ by many orders of magnitude, so the root is taken of their correlations.

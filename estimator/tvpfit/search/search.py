@@ -10,14 +10,14 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
-from tvpfit.infer.descend import Posterior
-from tvpfit.infer.filter import EnsembleFilter
-from tvpfit.infer.refine import Refined, refine, relinearised
-from tvpfit.infer.select import choose
+from tvpfit.filter.ensemble_filter import EnsembleFilter
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.priors import Level, natural, working
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
+from tvpfit.refine.anneal import Refined, refine, relinearised
+from tvpfit.refine.descend import LocalPosterior
+from tvpfit.search.select import choose
 from tvpfit.spec.request import Request
 
 
@@ -29,8 +29,8 @@ class Earlier(NamedTuple):
 
 
 class Found(NamedTuple):
-    posterior: Posterior
-    rivals: dict[int, list[Posterior]]  # by curve
+    posterior: LocalPosterior
+    rivals: dict[int, list[LocalPosterior]]  # by curve
 
 
 def try_filter(ensemble_filter: EnsembleFilter, progress: Progress) -> EnsembleFilter:
@@ -73,7 +73,7 @@ def _first_fit(problem: Problem, start: Floats | None, unsized: list[int], progr
     for guess in _guesses(problem, unsized):
         fits += filter(None, [refine(guess, guess.centre if start is None or fits else start, progress)])
         fits.sort(key=lambda fit: -fit.posterior.log_evidence)
-        if fits and not fits[0].closest.poor:
+        if fits and not fits[0].tracking.poor:
             break
         # Two guesses that end alike have found the model's fault, not their own.
         if len(fits) > 1 and fits[0].posterior.log_evidence - fits[1].posterior.log_evidence < 5:
@@ -81,7 +81,7 @@ def _first_fit(problem: Problem, start: Floats | None, unsized: list[int], progr
     return fits[0] if fits else None
 
 
-def _sized(fit: Posterior, unsized: list[int]) -> Problem:
+def _sized(fit: LocalPosterior, unsized: list[int]) -> Problem:
     """With the range that the fit shows for each curve that was given none."""
     problem = fit.problem
     for index in unsized:
@@ -113,8 +113,8 @@ def search(
     if fit is None:
         return None
     for _ in range(3 if unsized else 0):
-        before, sized = fit.closest.problem, _sized(fit.closest, unsized)
-        fit = refine(sized, fit.closest.mean, progress) or fit
+        before, sized = fit.tracking.problem, _sized(fit.tracking, unsized)
+        fit = refine(sized, fit.tracking.mean, progress) or fit
         if all(1 / 30 < sized.curves[i].level.swing / before.curves[i].level.swing < 30 for i in unsized):
             break
     choices = {}

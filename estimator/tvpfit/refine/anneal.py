@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.infer.descend import Posterior, descend, posterior_of, settle
-from tvpfit.infer.linearise import follow
-from tvpfit.infer.passes import amplification
-from tvpfit.infer.regression import Regression
-from tvpfit.infer.smooth import smoothed_path
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
+from tvpfit.refine.descend import LocalPosterior, descend, posterior_of, settle
+from tvpfit.refine.linearise import follow
+from tvpfit.refine.passes import amplification
+from tvpfit.refine.regression import Regression
+from tvpfit.refine.smooth import smoothed_path
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
 
 # A lead in log evidence that leaves no doubt.
@@ -43,38 +43,38 @@ class Sweeper:
 
 
 class Refined(NamedTuple):
-    posterior: Posterior
+    posterior: LocalPosterior
     # The fit that follows the data most closely, added noise or not: the place from which to try other bases.
-    closest: Posterior
+    tracking: LocalPosterior
 
 
-def _best(*posteriors: Posterior | None) -> Posterior | None:
+def _best(*posteriors: LocalPosterior | None) -> LocalPosterior | None:
     return max((each for each in posteriors if each), key=lambda each: each.log_evidence, default=None)
 
 
-def _steadied(problem: Problem, share: float) -> Problem:
+def _inflated(problem: Problem, share: float) -> Problem:
     """With process noise of this share of each state's spread, from one row to the next."""
     system, process = problem.system, problem.noise.process
     relative = np.where(process.any(axis=0), process[RELATIVE] > 0, system.logged)
-    steadying = np.zeros_like(process)
-    steadying[RELATIVE], steadying[ABSOLUTE] = relative, ~relative * problem.spreads
-    return problem.with_noise(steadying=steadying * ~system.counted * share / math.sqrt(problem.record.spacing))
+    inflation = np.zeros_like(process)
+    inflation[RELATIVE], inflation[ABSOLUTE] = relative, ~relative * problem.spreads
+    return problem.with_noise(inflation=inflation * ~system.counted * share / math.sqrt(problem.record.spacing))
 
 
-def steadying_share(problem: Problem) -> float:
-    """The inverse of `_steadied`."""
-    steadying = problem.noise.steadying
-    return float((steadying[RELATIVE] + steadying[ABSOLUTE] / problem.spreads).max()) * math.sqrt(
+def inflation_share(problem: Problem) -> float:
+    """The inverse of `_inflated`."""
+    inflation = problem.noise.inflation
+    return float((inflation[RELATIVE] + inflation[ABSOLUTE] / problem.spreads).max()) * math.sqrt(
         problem.record.spacing
     )
 
 
-def _anneal(sweeper: Sweeper, problem: Problem, start: Floats) -> list[Posterior]:
+def _anneal(sweeper: Sweeper, problem: Problem, start: Floats) -> list[LocalPosterior]:
     """The rungs, from much added noise to so little that it adds up to nothing over the record."""
-    rungs: list[Posterior] = []
+    rungs: list[LocalPosterior] = []
     share = 0.25
     while share * math.sqrt(len(problem.record.times)) > 0.003 or (len(rungs) < 1 and share > 0.01):
-        found = descend(sweeper, _steadied(problem, share), start, enough=0.5, most=25)
+        found = descend(sweeper, _inflated(problem, share), start, enough=0.5, most=25)
         if found:
             rungs.append(posterior_of(*found))
             problem, start = rungs[-1].problem, rungs[-1].mean
@@ -83,41 +83,41 @@ def _anneal(sweeper: Sweeper, problem: Problem, start: Floats) -> list[Posterior
     return rungs
 
 
-def _is_slight(rung: Posterior) -> bool:
+def _is_slight(rung: LocalPosterior) -> bool:
     """Whether its noise adds up to no more than a long record's errors of integration might."""
-    return steadying_share(rung.problem) * math.sqrt(len(rung.problem.record.times)) < 0.02
+    return inflation_share(rung.problem) * math.sqrt(len(rung.problem.record.times)) < 0.02
 
 
-def _is_sensitive(rung: Posterior, progress: Progress) -> bool:
+def _is_sensitive(rung: LocalPosterior, progress: Progress) -> bool:
     problem = rung.problem
     track = follow(problem, rung.mean, progress)
     if track is None:
         return False
     scales, vector = np.where(problem.system.logged, 1.0, problem.spreads), np.ones(len(problem.spreads))
-    return amplification(track.records.transitions, scales, vector, vector.copy()) > _CHAOTIC_GROWTH
+    return amplification(track.tape.transitions, scales, vector, vector.copy()) > _CHAOTIC_GROWTH
 
 
-def _is_sound(posterior: Posterior | None) -> bool:
+def _is_sound(posterior: LocalPosterior | None) -> bool:
     return posterior is not None and posterior.converged and not posterior.poor
 
 
 def refine(problem: Problem, start: Floats, progress: Progress) -> Refined | None:
     """None if no trajectory could be followed through the record."""
     sweeper, calm = Sweeper(progress), np.zeros_like(problem.noise.process)
-    problem = replace(problem, tilt=0.0).with_noise(steadying=calm, drift=np.zeros_like(problem.noise.drift))
+    problem = replace(problem, marginal_shift=0.0).with_noise(inflation=calm, drift=np.zeros_like(problem.noise.drift))
     best = settle(sweeper, problem, start)
     if best and _is_sound(best):
         return Refined(best, best)
 
     rungs = _anneal(Sweeper(progress), problem, start)
     rung = _best(*rungs)
-    annealed = settle(sweeper, rungs[-1].problem.with_noise(steadying=calm), rungs[-1].mean) if rungs else None
+    annealed = settle(sweeper, rungs[-1].problem.with_noise(inflation=calm), rungs[-1].mean) if rungs else None
     agree = best and annealed and abs(best.log_evidence - annealed.log_evidence) < 1
     best = _best(best, annealed)
     if not (_is_sound(best) or agree or np.array_equal(start, problem.centre)):
         # The guess itself may be the trouble.
         for again in _anneal(Sweeper(progress), problem, problem.centre)[-1:]:
-            best = _best(best, settle(sweeper, again.problem.with_noise(steadying=calm), again.mean))
+            best = _best(best, settle(sweeper, again.problem.with_noise(inflation=calm), again.mean))
     rung_leads = rung and not _is_sound(best) and (best is None or rung.log_evidence > best.log_evidence + DECISIVE)
     if rung and rung_leads and (best is None or _is_slight(rung) or _is_sensitive(rung, progress)):
         best = _best(best, settle(sweeper, rung.problem, rung.mean))
@@ -127,13 +127,13 @@ def refine(problem: Problem, start: Floats, progress: Progress) -> Refined | Non
     return Refined(best, rung if rung and rung_leads and rung.log_evidence > best.log_evidence else best)
 
 
-def relinearised(fit: Posterior, progress: Progress) -> Posterior:
-    """A steadied fit again, now about its smoothed states: an iterated smoother.
+def relinearised(fit: LocalPosterior, progress: Progress) -> LocalPosterior:
+    """A fit with inflation again, now about its smoothed states: an iterated smoother.
 
     The running estimate lags the truth, and on a curved system that biases the unknowns by more than their sd. With
     real process noise the smoothed states would bias them instead, so this is only for noise that was added.
     """
-    if fit.problem.noise.process.any() or not fit.problem.noise.steadying.any():
+    if fit.problem.noise.process.any() or not fit.problem.noise.inflation.any():
         return fit
     latest = fit
     for _ in range(8):
@@ -147,7 +147,7 @@ def relinearised(fit: Posterior, progress: Progress) -> Posterior:
     return latest if latest.converged and latest.log_evidence > fit.log_evidence - DECISIVE else fit
 
 
-def _allow_for_drift(sweeper: Sweeper, fit: Posterior) -> Posterior:
+def _allow_for_drift(sweeper: Sweeper, fit: LocalPosterior) -> LocalPosterior:
     if not any(verdict.drifts for verdict in fit.verdicts):
         return fit
     drift = np.array([max(verdict.misfit, 1.0) * verdict.drifts for verdict in fit.verdicts])

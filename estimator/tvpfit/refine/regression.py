@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.infer.linearise import Track
-from tvpfit.infer.passes import whiten
 from tvpfit.problem.problem import Problem
+from tvpfit.refine.linearise import Track
+from tvpfit.refine.passes import whiten
 from tvpfit.solve.ensemble import BOUNDED
 
 
@@ -54,7 +54,7 @@ class Regression:
         for index, (block, series) in enumerate(zip(record.blocks, record.columns.values(), strict=True)):
             white, divided = without_drift(rows[block], series.times, noise.drift[index], noise.memory[index])
             grams.append(white.T @ white)
-            logs.append(divided + np.log(track.records.spreads[block]).sum())
+            logs.append(divided + np.log(track.tape.spreads[block]).sum())
         return cls(problem, point, track, rows, np.array(grams), np.array(logs))
 
     def tuned(self, problem: Problem) -> "Regression":
@@ -117,7 +117,7 @@ class Regression:
         problem, record = self.problem, self.problem.record
         position = self.optimum if point is None else problem.whitened(point)
         position = position.copy()
-        position[problem.constant_places] += problem.tilt
+        position[problem.constant_places] += problem.marginal_shift
         step = self.step_to(self.mean if point is None else point)
         counts = np.array([block.stop - block.start for block in record.blocks])
         misfit = max(float(step @ self.gram @ step), 0) + position @ position + np.log(self.spectrum.curvatures).sum()

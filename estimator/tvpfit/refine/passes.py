@@ -4,8 +4,8 @@ import math
 
 from tvpfit.arrays import Floats
 from tvpfit.compiled import inlined, kernel
-from tvpfit.infer.sweep import Records
 from tvpfit.problem.record import Cells
+from tvpfit.refine.sweep import Tape
 
 
 @inlined
@@ -22,7 +22,7 @@ def _clear(out: Floats) -> None:
 
 @kernel
 def respond(
-    records: Records,
+    tape: Tape,
     cells: Cells,
     first: int,
     direction: int,
@@ -42,7 +42,7 @@ def respond(
     states, width = carried.shape
     terms = moments.shape[1] - 1
     for node in range(first, first + len(moments)):
-        drive, transition = moments[node - first], records.transitions[node]
+        drive, transition = moments[node - first], tape.transitions[node]
         if node:
             for row in range(states):
                 _clear(spare[row])
@@ -54,16 +54,16 @@ def respond(
                 for index in range(width):
                     carried[row, index] = spare[row, index]
         for cell in range(cells.starts[node], cells.starts[node + 1]):
-            reading, spread = out[cells.slots[cell], column : column + width], records.spreads[cells.slots[cell]]
+            reading, spread = out[cells.slots[cell], column : column + width], tape.spreads[cells.slots[cell]]
             _clear(reading)
-            _add_multiple(reading, records.slopes[cell, slope] / spread, drive[terms])
+            _add_multiple(reading, tape.slopes[cell, slope] / spread, drive[terms])
             for row in range(states):
-                _add_multiple(reading, records.slopes[cell, row] / spread, carried[row])
-            for row in range(states if len(records.gains) else 0):
-                _add_multiple(carried[row], -records.gains[cell, row] * spread, reading)
-        for row in range(states if records.kept[node] >= 0 else 0):
+                _add_multiple(reading, tape.slopes[cell, row] / spread, carried[row])
+            for row in range(states if len(tape.gains) else 0):
+                _add_multiple(carried[row], -tape.gains[cell, row] * spread, reading)
+        for row in range(states if tape.kept[node] >= 0 else 0):
             for index in range(width):
-                snapshots[records.kept[node], row, column + index] = carried[row, index]
+                snapshots[tape.kept[node], row, column + index] = carried[row, index]
 
 
 @inlined
@@ -76,7 +76,7 @@ def _multiply(out: Floats, left: Floats, right: Floats) -> None:
 
 
 @kernel
-def smooth(records: Records, cells: Cells, rows: Floats, pulls: Floats, weights: Floats, work: Floats) -> None:
+def smooth(tape: Tape, cells: Cells, rows: Floats, pulls: Floats, weights: Floats, work: Floats) -> None:
     """The backward pass of Bryson and Frazier, for each column of `rows` as innovations.
 
     At a kept node the smoothed state is the filtered one + P × pull, with covariance P − P × weight × P.
@@ -86,26 +86,26 @@ def smooth(records: Records, cells: Cells, rows: Floats, pulls: Floats, weights:
     pull, moved = work[0, :, :width], work[1, :, :width]
     weight, half, step = work[2, :, :states], work[3, :, :states], work[4, :, :states]
     for node in range(len(cells.times) - 1, -1, -1):
-        for row in range(states if records.kept[node] >= 0 else 0):
-            _add_multiple(pulls[records.kept[node], row], 1.0, pull[row])
-            _add_multiple(weights[records.kept[node], row], 1.0, weight[row])
+        for row in range(states if tape.kept[node] >= 0 else 0):
+            _add_multiple(pulls[tape.kept[node], row], 1.0, pull[row])
+            _add_multiple(weights[tape.kept[node], row], 1.0, weight[row])
         # Each cell, then the transition, is a linear step that pull and weight go back through.
         for cell in range(cells.starts[node + 1] - 1, cells.starts[node] - 2, -1):
             reading = cell >= cells.starts[node]
             for row in range(states):
                 for other in range(states):
                     if reading:
-                        step[row, other] = (row == other) - records.gains[cell, row] * records.slopes[cell, other]
+                        step[row, other] = (row == other) - tape.gains[cell, row] * tape.slopes[cell, other]
                     else:
-                        step[row, other] = records.transitions[node, row, other]
+                        step[row, other] = tape.transitions[node, row, other]
             _multiply(moved, step, pull)
             pull, moved = moved, pull
             _multiply(half, weight, step)
             _multiply(weight, step, half)
             for row in range(states if reading else 0):
-                spread = records.spreads[cells.slots[cell]]
-                _add_multiple(pull[row], records.slopes[cell, row] / spread, rows[cells.slots[cell]])
-                _add_multiple(weight[row], records.slopes[cell, row] / spread**2, records.slopes[cell])
+                spread = tape.spreads[cells.slots[cell]]
+                _add_multiple(pull[row], tape.slopes[cell, row] / spread, rows[cells.slots[cell]])
+                _add_multiple(weight[row], tape.slopes[cell, row] / spread**2, tape.slopes[cell])
 
 
 @kernel

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from tvpfit.arrays import Floats
-from tvpfit.infer.regression import Regression, without_drift
 from tvpfit.problem.problem import Problem
+from tvpfit.refine.regression import Regression, without_drift
 
 Evaluate = Callable[[Problem, Floats], Regression | None]
 _DRIFT_ROWS = 20_000

@@ -6,12 +6,12 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats
 from tvpfit.basis.base import Basis
-from tvpfit.infer.passes import respond
-from tvpfit.infer.sweep import Records, Walker, sweep
 from tvpfit.problem.priors import link_slopes, natural
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Cells
 from tvpfit.progress import Progress
+from tvpfit.refine.passes import respond
+from tvpfit.refine.sweep import Cursor, Tape, sweep
 from tvpfit.solve.integrate import EVER_STIFF, STEPS, new_controls
 
 _NUMBERS_AT_ONCE = 2**20
@@ -24,7 +24,7 @@ class Track:
 
     problem: Problem
     cells: Cells
-    records: Records
+    tape: Tape
     steps: float
     stiff: bool
 
@@ -53,7 +53,7 @@ class Track:
         snapshots: Floats | None,
     ) -> None:
         kept = np.empty((0, 0, 0)) if snapshots is None else snapshots
-        respond(self.records, self.cells, first, direction, slope, moments, carried, carried.copy(), out, column, kept)
+        respond(self.tape, self.cells, first, direction, slope, moments, carried, carried.copy(), out, column, kept)
 
     def rows(self, point: Floats, snapshots: Floats | None = None) -> Floats:
         """Slots × (unknowns + 1): the derivatives of the standardised readings, then the innovations."""
@@ -75,7 +75,7 @@ class Track:
             rows[:, :-1] *= (slopes := link_slopes(problem.links, point))
             if snapshots is not None:
                 snapshots *= slopes
-        rows[:, -1] = self.records.innovations
+        rows[:, -1] = self.tape.innovations
         return rows
 
 
@@ -111,7 +111,7 @@ def _magnitudes(problem: Problem, values: Floats) -> Floats:
 
 def sweep_tolerance(problem: Problem) -> float:
     """Errors of integration are shared by many rows, so they have to stay below the noise of a mean."""
-    loosest = 1e-4 if problem.noise.steadying.any() else 1e-6
+    loosest = 1e-4 if problem.noise.inflation.any() else 1e-6
     return min(max(0.01 * problem.noise_share() / len(problem.record.times) ** 0.5, 1e-10), loosest)
 
 
@@ -140,7 +140,7 @@ def follow(
     reference = np.full((len(times) if problem.reference else 0, states), np.nan)
     if problem.reference:
         reference[np.searchsorted(times, problem.reference.times)] = problem.reference.values
-    records = Records(
+    tape = Tape(
         reference=reference,
         transitions=np.zeros((len(times), states, len(nudges))),
         slopes=np.empty((count, len(nudges) - 2 * len(problem.curves))),
@@ -151,7 +151,7 @@ def follow(
         kept=kept,
         covariances=np.empty((0 if report is None else len(report), states, states)),
     )
-    walker = Walker(
+    cursor = Cursor(
         state=problem.natural_states(problem.starting_states(point[:, None]))[:, 0].copy(),
         covariance=np.zeros((states, states)),
         control=new_controls(1)[0],
@@ -163,10 +163,10 @@ def follow(
     )
     plant, lanes, node = problem.plant(sweep_tolerance(problem)), problem.lanes(point), 0
     while node < len(times):
-        node = sweep(plant, lanes, walker, cells, resets, problem.noise.observation, process, node, records)
+        node = sweep(plant, lanes, cursor, cells, resets, problem.noise.observation, process, node, tape)
         progress.tick()
-        if node < 0 or walker.control[STEPS] > most_steps:
+        if node < 0 or cursor.control[STEPS] > most_steps:
             return None
-    if not np.isfinite(records.innovations @ records.innovations + records.slopes.sum()):
+    if not np.isfinite(tape.innovations @ tape.innovations + tape.slopes.sum()):
         return None
-    return Track(problem, cells, records, walker.control[STEPS], bool(walker.control[EVER_STIFF]))
+    return Track(problem, cells, tape, cursor.control[STEPS], bool(cursor.control[EVER_STIFF]))

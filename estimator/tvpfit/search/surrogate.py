@@ -7,11 +7,11 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.base import Basis
-from tvpfit.infer.descend import Posterior, descend, posterior_of, tune
-from tvpfit.infer.regression import Regression, deflated
 from tvpfit.problem.priors import Curve, link_slopes, natural, working
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
+from tvpfit.refine.descend import LocalPosterior, descend, posterior_of, tune
+from tvpfit.refine.regression import Regression, deflated
 
 
 class Leftover(NamedTuple):
@@ -51,9 +51,9 @@ class Surrogate:
         rows[:, -1] = self.target - self.other_rows @ moved - rows[:, coefficients] @ point[coefficients]
         return Regression.of(problem, point, self.base.track, rows)
 
-    def fit(self, curve: Curve, shape: Floats | None = None) -> Posterior:
+    def fit(self, curve: Curve, shape: Floats | None = None) -> LocalPosterior:
         """The posterior with `curve` in place, its shape polished from `shape`."""
-        problem = replace(self.base.problem, tilt=0.0).with_curve(self.index, curve)
+        problem = replace(self.base.problem, marginal_shift=0.0).with_curve(self.index, curve)
         place, point = problem.places[self.index], problem.centre.copy()
         if shape is not None:
             values = natural(problem.links, point)
@@ -83,7 +83,7 @@ class Surrogate:
         self.base.track.add_response(rows, 0, self.index, basis, parameters)
         return rows
 
-    def leftover(self, fit: Posterior, columns: Floats) -> Leftover:
+    def leftover(self, fit: LocalPosterior, columns: Floats) -> Leftover:
         """With every unknown of `fit` integrated out."""
         regression = self(fit.problem, fit.mean)
         known = regression.standardised(regression.rows[:, :-1] @ fit.problem.root)

@@ -11,15 +11,15 @@ import numpy as np
 
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
-from tvpfit.infer.change_points import step_fit
-from tvpfit.infer.descend import Posterior
-from tvpfit.infer.periods import certain_harmonics, fundamental_of, is_multiple, period_of, periodic_fits, same_period
-from tvpfit.infer.refine import DECISIVE, Refined, Sweeper, refine
-from tvpfit.infer.surrogate import Surrogate
 from tvpfit.problem import forms
 from tvpfit.problem.priors import Curve, scalar
 from tvpfit.problem.record import Record
 from tvpfit.progress import Progress
+from tvpfit.refine.anneal import DECISIVE, Refined, Sweeper, refine
+from tvpfit.refine.descend import LocalPosterior
+from tvpfit.search.change_points import step_fit
+from tvpfit.search.periods import certain_harmonics, fundamental_of, is_multiple, period_of, periodic_fits, same_period
+from tvpfit.search.surrogate import Surrogate
 from tvpfit.spec.parts import Between, Varying
 
 _FINALISTS = 3
@@ -31,7 +31,7 @@ class Choice:
     """The best fit, and those that it beat for one curve."""
 
     best: Refined
-    rivals: list[Posterior] = field(default_factory=list)
+    rivals: list[LocalPosterior] = field(default_factory=list)
 
 
 def _periods_allowed(spec: Varying, record: Record) -> Between:
@@ -42,7 +42,7 @@ def _periods_allowed(spec: Varying, record: Record) -> Between:
     return Between(low=shortest, high=record.span / (1 if spec.period else 2))
 
 
-def _grown(surrogate: Surrogate, fit: Posterior, most: int) -> Posterior:
+def _grown(surrogate: Surrogate, fit: LocalPosterior, most: int) -> LocalPosterior:
     """Double the terms while the curve uses nearly all that it has, or fits poorly."""
     index, best = surrogate.index, fit
     while (curve := fit.problem.curves[index]).basis.terms < most:
@@ -61,14 +61,14 @@ def _grown(surrogate: Surrogate, fit: Posterior, most: int) -> Posterior:
     return best
 
 
-def _screen(surrogate: Surrogate, spec: Varying, anchored: bool) -> list[Posterior]:
+def _screen(surrogate: Surrogate, spec: Varying, anchored: bool) -> list[LocalPosterior]:
     record, curve, index, terms = surrogate.record, surrogate.curve, surrogate.index, spec.terms
     shrink = terms is None or forms.may_shrink(spec)
     free = spec.period is None and spec.increment is None
     kinds = {spec.basis} if spec.basis else {"fourier", "spline", "steps"} if free and not anchored else {"fourier"}
     pieces = forms.first_pieces(record)
 
-    def sized(basis: Fourier | Spline, most: int) -> Posterior:
+    def sized(basis: Fourier | Spline, most: int) -> LocalPosterior:
         fit = surrogate.fit(curve.on(basis if terms is None else replace(basis, terms=terms), shrink=shrink))
         return _grown(surrogate, fit, most) if terms is None else fit
 
@@ -97,7 +97,7 @@ def _screen(surrogate: Surrogate, spec: Varying, anchored: bool) -> list[Posteri
     return sorted((_trimmed(fit, index) if terms is None else fit for fit in fits), key=lambda fit: -fit.log_evidence)
 
 
-def _trimmed(fit: Posterior, index: int) -> Posterior:
+def _trimmed(fit: LocalPosterior, index: int) -> LocalPosterior:
     """Without the top harmonics that shrinkage has left too small to show."""
     curve, place = fit.problem.curves[index], fit.problem.coefficients(index)
     if not isinstance(curve.basis, Fourier) or curve.shrunk is None or not curve.basis.terms:
@@ -113,7 +113,7 @@ def _trimmed(fit: Posterior, index: int) -> Posterior:
     return replace(fit, problem=problem, mean=fit.mean[kept], root=fit.root[kept], information=information)
 
 
-def _as_asked(fit: Posterior, index: int, spec: Varying) -> Posterior:
+def _as_asked(fit: LocalPosterior, index: int, spec: Varying) -> LocalPosterior:
     """The search shrinks wherever the terms are open; the user may have asked for a plain prior on those it keeps."""
     curve = fit.problem.curves[index]
     if forms.may_shrink(spec):
@@ -123,7 +123,7 @@ def _as_asked(fit: Posterior, index: int, spec: Varying) -> Posterior:
     return replace(fit, problem=fit.problem.with_curve(index, plain))
 
 
-def _same_form(one: Posterior, other: Posterior, index: int) -> bool:
+def _same_form(one: LocalPosterior, other: LocalPosterior, index: int) -> bool:
     first, second = (fit.problem.curves[index] for fit in (one, other))
     periods = [period_of(fit, index) or math.inf for fit in (one, other)]
     if first.shape and second.shape and max(periods) < math.inf:
@@ -131,7 +131,7 @@ def _same_form(one: Posterior, other: Posterior, index: int) -> bool:
     return first.basis == second.basis and first.shrink == second.shrink
 
 
-def _merely_repeats(fit: Posterior, others: list[Refined], index: int) -> bool:
+def _merely_repeats(fit: LocalPosterior, others: list[Refined], index: int) -> bool:
     """Whether its period is a multiple of another fit's, with nothing clear to show for it."""
     period = period_of(fit, index)
     return period is not None and any(
@@ -144,15 +144,15 @@ def _merely_repeats(fit: Posterior, others: list[Refined], index: int) -> bool:
 def choose(base: Refined, index: int, spec: Varying, anchored: bool, progress: Progress) -> Choice | None:
     """None if no candidate could be followed through the record."""
     finest = spec.period.low / 4 if isinstance(spec.period, Between) else math.inf
-    closest, refined, screened = base.closest, list[Refined](), list[Posterior]()
+    tracking, refined, screened = base.tracking, list[Refined](), list[LocalPosterior]()
     for _ in range(2):
-        regression = Sweeper(progress, finest)(closest.problem, closest.mean)
+        regression = Sweeper(progress, finest)(tracking.problem, tracking.mean)
         if regression is None:
             break
         screened = _screen(Surrogate(regression, index, progress), spec, anchored)
         del regression
         # Constants enter nonlinearly, so with them the screening is rougher.
-        margin = 4 * DECISIVE if closest.problem.constants else DECISIVE
+        margin = 4 * DECISIVE if tracking.problem.constants else DECISIVE
         for rank, fit in enumerate(screened[:_FINALISTS]):
             leader = max((each.posterior for each in refined), key=lambda each: each.log_evidence, default=None)
             if rank and leader and not leader.poor and fit.log_evidence < screened[0].log_evidence - margin:
@@ -162,12 +162,12 @@ def choose(base: Refined, index: int, spec: Varying, anchored: bool, progress: P
         refined = [each for each in refined if not _merely_repeats(each.posterior, refined, index)]
         refined.sort(key=lambda each: -each.posterior.log_evidence)
         # Screening misleads where the trajectory or the noise that it assumed was off. The winner is a better base.
-        if not refined or not (refined[0].posterior.poor or closest.poor or closest.problem.noise.steadying.any()):
+        if not refined or not (refined[0].posterior.poor or tracking.poor or tracking.problem.noise.inflation.any()):
             break
-        closest = refined[0].closest
+        tracking = refined[0].tracking
     if not refined:
         return None
-    best, listed = refined[0].posterior, list[Posterior]()
+    best, listed = refined[0].posterior, list[LocalPosterior]()
     # Screened evidence is under the base's noise, so it is quoted as the same distance behind the winner.
     twin = next((fit for fit in screened if _same_form(fit, best, index)), screened[0])
     behind = [

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.compiled import LANES, inlined, kernel
-from tvpfit.infer.assimilate import log_reading
+from tvpfit.noise.log_normal import log_reading
 from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import ABSOLUTE, CHUNK_STEPS, RELATIVE
 from tvpfit.solve.integrate import STEPS, advance
 from tvpfit.solve.plant import LEAST, PROBE_MIDDLE, PROBE_WIDTH, Lanes, Plant, look
 
 
-class Records(NamedTuple):
+class Tape(NamedTuple):
     """Directions are the states, the estimated constants, then three Legendre terms for each curve."""
 
     reference: Floats  # nodes × states, about which to linearise; NaN at a node that has none, and no rows if none has
@@ -31,7 +31,7 @@ class Records(NamedTuple):
     covariances: Floats
 
 
-class Walker(NamedTuple):
+class Cursor(NamedTuple):
     state: Floats  # in natural units
     covariance: Floats  # in working coordinates
     control: Floats
@@ -43,53 +43,53 @@ class Walker(NamedTuple):
 
 
 @inlined
-def _spread_out(plant: Plant, lanes: Lanes, walker: Walker, first: int, count: int, terms: int) -> None:
+def _spread_out(plant: Plant, lanes: Lanes, cursor: Cursor, first: int, count: int, terms: int) -> None:
     """Lane 0 is the trajectory, and lane 1 + i is nudged in direction `first` + i. A curve has `terms` directions."""
-    states, constants = len(walker.state), len(walker.constant_rows)
+    states, constants = len(cursor.state), len(cursor.constant_rows)
     for row in range(states):
-        value = walker.state[row]
-        walker.nudges[row] = walker.nudge * (1.0 if plant.logged[row] else max(abs(value), plant.sizes[row]))
+        value = cursor.state[row]
+        cursor.nudges[row] = cursor.nudge * (1.0 if plant.logged[row] else max(abs(value), plant.sizes[row]))
         for lane in range(count + 1):
             lanes.states[row, lane] = value
         if first <= row < first + count:
-            lanes.states[row, 1 + row - first] += walker.nudges[row] * (value if plant.logged[row] else 1.0)
+            lanes.states[row, 1 + row - first] += cursor.nudges[row] * (value if plant.logged[row] else 1.0)
     for index in range(constants):
-        values, direction = lanes.parameters[walker.constant_rows[index]], states + index
+        values, direction = lanes.parameters[cursor.constant_rows[index]], states + index
         for lane in range(1, count + 1):
-            values[lane] = values[0] + (walker.nudges[direction] if first + lane - 1 == direction else 0.0)
+            values[lane] = values[0] + (cursor.nudges[direction] if first + lane - 1 == direction else 0.0)
     for curve in range(len(lanes.probes)):
         for term in range(3):
             direction = states + constants + terms * curve + term if term < terms else -2
-            nudge = walker.nudges[states + constants + 3 * curve]
+            nudge = cursor.nudges[states + constants + 3 * curve]
             for lane in range(1, count + 1):
                 lanes.probes[curve, term, lane] = nudge if first + lane - 1 == direction else 0.0
 
 
 @inlined
-def _cross(plant: Plant, lanes: Lanes, walker: Walker, start: float, stop: float, transition: Floats) -> bool:
+def _cross(plant: Plant, lanes: Lanes, cursor: Cursor, start: float, stop: float, transition: Floats) -> bool:
     """Move the state over one interval and record its derivatives. Returns whether all stayed finite."""
     states, directions = transition.shape
     lanes.window[PROBE_MIDDLE], lanes.window[PROBE_WIDTH] = (start + stop) / 2, stop - start
     total = 0.0
     for first in range(0, directions, LANES - 1):
         count = min(LANES - 1, directions - first)
-        _spread_out(plant, lanes, walker, first, count, lanes.probes.shape[1])
-        advance(plant, lanes, count + 1, start, stop, walker.control)
+        _spread_out(plant, lanes, cursor, first, count, lanes.probes.shape[1])
+        advance(plant, lanes, count + 1, start, stop, cursor.control)
         for row in range(states):
             base = lanes.states[row, 0]
             for index in range(count):
-                change = (lanes.states[row, 1 + index] - base) / walker.nudges[first + index]
+                change = (lanes.states[row, 1 + index] - base) / cursor.nudges[first + index]
                 transition[row, first + index] = change / base if plant.logged[row] else change
                 total += change
     for row in range(states):
-        walker.state[row] = lanes.states[row, 0]
+        cursor.state[row] = lanes.states[row, 0]
     return abs(total) < 1e300
 
 
 @inlined
-def _grow(plant: Plant, walker: Walker, transition: Floats, process: Floats, elapsed: float) -> None:
+def _grow(plant: Plant, cursor: Cursor, transition: Floats, process: Floats, elapsed: float) -> None:
     """P = A P Aᵀ + Q."""
-    covariance, product, states = walker.covariance, walker.product, len(walker.state)
+    covariance, product, states = cursor.covariance, cursor.product, len(cursor.state)
     for row in range(states):
         for column in range(states):
             total = 0.0
@@ -102,7 +102,7 @@ def _grow(plant: Plant, walker: Walker, transition: Floats, process: Floats, ela
             for other in range(states):
                 total += product[row, other] * transition[column, other]
             covariance[row, column] = covariance[column, row] = total
-        absolute, relative, value = process[ABSOLUTE, row], process[RELATIVE, row], walker.state[row]
+        absolute, relative, value = process[ABSOLUTE, row], process[RELATIVE, row], cursor.state[row]
         if plant.logged[row]:
             covariance[row, row] += math.log1p((absolute / value) ** 2 * elapsed) + relative**2 * elapsed
         else:
@@ -110,34 +110,34 @@ def _grow(plant: Plant, walker: Walker, transition: Floats, process: Floats, ela
 
 
 @inlined
-def _read(plant: Plant, lanes: Lanes, walker: Walker, cells: Cells, node: int, records: Records) -> None:
+def _read(plant: Plant, lanes: Lanes, cursor: Cursor, cells: Cells, node: int, tape: Tape) -> None:
     """The residual of each cell of a node, and its derivatives."""
-    directions, first_curve = records.slopes.shape[1], len(walker.state) + len(walker.constant_rows)
+    directions, first_curve = tape.slopes.shape[1], len(cursor.state) + len(cursor.constant_rows)
     for first in range(0, directions, LANES - 1):
         count = min(LANES - 1, directions - first)
-        _spread_out(plant, lanes, walker, first, count, lanes.probes.shape[1] // 3)
+        _spread_out(plant, lanes, cursor, first, count, lanes.probes.shape[1] // 3)
         look(plant, lanes, count + 1, cells.times[node])
         for cell in range(cells.starts[node], cells.starts[node + 1]):
             column, value = cells.columns[cell], cells.values[cell]
             seen, relative = lanes.seen[cells.observables[column]], cells.relative[column]
             base = log_reading(seen[0], value) if relative else seen[0]
-            records.innovations[cells.slots[cell]] = value - base
+            tape.innovations[cells.slots[cell]] = value - base
             for index in range(count):
                 direction = first + index
-                nudge = walker.nudges[direction + 2 * max(direction - first_curve, 0)]
+                nudge = cursor.nudges[direction + 2 * max(direction - first_curve, 0)]
                 moved = log_reading(seen[1 + index], value) if relative and seen[1 + index] != seen[0] else base
-                records.slopes[cell, direction] = ((moved if relative else seen[1 + index]) - base) / nudge
+                tape.slopes[cell, direction] = ((moved if relative else seen[1 + index]) - base) / nudge
 
 
 @inlined
-def _absorb(walker: Walker, cells: Cells, node: int, noise: Floats, records: Records) -> None:
+def _absorb(cursor: Cursor, cells: Cells, node: int, noise: Floats, tape: Tape) -> None:
     """One scalar Kalman update for each cell, all linearised at the predicted state."""
-    covariance, shift, states = walker.covariance, walker.shift, len(walker.state)
+    covariance, shift, states = cursor.covariance, cursor.shift, len(cursor.state)
     for cell in range(cells.starts[node], cells.starts[node + 1]):
-        slot, slope = cells.slots[cell], records.slopes[cell]
-        innovation, variance = records.innovations[slot], noise[cells.columns[cell]] ** 2
-        if len(records.gains):
-            gain, explained = records.gains[cell], 0.0
+        slot, slope = cells.slots[cell], tape.slopes[cell]
+        innovation, variance = tape.innovations[slot], noise[cells.columns[cell]] ** 2
+        if len(tape.gains):
+            gain, explained = tape.gains[cell], 0.0
             for row in range(states):
                 gain[row] = 0
                 for other in range(states):
@@ -151,13 +151,13 @@ def _absorb(walker: Walker, cells: Cells, node: int, noise: Floats, records: Rec
             for row in range(states):
                 gain[row] /= variance
                 shift[row] += gain[row] * innovation
-        records.spreads[slot] = math.sqrt(variance)
-        records.innovations[slot] = innovation / math.sqrt(variance)
+        tape.spreads[slot] = math.sqrt(variance)
+        tape.innovations[slot] = innovation / math.sqrt(variance)
 
 
 @inlined
-def _estimate(plant: Plant, walker: Walker, row: int) -> float:
-    state, shift = float(walker.state[row]), float(walker.shift[row])
+def _estimate(plant: Plant, cursor: Cursor, row: int) -> float:
+    state, shift = float(cursor.state[row]), float(cursor.shift[row])
     if not plant.logged[row]:
         return state + shift
     # Far from the data, a step that is linear in the logarithm would overshoot without bound.
@@ -165,59 +165,59 @@ def _estimate(plant: Plant, walker: Walker, row: int) -> float:
 
 
 @inlined
-def _move_to_reference(plant: Plant, walker: Walker, transition: Floats, reference: Floats) -> None:
+def _move_to_reference(plant: Plant, cursor: Cursor, transition: Floats, reference: Floats) -> None:
     """Carry the shift over the interval just crossed, and measure it from the next reference state."""
-    shift, moved = walker.shift, walker.product[0]
+    shift, moved = cursor.shift, cursor.product[0]
     for row in range(len(shift)):
         moved[row] = 0
         for other in range(len(shift)):
             moved[row] += transition[row, other] * shift[other]
     for row in range(len(shift)):
-        shift[row], state = moved[row], walker.state[row]
+        shift[row], state = moved[row], cursor.state[row]
         if reference[row] == reference[row]:
             shift[row] += math.log(state / reference[row]) if plant.logged[row] else state - reference[row]
-            walker.state[row] = reference[row]
+            cursor.state[row] = reference[row]
 
 
 @kernel
 def sweep(
     plant: Plant,
     lanes: Lanes,
-    walker: Walker,
+    cursor: Cursor,
     cells: Cells,
     resets: Flags,
     noise: Floats,
     process: Floats,
     first: int,
-    records: Records,
+    tape: Tape,
 ) -> int:
     """Go on from node `first`. Returns the node at which it paused, or -1 if the trajectory blew up."""
-    states = len(walker.state)
-    pause = walker.control[STEPS] + 2 * CHUNK_STEPS / (states + states**3 / 200)
+    states = len(cursor.state)
+    pause = cursor.control[STEPS] + 2 * CHUNK_STEPS / (states + states**3 / 200)
     for node in range(first, len(cells.times)):
-        if walker.control[STEPS] > pause:
+        if cursor.control[STEPS] > pause:
             return node
         if node:
-            start, stop, transition = cells.times[node - 1], cells.times[node], records.transitions[node]
+            start, stop, transition = cells.times[node - 1], cells.times[node], tape.transitions[node]
             for row in range(states):
                 if plant.counted[row] and resets[node - 1]:
-                    walker.state[row] = 0
-            if not _cross(plant, lanes, walker, start, stop, transition):
+                    cursor.state[row] = 0
+            if not _cross(plant, lanes, cursor, start, stop, transition):
                 return -1
             for row in range(states):
                 for other in range(states if plant.counted[row] and resets[node - 1] else 0):
                     transition[other, row] = 0
-            if len(records.gains):
-                _grow(plant, walker, transition, process, stop - start)
-        if len(records.reference):
-            _move_to_reference(plant, walker, records.transitions[node], records.reference[node])
+            if len(tape.gains):
+                _grow(plant, cursor, transition, process, stop - start)
+        if len(tape.reference):
+            _move_to_reference(plant, cursor, tape.transitions[node], tape.reference[node])
         if cells.starts[node + 1] > cells.starts[node]:
-            _read(plant, lanes, walker, cells, node, records)
-            _absorb(walker, cells, node, noise, records)
+            _read(plant, lanes, cursor, cells, node, tape)
+            _absorb(cursor, cells, node, noise, tape)
         for row in range(states):
-            records.path[node, row] = _estimate(plant, walker, row)
-            if not len(records.reference):
-                walker.state[row], walker.shift[row] = records.path[node, row], 0
-            for other in range(states if records.kept[node] >= 0 else 0):
-                records.covariances[records.kept[node], row, other] = walker.covariance[row, other]
+            tape.path[node, row] = _estimate(plant, cursor, row)
+            if not len(tape.reference):
+                cursor.state[row], cursor.shift[row] = tape.path[node, row], 0
+            for other in range(states if tape.kept[node] >= 0 else 0):
+                tape.covariances[tape.kept[node], row, other] = cursor.covariance[row, other]
     return len(cells.times)

@@ -6,16 +6,16 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.steps import Steps
-from tvpfit.infer.descend import Posterior
-from tvpfit.infer.surrogate import Surrogate
 from tvpfit.problem.priors import Scalar
+from tvpfit.refine.descend import LocalPosterior
+from tvpfit.search.surrogate import Surrogate
 
 _SCAN_BUDGET = 4_000_000
 # A pulse earns nothing until its second edge is placed.
 _PATIENCE = 2
 
 
-def _fit(surrogate: Surrogate, changes: Floats) -> Posterior:
+def _fit(surrogate: Surrogate, changes: Floats) -> LocalPosterior:
     """Each change point has a prior about its own time; the cost makes that equal to an even one over the record."""
     record, curve, changes = surrogate.record, surrogate.curve, np.sort(changes)
     basis, sds = Steps(len(changes)), np.full(len(changes), record.span / 20)
@@ -28,7 +28,7 @@ def _fit(surrogate: Surrogate, changes: Floats) -> Posterior:
     return surrogate.fit(curve.on(basis, shape, shrink=False, search_cost=float(cost)))
 
 
-def step_fit(surrogate: Surrogate, wanted: int | None, most: int, to_beat: float) -> Posterior:
+def step_fit(surrogate: Surrogate, wanted: int | None, most: int, to_beat: float) -> LocalPosterior:
     """With `wanted` change points, or as many up to `most` as the evidence supports.
 
     A fit far below `to_beat`, the log evidence of another basis, is not polished.
@@ -39,7 +39,7 @@ def step_fit(surrogate: Surrogate, wanted: int | None, most: int, to_beat: float
     responses = surrogate.responses(Steps(count), np.concatenate([np.zeros(count + 1), places]))[:, 1 : count + 1]
     responses *= surrogate.curve.level.swing
 
-    def with_one_more(fit: Posterior) -> Posterior:
+    def with_one_more(fit: LocalPosterior) -> LocalPosterior:
         target, columns = surrogate.leftover(fit, responses)
         information = 1 + (columns**2).sum(axis=0)
         gains = (target @ columns) ** 2 / information - np.log(information)

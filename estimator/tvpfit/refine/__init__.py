@@ -1,0 +1,1 @@
+"""One form and one start give one local posterior."""

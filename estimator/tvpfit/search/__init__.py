@@ -1,0 +1,1 @@
+"""Propose forms, periods and starts, and weigh what refinement makes of them."""
