@@ -12,8 +12,8 @@ from tvpfit.arrays import Floats
 from tvpfit.basis.spline import Spline
 from tvpfit.errors import EstimationError
 from tvpfit.problem.problem import Problem
-from tvpfit.problem.resolve import resolve_settled
-from tvpfit.spec.request import Request
+from tvpfit.problem.resolve import Experiment, pose_settled
+from tvpfit.problem.settings import Settings
 
 FORMAT_VERSION = 1
 _FILTER = "filter_"
@@ -60,9 +60,9 @@ class Checkpoint:
             filter={name.removeprefix(_FILTER): value for name, value in arrays.items() if name.startswith(_FILTER)},
         )
 
-    def problem(self, request: Request) -> Problem:
-        """The problem that `unknowns` belong to, over the record of `request`."""
-        problem = resolve_settled(request, self.choices)
+    def problem(self, experiment: Experiment) -> Problem:
+        """The problem that `unknowns` belong to, over the record of `experiment`."""
+        problem = pose_settled(experiment, Settings.model_validate(self.choices))
         if len(problem.names) != len(self.unknowns):
             raise EstimationError("bad_checkpoint", "The checkpoint is of another model; fit the whole record anew.")
         for index, curve in enumerate(problem.curves):

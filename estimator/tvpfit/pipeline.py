@@ -18,14 +18,16 @@ from tvpfit.basis.steps import Steps
 from tvpfit.checkpoint import Checkpoint
 from tvpfit.compiled import cache_folder
 from tvpfit.errors import EstimationError
-from tvpfit.job import Job
+from tvpfit.job import Job, Outcome
 from tvpfit.model.catalogue import catalogue
+from tvpfit.posterior.forecast import predict_scenario
+from tvpfit.posterior.posterior import Members
 from tvpfit.problem.priors import natural, working
-from tvpfit.problem.resolve import resolve
+from tvpfit.problem.resolve import pose, resolve
+from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
-from tvpfit.report.answer import Answer
-from tvpfit.report.cautions import cautions_of
 from tvpfit.report.documents import distinct, ensemble_of, history_of, predictions_of, result_of
+from tvpfit.report.warnings import warnings_of
 from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Ensemble, History, Result
 
@@ -35,34 +37,40 @@ _BLAS = ThreadpoolController().select(user_api="blas")
 class Fit:
     """Everything that a job gives. All but `result` is worked out when first asked for."""
 
-    def __init__(self, result: Result, answer: Answer, fit_warnings: int) -> None:
+    def __init__(self, result: Result, outcome: Outcome, fit_warnings: int) -> None:
         self.result = result
-        self._answer, self._fit_warnings = answer, fit_warnings
+        self._outcome, self._fit_warnings = outcome, fit_warnings
 
     @cached_property
     def history(self) -> History:
         """The filter's estimates after each row, and the residuals."""
         with _numerics():
-            return history_of(self._answer)
+            return history_of(self._outcome.posterior, self._outcome.filter)
 
     @cached_property
     def ensemble(self) -> Ensemble:
         """A sample of the posterior."""
         with _numerics():
-            return ensemble_of(self._answer)
+            return ensemble_of(self._outcome.posterior.members)
 
     @cached_property
     def checkpoint(self) -> bytes:
         """What `fit(..., resume=checkpoint)` goes on from."""
-        answer, problem = self._answer, self._answer.problem
+        problem, states, unknowns = _own_members(self._outcome)
         return Checkpoint(
             choices=self.result.provenance.choices,
             span=problem.record.span,
-            states=problem.natural_states(answer.states[: len(problem.system.states)]),
-            unknowns=natural(problem.links, answer.unknowns),
+            states=problem.natural_states(states),
+            unknowns=natural(problem.links, unknowns),
             fit_warnings=self._fit_warnings,
-            filter={} if answer.refined else answer.filter.saved(),
+            filter=self._outcome.filter.saved() if self._outcome.posterior.method == "filter" else {},
         ).to_bytes()
+
+
+def _own_members(outcome: Outcome) -> Members:
+    """Without the states that the derivative form adds."""
+    problem, members = outcome.posterior.problem, outcome.posterior.members
+    return Members(problem, members.states[: len(problem.system.states)], members.unknowns)
 
 
 def estimate(request: Request | Mapping[str, Any]) -> Result:
@@ -85,21 +93,21 @@ def fit(
     request = request if isinstance(request, Request) else parse_request(request)
     saved = Checkpoint.from_bytes(resume) if resume else None
     seed = request.seed if request.seed is not None else saved.choices["seed"] if saved else secrets.randbits(32)
-    job = Job(request, seed, saved, Progress(progress))
+    settings, reporter = Settings.of(request, seed), Progress(progress)
     with _numerics():
-        resolved = resolve(request)
-        answer, choices, failed = job.run(resolved)
-        job.progress.stage(1)
-        cautions = failed + cautions_of(answer, resolved.unscaled, job.own_priors, job.progress)
-        result = result_of(request, answer, choices, cautions, job.progress)
-        fit_warnings, states = len(result.warnings), answer.states[: len(answer.problem.system.states)]
-        result.predictions, more = predictions_of(
-            answer.problem, states, answer.unknowns, request.predictions, seed, job.progress
-        )
+        experiment = resolve(request)
+        posed = pose(experiment, settings)
+        outcome = Job(experiment, settings, request.grid, saved, reporter).run(posed)
+        reporter.stage(1)
+        warnings = outcome.warnings + warnings_of(outcome.posterior, posed.unscaled)
+        result = result_of(request, outcome.posterior, outcome.choices, warnings)
+        fit_warnings, members = len(result.warnings), _own_members(outcome)
+        outlooks = [predict_scenario(members, scenario, seed, reporter) for scenario in request.predictions]
+        result.predictions, more = predictions_of(members, outlooks)
     result.warnings = distinct(result.warnings + more)
     result.provenance.seconds = perf_counter() - began
-    job.progress.finish()
-    return Fit(result, answer, fit_warnings)
+    reporter.finish()
+    return Fit(result, outcome, fit_warnings)
 
 
 def predict(
@@ -108,11 +116,10 @@ def predict(
     """`result` with the predictions of `request` in place of its own, from the posterior in its checkpoint."""
     began, saved, reporter = perf_counter(), Checkpoint.from_bytes(checkpoint), Progress(progress)
     with _numerics():
-        problem = saved.problem(request)
-        states, unknowns = problem.working_states(saved.states), working(problem.links, saved.unknowns)
-        predictions, more = predictions_of(
-            problem, states, unknowns, request.predictions, result.provenance.seed, reporter
-        )
+        problem, seed = saved.problem(resolve(request)), result.provenance.seed
+        members = Members(problem, problem.working_states(saved.states), working(problem.links, saved.unknowns))
+        outlooks = [predict_scenario(members, scenario, seed, reporter) for scenario in request.predictions]
+        predictions, more = predictions_of(members, outlooks)
     changes = {
         "label": request.label,
         "predictions": predictions,

@@ -11,9 +11,10 @@ from tvpfit.arrays import Floats
 from tvpfit.draws import generator
 from tvpfit.errors import EstimationError, refusal, suggest
 from tvpfit.model.parser import EquationError, names_used, with_names_replaced
-from tvpfit.problem.resolve import resolve
+from tvpfit.posterior.forecast import run_on
+from tvpfit.problem.resolve import pose, resolve
+from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
-from tvpfit.report.forecast import run_on
 from tvpfit.spec.base import Identifier, Part, Real, validated
 from tvpfit.spec.checks import check_names
 from tvpfit.spec.observations import Observations
@@ -48,8 +49,9 @@ def simulate(
     for name in names:
         if name not in observable:
             raise refusal(("observe",), f"'{name}' is not a state or an output. {suggest(name, observable)}")
-    problem = resolve(_as_request(experiment, model, stamps, names)).problem
-    rng, nodes = generator(secrets.randbits(32) if seed is None else seed, 4), problem.record.times
+    request, seed = _as_request(experiment, model, stamps, names), secrets.randbits(32) if seed is None else seed
+    problem = pose(resolve(request), Settings.of(request, seed)).problem
+    rng, nodes = generator(seed, 4), problem.record.times
     nothing = np.empty((0, 1))
     with np.errstate(all="ignore"):
         start, resets = problem.starting_states(nothing), np.ones(len(nodes), dtype=bool)

@@ -3,7 +3,8 @@ import pytest
 
 import tvpfit
 from tests.estimator.cases import solved
-from tvpfit.problem.resolve import resolve
+from tvpfit.problem.resolve import pose, resolve
+from tvpfit.problem.settings import Settings
 from tvpfit.solve.ensemble import trace
 from tvpfit.solve.integrate import EVER_STIFF, STEPS, STIFF, new_controls
 from tvpfit.spec.request import parse_request
@@ -13,7 +14,8 @@ VAN_DER_POL = {"x": "y", "y": "mu*(1 - x^2)*y - x + sin(t)"}
 
 def integrate(mu, times, tolerance, implicit=False):
     request = {"model": {"equations": VAN_DER_POL}, "constants": {"mu": mu}, "initial": {"x": 2, "y": 0.5}}
-    problem = resolve(parse_request(request | {"observations": {"t": [0, 1], "x": [1, 1]}})).problem
+    parsed = parse_request(request | {"observations": {"t": [0, 1], "x": [1, 1]}})
+    problem = pose(resolve(parsed), Settings.of(parsed, 0)).problem
     nothing, controls, seen = np.empty((0, 1)), new_controls(1), np.empty((len(times), 2, 1))
     fixed = (problem.plant(tolerance), problem.lanes(), problem.links, problem.starting_states(nothing), nothing)
     steps = 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,30 +10,49 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.model.system import System, system_of
 from tvpfit.problem import scales
-from tvpfit.problem.drivers import drivers_of
+from tvpfit.problem.drivers import Drivers, drivers_of
 from tvpfit.problem.forms import curve_of
 from tvpfit.problem.priors import Level, level_of, moments_of, scalar
 from tvpfit.problem.problem import NoiseLevels, Problem
 from tvpfit.problem.record import Record, read_record
+from tvpfit.problem.settings import Settings
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
-from tvpfit.spec.parts import Normal, Relative, Value, Varying, grid_times
+from tvpfit.spec.parts import Noise, Normal, Relative, Value, Varying, grid_times
 from tvpfit.spec.request import Request
 
 
-class Resolved(NamedTuple):
+@dataclass(frozen=True)
+class Experiment:
+    """What a request says that no choice alters."""
+
+    system: System
+    record: Record
+    drivers: Drivers
+    constants: dict[str, Value]
+
+
+def resolve(request: Request) -> Experiment:
+    system = system_of(request.system, request.constants, request.varying)
+    record = read_record(request, system)
+    known = {name: value for name, value in request.constants.items() if isinstance(value, float)}
+    return Experiment(
+        system, record, drivers_of(system, record, known, 0.0, _horizon(request, record)), request.constants
+    )
+
+
+class Posed(NamedTuple):
     problem: Problem
     initial: dict[str, Value]  # as given, with the defaults
     unscaled: list[str]  # states and curves whose size nothing revealed
 
 
-def resolve(request: Request) -> Resolved:
-    system = system_of(request.system, request.constants, request.varying)
-    record = read_record(request, system)
-    levels = {name: _stated_level(spec, name in system.positive) for name, spec in request.varying.items()}
-    initial = {state: request.initial[state] for state in system.states if state in request.initial}
+def pose(experiment: Experiment, settings: Settings) -> Posed:
+    system, record, constants = experiment.system, experiment.record, experiment.constants
+    levels = {name: _stated_level(spec, name in system.positive) for name, spec in settings.varying.items()}
+    initial = {state: settings.initial[state] for state in system.states if state in settings.initial}
     missing = [state for state in system.states if state not in initial and state not in system.counters]
 
-    typical = {name: _typical(value) for name, value in (request.constants | initial).items()}
+    typical = {name: _typical(value) for name, value in (constants | initial).items()}
     typical |= {name: scales.typical_value(series.values) for name, series in record.inputs.items()}
     typical |= {name: _typical_level(level, name in system.positive) for name, level in levels.items() if level}
     typical["t"] = record.origin + float(record.times[1])
@@ -43,15 +63,15 @@ def resolve(request: Request) -> Resolved:
     unscaled = [name for name in (*missing, *(name for name in levels if not levels[name])) if name not in sizes]
     initial |= {state: _default_initial(state, system, record, abs(sizes.get(state, 1.0))) for state in missing}
     # The single pass sizes its tolerance without the data, so that later rows do not change how earlier ones ran.
-    time = max(record.spacing, record.span / 100) if request.filter.refine else float(record.times[1])
+    time = max(record.spacing, record.span / 100) if settings.filter.refine else float(record.times[1])
     state_sizes = scales.state_sizes(system, typical | sizes, time)
 
-    known = {name: value for name, value in (request.constants | initial).items() if isinstance(value, float)}
+    known = {name: value for name, value in (constants | initial).items() if isinstance(value, float)}
     estimated = {
         name: scalar(
-            f"{name}.initial" if name in initial else name, prior, name in system.positive, request.filter.refine
+            f"{name}.initial" if name in initial else name, prior, name in system.positive, settings.filter.refine
         )
-        for name, prior in (request.constants | initial).items()
+        for name, prior in (constants | initial).items()
         if not isinstance(prior, float)
     }
     curves = (
@@ -60,30 +80,29 @@ def resolve(request: Request) -> Resolved:
             spec,
             levels[name] or _default_level(sizes.get(name, 1.0), name in system.positive),
             record,
-            request.filter,
+            settings.filter,
         )
-        for name, spec in request.varying.items()
+        for name, spec in settings.varying.items()
     )
     spreads = _spreads(system, record, initial, state_sizes)
-    constants = {name: known[name] for name in system.constants if name in known}
     problem = Problem(
         system=system,
         record=record,
-        drivers=drivers_of(system, record, constants, 0.0, _horizon(request, record)),
+        drivers=experiment.drivers,
         known=known,
         initial={state: estimated[state] for state in system.states if state in estimated},
         constants={name: estimated[name] for name in system.constants if name in estimated},
         curves=tuple(curves),
-        noise=_noise(request, system, record, spreads),
+        noise=_noise(settings.noise, system, record, spreads),
         sizes=state_sizes,
         spreads=spreads,
     )
-    return Resolved(problem, initial, unscaled)
+    return Posed(problem, initial, unscaled)
 
 
-def resolve_settled(request: Request, choices: Mapping[str, Any]) -> Problem:
+def pose_settled(experiment: Experiment, choices: Settings) -> Problem:
     """The problem under a result's choices. As the single pass reads them, they leave nothing to search for."""
-    return resolve(request.with_settings({**choices, "filter": choices["filter"] | {"refine": False}})).problem
+    return pose(experiment, choices.with_filter(refine=False)).problem
 
 
 def _horizon(request: Request, record: Record) -> float:
@@ -140,11 +159,11 @@ def _level(setting: Any) -> Any:
     return setting.relative if isinstance(setting, Relative) else setting
 
 
-def _noise(request: Request, system: System, record: Record, spreads: Floats) -> NoiseLevels:
-    given = [_level(request.noise.observation.get(name, "auto")) for name in record.columns]
+def _noise(noise: Noise, system: System, record: Record, spreads: Floats) -> NoiseLevels:
+    given = [_level(noise.observation.get(name, "auto")) for name in record.columns]
     observation = [scales.rough_noise(record.readings(i)) if sd == "auto" else sd for i, sd in enumerate(given)]
     process, open_process = np.zeros((2, len(system.states))), np.zeros((2, len(system.states)), dtype=bool)
-    for state, setting in request.noise.process.items():
+    for state, setting in noise.process.items():
         place = RELATIVE if isinstance(setting, Relative) else ABSOLUTE, system.states.index(state)
         if _level(setting) == "auto":
             open_process[place] = True

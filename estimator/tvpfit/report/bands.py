@@ -1,70 +1,14 @@
-"""Bands as arrays whose first axis is mean, sd, lower and upper."""
+"""Bands as the result has them."""
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.problem.priors import natural
-from tvpfit.solve.ensemble import Links
-from tvpfit.spec.result import Band, Estimate
-
-_Z = 1.959963984540054
-_NUMBERS_AT_ONCE = 2**20
-_POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-
-
-def batches(count: int, numbers_each: int) -> Iterator[slice]:
-    size = max(_NUMBERS_AT_ONCE // max(numbers_each, 1), 1)
-    return (slice(start, start + size) for start in range(0, count, size))
-
-
-def normal_band(mean: Floats, sd: Floats) -> Floats:
-    reach = _Z * sd
-    return np.array([mean, sd, mean - reach, mean + reach])
-
-
-def log_normal_band(log_mean: Floats, log_sd: Floats) -> Floats:
-    variance = np.minimum(log_sd**2, 100)
-    logs = np.array([log_mean + variance / 2, log_mean - _Z * log_sd, log_mean + _Z * log_sd])
-    mean, lower, upper = np.exp(np.minimum(logs, 300))
-    return np.array([mean, mean * np.sqrt(np.expm1(variance)), lower, upper])
-
-
-def positive_band(mean: Floats, sd: Floats) -> Floats:
-    """The log-normal with this mean and sd."""
-    mean = np.maximum(mean, 1e-300)
-    variance = np.log1p(np.minimum(sd / mean, 1e10) ** 2)
-    return log_normal_band(np.log(mean) - variance / 2, np.sqrt(variance))
-
-
-def linked_band(links: Links, mean: Floats, sd: Floats) -> Floats:
-    """Of unknowns (on the first axis) that are normal in their working coordinates."""
-    band = normal_band(mean, sd)
-    if links.kinds.any():
-        linked = links.kinds > 0
-        own = Links._make(part[linked] for part in links)
-        values = natural(own, mean[linked, ..., None] + sd[linked, ..., None] * _POINTS)
-        band[0, linked] = values @ _WEIGHTS
-        band[1, linked] = np.sqrt((values - band[0, linked, ..., None]) ** 2 @ _WEIGHTS)
-        band[2, linked], band[3, linked] = natural(own, band[2, linked]), natural(own, band[3, linked])
-    return band
-
-
-def sample_band(samples: Floats) -> Floats:
-    """Over the last axis, from the samples that are finite; NaN where none is."""
-    finite = np.abs(samples) < 1e150
-    counts, ordered = finite.sum(axis=-1), np.sort(np.where(finite, samples, np.nan))
-    mean = np.where(finite, samples, 0).sum(axis=-1) / counts
-    sd = np.sqrt((np.where(finite, samples - mean[..., None], 0) ** 2).sum(axis=-1) / np.maximum(counts - 1, 1))
-    last, ends = np.maximum(counts - 1, 0), []
-    for share in (0.025, 0.975):
-        # The k-th of n ordered draws has k / (n + 1) of the distribution below it, on average.
-        place = np.clip(share * (counts + 1) - 1, 0, last)[..., None]
-        below, above = (np.take_along_axis(ordered, side(place).astype(np.int64), -1) for side in (np.floor, np.ceil))
-        ends.append((below + (above - below) * (place % 1))[..., 0])
-    return np.array([mean, sd, np.minimum(ends[0], mean), np.maximum(ends[1], mean)])
+from tvpfit.errors import EstimationError
+from tvpfit.problem.problem import Problem
+from tvpfit.problem.times import Times
+from tvpfit.spec.result import Band, Estimate, ResultWarning
 
 
 def as_band(band: Floats) -> Band:
@@ -75,3 +19,20 @@ def as_band(band: Floats) -> Band:
 def as_estimate(band: Floats) -> Estimate:
     mean, sd, lower, upper = band.tolist()
     return Estimate(mean=mean, sd=sd, lower=lower, upper=upper)
+
+
+def named_bands(problem: Problem, times: Times, seen: Floats) -> tuple[dict[str, Band], list[ResultWarning]]:
+    """A result holds no NaN, so where a quantity has no value it repeats its nearest one, and says so."""
+    bands, warnings, sound = {}, [], math.isfinite(seen.sum())
+    for name, band in zip(problem.system.observables, seen.transpose(2, 0, 1), strict=True):
+        if not (sound or (finite := np.isfinite(band).all(axis=0)).all()):
+            when = problem.record.origin + times.local[~finite]
+            trouble = f"'{name}' has no finite value at {len(when)} grid point(s), from t = {when[0]:.6g}"
+            if not finite.any():
+                raise EstimationError("diverged", f"{trouble}. Check its expression, or ask for earlier times.")
+            message = f"{trouble}; its band there only repeats the nearest value. Check its expression and the grid."
+            warnings.append(ResultWarning(code="members_lost", message=message))
+            nearest = np.interp(times.local, times.local[finite], np.arange(finite.sum())).round().astype(np.int64)
+            band = band[:, finite][:, nearest]
+        bands[name] = as_band(band[:, times.order])
+    return bands, warnings

@@ -14,11 +14,11 @@ from tvpfit.filter.ensemble_filter import EnsembleFilter
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.priors import Level, natural, working
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.refine.anneal import Refined, refine, relinearised
 from tvpfit.refine.descend import LocalPosterior
 from tvpfit.search.select import choose
-from tvpfit.spec.request import Request
 
 
 class Earlier(NamedTuple):
@@ -96,15 +96,15 @@ def _sized(fit: LocalPosterior, unsized: list[int]) -> Problem:
     return problem
 
 
-def unsized_curves(request: Request) -> list[int]:
-    return [index for index, spec in enumerate(request.varying.values()) if not (spec.range or spec.prior)]
+def unsized_curves(settings: Settings) -> list[int]:
+    return [index for index, spec in enumerate(settings.varying.values()) if not (spec.range or spec.prior)]
 
 
 def search(
-    request: Request, problem: Problem, guide: EnsembleFilter | None, earlier: Earlier | None, progress: Progress
+    settings: Settings, problem: Problem, guide: EnsembleFilter | None, earlier: Earlier | None, progress: Progress
 ) -> Found | None:
     """None if no trajectory could be followed through the record."""
-    unsized, start = unsized_curves(request), None
+    unsized, start = unsized_curves(settings), None
     if earlier:
         start = _located(problem, earlier)
     elif guide and guide.nodes_done == len(problem.record.times):
@@ -118,9 +118,9 @@ def search(
         if all(1 / 30 < sized.curves[i].level.swing / before.curves[i].level.swing < 30 for i in unsized):
             break
     choices = {}
-    for index, spec in enumerate(request.varying.values()):
+    for index, spec in enumerate(settings.varying.values()):
         if not is_stated(spec, refine=True):
-            choice = choose(fit, index, spec, request.filter.form == "derivative", progress)
+            choice = choose(fit, index, spec, settings.filter.form == "derivative", progress)
             if choice is None:
                 return None
             fit, choices[index] = choice.best, choice

@@ -1,10 +1,9 @@
 """The request: what is known, what was measured, and what is wanted."""
 
 from collections.abc import Mapping
-from functools import cache
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, TypeAdapter, ValidationInfo, model_validator
+from pydantic import Discriminator, Field, ValidationInfo, model_validator
 
 from tvpfit.errors import refusal, suggest
 from tvpfit.model.catalogue import catalogue_model
@@ -68,11 +67,6 @@ class Request(Part):
         """The request as JSON data, fit to be posted again."""
         return self.model_dump(mode="json", exclude_defaults=True)
 
-    def with_settings(self, settings: Mapping[str, Any]) -> "Request":
-        """With some keys replaced, as by a result's `provenance.choices`. The observations are shared, not copied."""
-        parsed = {key: _adapter(key).validate_python(value) for key, value in settings.items()}
-        return self.model_copy(update=parsed)
-
     @model_validator(mode="before")
     @classmethod
     def _prepare(cls, data: Any, info: ValidationInfo) -> Any:
@@ -91,12 +85,6 @@ class Request(Part):
         if limits:
             sizes.check_memory(self, limits)
         return self
-
-
-@cache
-def _adapter(key: str) -> TypeAdapter[Any]:
-    annotation: Any = Request.model_fields[key].annotation
-    return TypeAdapter(annotation)
 
 
 def _with_our_names(data: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -8,12 +8,12 @@ import numpy as np
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.priors import link_slopes
 from tvpfit.problem.problem import Problem
-from tvpfit.problem.resolve import Resolved, log_normal
+from tvpfit.problem.resolve import Posed, log_normal
+from tvpfit.problem.settings import Settings
 from tvpfit.refine.descend import LocalPosterior
 from tvpfit.search.periods import period_of
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
-from tvpfit.spec.parts import Between, Normal, Value, Varying
-from tvpfit.spec.request import Request
+from tvpfit.spec.parts import Noise, Normal, Varying
 
 # A prior made from a fit is this many posterior sds wide, so that fitting again hardly counts the data twice.
 _ROOM = 6
@@ -28,7 +28,7 @@ def noise_settings(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _varying(spec: Varying, fit: LocalPosterior, index: int, refine: bool) -> dict[str, Any]:
+def _varying(spec: Varying, fit: LocalPosterior, index: int, refine: bool) -> Varying:
     problem, curve = fit.problem, fit.problem.curves[index]
     chosen = curve.basis.settings() | {"shrink": curve.shrink}
     if not spec.prior:
@@ -37,7 +37,7 @@ def _varying(spec: Varying, fit: LocalPosterior, index: int, refine: bool) -> di
         chosen["range"] = {"low": low, "high": high}
     chosen |= spec.model_dump(exclude_none=True, exclude={"period"} if spec.period == "auto" else None)
     if is_stated(spec, refine):
-        return chosen
+        return Varying.model_validate(chosen)
     shape = problem.shape(index)
     sds = (np.linalg.norm(fit.root, axis=1) * link_slopes(problem.links, fit.mean))[shape].tolist()
     if curve.basis.jumps:
@@ -50,7 +50,7 @@ def _varying(spec: Varying, fit: LocalPosterior, index: int, refine: bool) -> di
             "low": max(period - reach, window.low),
             "high": min(period + reach, window.low + window.width),
         }
-    return chosen
+    return Varying.model_validate(chosen)
 
 
 def _initial(state: str, fit: LocalPosterior) -> Normal:
@@ -65,25 +65,16 @@ def _initial(state: str, fit: LocalPosterior) -> Normal:
     )
 
 
-def initial_priors(request: Request, resolved: Resolved, fit: LocalPosterior | None) -> dict[str, Value]:
-    return {
-        state: _initial(state, fit) if fit and state not in request.initial else value
-        for state, value in resolved.initial.items()
-    }
-
-
-def choices_of(
-    request: Request, resolved: Resolved, fit: LocalPosterior | None, members: int, seed: int
-) -> dict[str, Any]:
+def choices_of(settings: Settings, posed: Posed, fit: LocalPosterior | None, members: int) -> Settings:
     varying = {
-        name: _varying(spec, fit, index, request.filter.refine) if fit else spec.model_dump(exclude_none=True)
-        for index, (name, spec) in enumerate(request.varying.items())
+        name: _varying(spec, fit, index, settings.filter.refine) if fit else spec
+        for index, (name, spec) in enumerate(settings.varying.items())
     }
-    initial = initial_priors(request, resolved, fit)
-    return {
-        "varying": varying,
-        "initial": {state: v.model_dump() if isinstance(v, Normal | Between) else v for state, v in initial.items()},
-        "noise": noise_settings(fit.problem if fit else resolved.problem),
-        "filter": {"members": members, "form": request.filter.form, "refine": request.filter.refine},
-        "seed": seed,
+    initial = {
+        state: _initial(state, fit) if fit and state not in settings.initial else value
+        for state, value in posed.initial.items()
     }
+    noise = Noise.model_validate(noise_settings(fit.problem if fit else posed.problem))
+    return settings.with_filter(members=members).model_copy(
+        update={"varying": varying, "initial": initial, "noise": noise}
+    )

@@ -1,27 +1,25 @@
 """Run the ensemble on, with no more data: past the record, or under other initial states and constants."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tvpfit.arrays import Flags, Floats
 from tvpfit.compiled import LANES
 from tvpfit.draws import generator, matched_normal
-from tvpfit.errors import EstimationError
+from tvpfit.posterior.bands import batches, curve_band, sample_band
+from tvpfit.posterior.posterior import Loss, Members
 from tvpfit.problem.drivers import drivers_of
 from tvpfit.problem.priors import Scalar, draw, links_of, natural, scalar
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.times import Times
 from tvpfit.progress import Progress
 from tvpfit.refine.smooth import smoothed
-from tvpfit.report.answer import Times
-from tvpfit.report.bands import as_band, batches, sample_band
-from tvpfit.report.curves import curve_band
 from tvpfit.solve.ensemble import Links, trace
 from tvpfit.solve.integrate import new_controls
 from tvpfit.spec.parts import Scenario, Value
-from tvpfit.spec.result import Band, Prediction, ResultWarning
 
 _TOLERANCE = 1e-7
 _MOST_ROWS_AHEAD = 200_000
@@ -81,7 +79,7 @@ def forecast(
     rng: np.random.Generator,
     progress: Progress,
     times_are_rows: bool = False,
-) -> tuple[Floats, list[ResultWarning]]:
+) -> tuple[Floats, Loss | None]:
     """Band × times × observables."""
     rows = _rows_between(problem, start, times)
     stops = np.unique(np.concatenate([[start], rows, times]))
@@ -91,28 +89,27 @@ def forecast(
     for batch, seen in run_on(problem, links, states, unknowns, stops, resets, rng, progress):
         bands.append(sample_band(seen[wanted[batch]]))
         lost = int(np.isnan(seen[-1, 0]).sum())
-    message = (
-        f"{lost} of {states.shape[1]} members blew up in the run to t = {problem.record.origin + times[-1]:.6g}, and "
-        "the bands describe only the others. Predict less far, or check that the model is stable there."
-    )
-    return np.concatenate(bands, axis=1), [ResultWarning(code="members_lost", message=message)] * bool(lost)
+    loss = Loss(lost, states.shape[1], problem.record.origin + times[-1]) if lost else None
+    return np.concatenate(bands, axis=1), loss
 
 
-def named_bands(problem: Problem, times: Times, seen: Floats) -> tuple[dict[str, Band], list[ResultWarning]]:
-    """A result holds no NaN, so where a quantity has no value it repeats its nearest one, and says so."""
-    bands, cautions, sound = {}, [], math.isfinite(seen.sum())
-    for name, band in zip(problem.system.observables, seen.transpose(2, 0, 1), strict=True):
-        if not (sound or (finite := np.isfinite(band).all(axis=0)).all()):
-            when = problem.record.origin + times.local[~finite]
-            trouble = f"'{name}' has no finite value at {len(when)} grid point(s), from t = {when[0]:.6g}"
-            if not finite.any():
-                raise EstimationError("diverged", f"{trouble}. Check its expression, or ask for earlier times.")
-            message = f"{trouble}; its band there only repeats the nearest value. Check its expression and the grid."
-            cautions.append(ResultWarning(code="members_lost", message=message))
-            nearest = np.interp(times.local, times.local[finite], np.arange(finite.sum())).round().astype(np.int64)
-            band = band[:, finite][:, nearest]
-        bands[name] = as_band(band[:, times.order])
-    return bands, cautions
+def extended(seen: Floats, members: Members, times: Times, seed: int, progress: Progress) -> tuple[Floats, Loss | None]:
+    """`seen`, which is for the times in the record, with a forecast for the later ones."""
+    problem = members.problem
+    if not len(beyond := times.beyond(problem)):
+        return seen, None
+    start, rng = problem.record.span, generator(seed, 3)
+    ahead, loss = forecast(problem, problem.links, members.states, members.unknowns, start, beyond, rng, progress)
+    return np.concatenate([seen, ahead], axis=1), loss
+
+
+class Outlook(NamedTuple):
+    """The bands of one scenario."""
+
+    times: Times
+    seen: Floats
+    curves: list[Floats]
+    loss: Loss | None
 
 
 def _drawn(name: str, value: Value, problem: Problem, members: int, rng: np.random.Generator) -> Floats:
@@ -122,10 +119,9 @@ def _drawn(name: str, value: Value, problem: Problem, members: int, rng: np.rand
     return np.asarray(natural(links_of(scalars, [-1]), draw(scalars, members, rng))[0])
 
 
-def predict_scenario(
-    problem: Problem, states: Floats, unknowns: Floats, scenario: Scenario, seed: int, progress: Progress
-) -> tuple[Prediction, list[ResultWarning]]:
-    """`states` are at the last row. The scenario's changes take effect when its run starts."""
+def predict_scenario(sample: Members, scenario: Scenario, seed: int, progress: Progress) -> Outlook:
+    """The scenario's changes take effect when its run starts."""
+    problem, states, unknowns = sample
     system, record, members = problem.system, problem.record, states.shape[1]
     times, rng, mean = Times.of(scenario.grid, problem), generator(seed, 2), unknowns.mean(axis=1)
     first = float(times.local[0])
@@ -158,10 +154,6 @@ def predict_scenario(
     seen, lost = forecast(
         problem, links, start_states, all_unknowns, start, times.local, rng, progress, times_are_rows=True
     )
-    bands, undefined = named_bands(problem, times, seen)
     root = (unknowns - mean[:, None]) / np.sqrt(members - 1)
-    curves = {
-        curve.name: as_band(curve_band(problem, index, times.local, mean, root, unknowns)[:, times.order])
-        for index, curve in enumerate(problem.curves)
-    }
-    return Prediction(grid=times.asked.tolist(), states=bands, varying=curves), lost + undefined
+    curves = [curve_band(problem, index, times.local, mean, root, unknowns) for index in range(len(problem.curves))]
+    return Outlook(times, seen, curves, lost)

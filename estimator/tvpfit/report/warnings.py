@@ -2,21 +2,13 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
-from tvpfit.problem.priors import natural
+from tvpfit.posterior.identify import unreached
+from tvpfit.posterior.posterior import Loss, Posterior
 from tvpfit.problem.problem import Problem
-from tvpfit.progress import Progress
-from tvpfit.refine.anneal import Sweeper, inflation_share
-from tvpfit.report.answer import Answer
-from tvpfit.report.identify import undetermined, unreached
-from tvpfit.search.periods import certain_harmonics, is_multiple, period_of
 from tvpfit.spec.result import ResultWarning
 
-# Log evidence within which two periods fit alike.
-_ALIKE = 3.0
 _MUCH_INFLATION = 0.025
 
 
@@ -25,17 +17,16 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
 
 
-def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress: Progress) -> list[ResultWarning]:
-    """`own_priors` says that the filter ran on the user's priors, so that its losses are theirs to mend."""
-    found = [*_poor_fit(answer), *_strained(answer), *_not_converged(answer), *_not_identifiable(answer, progress)]
+def warnings_of(posterior: Posterior, unscaled: list[str]) -> list[ResultWarning]:
+    found = [*_poor_fit(posterior), *_strained(posterior), *_not_converged(posterior), *_not_identifiable(posterior)]
     if found and unscaled:
         message = (
             f"The data set no scale for {_listed(unscaled)}. "
             "Give 'range' for a varying parameter, and 'initial' for a state."
         )
         found.append(ResultWarning(code="not_identifiable", message=message))
-    found += [*_noise_unknown(answer), *_collapse(answer), *_ambiguous_periods(answer)]
-    if (lost := answer.filter.lost) and (not answer.refined or (own_priors and answer.filter.blown_up)):
+    found += [*_noise_unknown(posterior), *_collapse(posterior), *_ambiguous_periods(posterior)]
+    if lost := posterior.doubts.replaced:
         message = (
             f"Members of the filter blew up {lost} time(s) and were replaced by copies of others. Narrow 'range', "
             "'initial' or the priors of constants, or declare names in 'model.positive'."
@@ -44,9 +35,9 @@ def cautions_of(answer: Answer, unscaled: list[str], own_priors: bool, progress:
     return found
 
 
-def _poor_fit(answer: Answer) -> Iterator[ResultWarning]:
-    problem = answer.problem
-    for name, verdict, drift in zip(problem.record.columns, answer.verdicts, problem.noise.drift, strict=True):
+def _poor_fit(posterior: Posterior) -> Iterator[ResultWarning]:
+    problem = posterior.problem
+    for name, verdict, drift in zip(problem.record.columns, posterior.verdicts, problem.noise.drift, strict=True):
         if verdict.outlier is not None:
             time, value = (part[verdict.outlier] for part in problem.record.columns[name])
             yield ResultWarning(
@@ -77,9 +68,9 @@ def _poor_fit(answer: Answer) -> Iterator[ResultWarning]:
         )
 
 
-def _strained(answer: Answer) -> Iterator[ResultWarning]:
+def _strained(posterior: Posterior) -> Iterator[ResultWarning]:
     """A little added noise holds a chaotic trajectory to the data. A lot of it hides a wrong model."""
-    if answer.refined and (share := inflation_share(answer.problem)) > _MUCH_INFLATION:
+    if (share := posterior.doubts.inflation) > _MUCH_INFLATION:
         yield ResultWarning(
             code="poor_fit",
             message=f"The model follows the data only with process noise of {share:.0%} of the states' spread in each "
@@ -87,19 +78,14 @@ def _strained(answer: Answer) -> Iterator[ResultWarning]:
         )
 
 
-def _not_converged(answer: Answer) -> Iterator[ResultWarning]:
-    if answer.refined:
-        if answer.found and not answer.found.posterior.converged:
-            yield ResultWarning(
-                code="not_converged",
-                message="Refinement stopped short of an optimum, so the bands are rough. Narrow 'range', 'initial' "
-                "and the priors of constants, or add 'noise.process'.",
-            )
-        return
-    history = answer.filter.log.history[:, len(answer.states) :]
-    earlier = history[3 * len(history) // 4]
-    moving = np.abs(history[-1, :, 0] - earlier[:, 0]) > 4 * earlier[:, 1]
-    if names := [name for name, moved in zip(answer.problem.names, moving, strict=True) if moved]:
+def _not_converged(posterior: Posterior) -> Iterator[ResultWarning]:
+    if posterior.doubts.stopped_short:
+        yield ResultWarning(
+            code="not_converged",
+            message="Refinement stopped short of an optimum, so the bands are rough. Narrow 'range', 'initial' "
+            "and the priors of constants, or add 'noise.process'.",
+        )
+    if names := posterior.doubts.still_moving:
         yield ResultWarning(
             code="not_converged",
             message=f"{_listed(names[:5])} still moved by many sds over the last quarter of the record. "
@@ -107,26 +93,14 @@ def _not_converged(answer: Answer) -> Iterator[ResultWarning]:
         )
 
 
-def _information(answer: Answer, progress: Progress) -> Floats | None:
-    problem = answer.problem
-    if answer.refined and answer.found:
-        return answer.found.posterior.information
-    if len(problem.constants) + len(problem.curves) < 2:
-        return None
-    regression = Sweeper(progress)(problem, answer.mean)
-    return regression.gram[:-1, :-1] if regression else None
-
-
-def _not_identifiable(answer: Answer, progress: Progress) -> Iterator[ResultWarning]:
-    if lost := unreached(answer.problem):
+def _not_identifiable(posterior: Posterior) -> Iterator[ResultWarning]:
+    if lost := unreached(posterior.problem):
         yield ResultWarning(
             code="not_identifiable",
             message=f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "
             "Observe a state that is affected.",
         )
-    information = _information(answer, progress)
-    names = [] if information is None else undetermined(answer.problem, answer.mean, information)
-    if names := [name for name in names if name not in lost]:
+    if names := [name for name in posterior.doubts.undetermined if name not in lost]:
         yield ResultWarning(
             code="not_identifiable",
             message=f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the "
@@ -135,12 +109,8 @@ def _not_identifiable(answer: Answer, progress: Progress) -> Iterator[ResultWarn
         )
 
 
-def _noise_unknown(answer: Answer) -> Iterator[ResultWarning]:
-    if answer.found is None:
-        return
-    fit = answer.found.posterior
-    few = fit.problem.noise.open_observation & (fit.freedom < 3)
-    if names := [name for name, short in zip(fit.problem.record.columns, few, strict=True) if short]:
+def _noise_unknown(posterior: Posterior) -> Iterator[ResultWarning]:
+    if names := posterior.doubts.noise_unknown:
         yield ResultWarning(
             code="not_identifiable",
             message=f"Too few rows are left over to tell the noise of {_listed(names)} from the curve, so the "
@@ -148,11 +118,11 @@ def _noise_unknown(answer: Answer) -> Iterator[ResultWarning]:
         )
 
 
-def _collapse(answer: Answer) -> Iterator[ResultWarning]:
-    unknowns, members = answer.unknowns.shape
-    if members <= (unknowns if answer.refined else 2.5 * unknowns):
+def _collapse(posterior: Posterior) -> Iterator[ResultWarning]:
+    unknowns, members = posterior.members.unknowns.shape
+    if posterior.doubts.too_few_members:
         trouble = f"{members} members are too few for {unknowns} unknowns"
-    elif not answer.refined and all(verdict.misfit > 5 for verdict in answer.verdicts):
+    elif posterior.doubts.collapsed:
         trouble = "The ensemble has shrunk around an answer that misses the data"
     else:
         return
@@ -163,31 +133,30 @@ def _collapse(answer: Answer) -> Iterator[ResultWarning]:
     )
 
 
-def _ambiguous_periods(answer: Answer) -> Iterator[ResultWarning]:
-    if answer.found is None:
-        return
-    fit = answer.found.posterior
-    for index, rivals in answer.found.rivals.items():
-        curve, period = fit.problem.curves[index], period_of(fit, index)
-        if not (period and curve.shape):
-            continue
-        close = [period_of(rival, index) for rival in rivals if rival.log_evidence > fit.log_evidence - _ALIKE]
-        if not certain_harmonics(fit, index):
-            trouble = f"The data show no clear period in '{curve.name}'"
-        elif others := [f"{other:.5g}" for other in close if other and not is_multiple(other, period)]:
-            trouble = f"For '{curve.name}', a period of {' or '.join(others[:3])} fits about as well as {period:.5g}"
-        else:
-            continue
+def _ambiguous_periods(posterior: Posterior) -> Iterator[ResultWarning]:
+    for name, period, rivals in posterior.doubts.ambiguities:
+        others = " or ".join(f"{other:.5g}" for other in rivals[:3])
+        trouble = f"For '{name}', a period of {others} fits about as well as {period:.5g}"
+        trouble = trouble if rivals else f"The data show no clear period in '{name}'"
         yield ResultWarning(code="period_ambiguous", message=f"{trouble}. Narrow 'period', or record for longer.")
 
 
-def extrapolation(problem: Problem, mean: Floats, grids: list[Floats]) -> list[ResultWarning]:
+def lost_in_forecast(loss: Loss | None) -> Iterator[ResultWarning]:
+    if loss:
+        yield ResultWarning(
+            code="members_lost",
+            message=f"{loss.lost} of {loss.members} members blew up in the run to t = {loss.until:.6g}, and "
+            "the bands describe only the others. Predict less far, or check that the model is stable there.",
+        )
+
+
+def extrapolation(problem: Problem, values: Floats, grids: list[Floats]) -> list[ResultWarning]:
     """`grids` are sorted times since the origin. A curve seen for a whole period is known beyond the record too."""
     span = problem.record.span
     if not any(times[-1] > span or times[0] < 0 for times in grids):
         return []
 
-    values, unknown = natural(problem.links, mean), []
+    unknown = []
     for curve, place in zip(problem.curves, problem.places, strict=True):
         basis = curve.basis
         if not (isinstance(basis, Fourier) and basis.periodic and (basis.period or values[place][-1]) <= span):

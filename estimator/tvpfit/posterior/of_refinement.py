@@ -1,6 +1,4 @@
-"""The answer of each method: the filter's single pass, and the refined posterior."""
-
-import math
+"""The posterior that refinement found, with smoothed states."""
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -9,45 +7,26 @@ from tvpfit.arrays import Floats
 from tvpfit.draws import generator, matched_normal
 from tvpfit.filter.ensemble_filter import EnsembleFilter
 from tvpfit.model.tree import evaluate
+from tvpfit.posterior.bands import batches, curve_band, linked_band, log_normal_band, normal_band, sample_band
+from tvpfit.posterior.forecast import extended
+from tvpfit.posterior.identify import undetermined
+from tvpfit.posterior.of_search import ambiguities, candidates_of, noise_unknown
+from tvpfit.posterior.posterior import Doubts, Members, Posterior
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.times import Times
 from tvpfit.progress import Progress
+from tvpfit.refine.anneal import inflation_share
 from tvpfit.refine.smooth import Smoothed, smoothed
-from tvpfit.report.answer import Answer, Times
-from tvpfit.report.bands import batches, log_normal_band, normal_band, positive_band, sample_band
 from tvpfit.search.search import Found
 
 _FOR_QUANTILES = 1_000
 
 
-def filtered_answer(problem: Problem, run: EnsembleFilter, times: Times, found: Found | None) -> Answer:
-    record, system, log, unknowns = problem.record, run.problem.system, run.log, run.unknowns
-    seen = normal_band(log.running[..., 0], log.running[..., 1])
-    for row, state in enumerate(system.states):
-        if state in system.positive:
-            seen[:, :, row] = positive_band(log.running[:, row, 0], log.running[:, row, 1])
-    by_slot = np.empty_like(log.innovations)
-    by_slot[record.cells.slots] = log.innovations
-    misfit = by_slot @ by_slot + len(by_slot) * math.log(2 * math.pi)
-    mean = unknowns.sum(axis=1) / unknowns.shape[1]
-    return Answer(
-        problem=problem,
-        mean=mean,
-        root=(unknowns - mean[:, None]) * (unknowns.shape[1] - 1) ** -0.5,
-        unknowns=unknowns,
-        shaped=unknowns[:, : 2 * _FOR_QUANTILES],
-        states=run.states,
-        times=times,
-        seen=seen,
-        residuals=[by_slot[block] for block in record.blocks],
-        log_evidence=float(-misfit / 2 - np.log(log.spreads).sum() - record.log_jacobian),
-        filter=run,
-        found=found,
-        refined=False,
-    )
-
-
-def refined_answer(found: Found, run: EnsembleFilter, times: Times, seed: int, progress: Progress) -> Answer:
+def posterior_of_refinement(
+    found: Found, run: EnsembleFilter, own_priors: bool, times: Times, seed: int, progress: Progress
+) -> Posterior:
+    """`own_priors` says that the filter ran on the user's priors, so that its losses are theirs to mend."""
     fit, rng = found.posterior, generator(seed, 1)
     problem, within = fit.problem, times.within(fit.problem)
     # Noise estimated from few residuals makes the posterior a Student's t, which is wider.
@@ -63,22 +42,33 @@ def refined_answer(found: Found, run: EnsembleFilter, times: Times, seed: int, p
     unknowns, normal = sample(run.ensemble.shape[1])
     needs_quantiles = problem.system.outputs or any(curve.shape for curve in problem.curves)
     many = sample(_FOR_QUANTILES) if needs_quantiles else (unknowns, normal)
-    return Answer(
+    members = Members(problem, np.ascontiguousarray(path.sample(slice(-1, None), unknowns, normal)[0]), unknowns)
+    parts = [_state_bands(problem, path, root)[:, : len(within)], _output_bands(problem, path, within, *many)]
+    seen, loss = extended(np.concatenate(parts, axis=2), members, times, seed, progress)
+    return Posterior(
         problem=problem,
-        mean=fit.mean,
-        root=root,
-        unknowns=unknowns,
-        shaped=many[0],
-        states=np.ascontiguousarray(path.sample(slice(-1, None), unknowns, normal)[0]),
         times=times,
-        seen=np.concatenate(
-            [_state_bands(problem, path, root)[:, : len(within)], _output_bands(problem, path, within, *many)], axis=2
-        ),
+        unknowns=linked_band(problem.links, fit.mean, np.sqrt(np.vecdot(root, root))),
+        curves=[curve_band(problem, i, times.local, fit.mean, root, many[0]) for i in range(len(problem.curves))],
+        seen=seen,
+        members=members,
         residuals=fit.residuals,
+        verdicts=fit.verdicts,
         log_evidence=fit.log_evidence,
-        filter=run,
-        found=found,
-        refined=True,
+        candidates=candidates_of(found),
+        doubts=Doubts(
+            stopped_short=not fit.converged,
+            inflation=inflation_share(problem),
+            undetermined=undetermined(problem, fit.mean, fit.information),
+            noise_unknown=noise_unknown(found),
+            ambiguities=list(ambiguities(found)),
+            too_few_members=unknowns.shape[1] <= len(unknowns),
+            replaced=run.lost if own_priors and run.blown_up else 0,
+            forecast=loss,
+        ),
+        method="refined",
+        stiff=fit.stiff,
+        members_lost=run.lost,
     )
 
 

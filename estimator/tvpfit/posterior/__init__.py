@@ -1,0 +1,1 @@
+"""One kind of posterior, from the filter or from refinement, and running it on."""

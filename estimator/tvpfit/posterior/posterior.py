@@ -1,0 +1,70 @@
+"""All that the report needs, in one shape whichever method made it."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tvpfit.arrays import Floats
+from tvpfit.noise.residuals import Verdict
+from tvpfit.problem.problem import Problem
+from tvpfit.problem.times import Times
+from tvpfit.spec.result import Candidate
+
+
+class Members(NamedTuple):
+    """A sample of the posterior in working coordinates, with a column for each member."""
+
+    problem: Problem  # the derivative form's has more states than the request
+    states: Floats  # at the last row
+    unknowns: Floats
+
+
+class Loss(NamedTuple):
+    """So many of the members blew up in a run with no data, up to this time."""
+
+    lost: int
+    members: int
+    until: float
+
+
+class Ambiguity(NamedTuple):
+    """A period that is in doubt. With no rivals, the curve shows no clear period at all."""
+
+    curve: str
+    period: float
+    rivals: list[float]
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """What the method saw that the user should hear of. Each default is the sound case."""
+
+    stopped_short: bool = False
+    still_moving: list[str] = field(default_factory=list)
+    inflation: float = 0.0  # process noise that was added, as a share of the states' spread in each row
+    undetermined: list[str] = field(default_factory=list)
+    noise_unknown: list[str] = field(default_factory=list)
+    ambiguities: list[Ambiguity] = field(default_factory=list)
+    too_few_members: bool = False
+    collapsed: bool = False
+    replaced: int = 0  # members that blew up in the pass that gave the answer
+    forecast: Loss | None = None
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Bands are in natural units, with mean, sd, lower and upper on their first axis."""
+
+    problem: Problem
+    times: Times
+    unknowns: Floats  # band × unknowns
+    curves: list[Floats]  # band × times
+    seen: Floats  # band × times × observables
+    members: Members
+    residuals: list[Floats]
+    verdicts: list[Verdict]
+    log_evidence: float
+    candidates: list[Candidate]
+    doubts: Doubts
+    method: str
+    stiff: bool
+    members_lost: int
