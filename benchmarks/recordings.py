@@ -2,7 +2,8 @@
 
 python -m benchmarks.recordings FOLDER
 
-FOLDER holds tclab/sine_300s.csv, tclab/sine_120s.csv, measles/london_weekly.csv and measles/london_annual.csv.
+FOLDER holds battery/run.csv, silverbox/run.csv, emps/run.csv, house/run.csv, tclab/sine_300s.csv, tclab/sine_120s.csv,
+measles/london_weekly.csv and measles/london_annual.csv. With --plot FILE, each curve is drawn over its truth.
 """
 
 from collections.abc import Iterator
@@ -11,13 +12,12 @@ from typing import Any
 
 import click
 import numpy as np
+from matplotlib.figure import Figure
 
 import tvpfit
-from benchmarks.oscillator import score
 from benchmarks.report import print_table
+from benchmarks.smoother import HEADINGS, compared
 
-# The Dowling lab's constants, fitted to another run.
-HEATER = {"to_room": 0.0417052, "to_sensor": 0.00944071, "heater_capacity": 6.0274, "sensor_capacity": 0.171357}
 # He, Ionides and King (2010), by the year.
 MEASLES = {"imports": 2.9, "death": 0.02, "onset": 28.9, "recovery": 30.4, "reported": 0.488}
 
@@ -26,35 +26,49 @@ def read(path: Path) -> Any:
     return np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
 
 
-def heater_rows(folder: Path) -> Iterator[list[str]]:
-    equations = {
-        "heater": "(0.032*power - to_room*(heater - room) - to_sensor*(heater - sensor)) / heater_capacity",
-        "sensor": "to_sensor*(heater - sensor) / sensor_capacity",
+def about(mean: float, sd: float) -> dict[str, float]:
+    return {"mean": mean, "sd": sd}
+
+
+def rig(table: Any, curve: str, seen: list[str], **keys: Any) -> tuple[dict[str, Any], Any]:
+    """A request with nothing said of the curve, and the logged curve that is kept from it."""
+    rows = {name: table[name] for name in ["t", *seen]}
+    return keys | {"varying": {curve: {}}, "observations": rows, "grid": list(table["t"]), "seed": 0}, table[curve]
+
+
+def rigs(folder: Path) -> Iterator[tuple[str, tuple[dict[str, Any], Any]]]:
+    """The constants were fitted to other runs of each rig, but for the positioner's, which are the published ones."""
+    cell = {
+        "equations": {
+            "used": "-I/10440",
+            "fast": "(0.0088731*I - fast)/0.82136",
+            "slow": "(0.0221079*I - slow)/33.7839",
+        },
+        "outputs": {"V": "4.14622 - 1.10912*used + 0.454178*used**2 + 0.0245268*I + fast + slow"},
     }
+    start = dict.fromkeys(cell["equations"], 0)
+    yield "A battery's current", rig(read(folder / "battery/run.csv"), "I", ["V"], model=cell, initial=start)
+    duffing = {"equations": {"y": "v", "v": "(u - 2.24977e-4*v - 0.989498*y - 3.92214*y**3)/5.36926e-6"}}
+    start = {"y": about(0, 0.1), "v": about(0, 50)}
+    yield "Silverbox", rig(read(folder / "silverbox/run.csv"), "u", ["y"], model=duffing, initial=start)
+    stage = {"equations": {"q": "v", "v": "(35.15065*u - 203.5034*v - 20.3935*tanh(1000*v) + 3.1648)/95.1089"}}
+    start = {"q": about(0, 0.001), "v": about(0, 0.02)}
+    yield "A positioner's motor", rig(read(folder / "emps/run.csv"), "u", ["q"], model=stage, initial=start)
     for period in (300, 120):
         table = read(folder / f"tclab/sine_{period}s.csv")
-        room = float(table["T1"][0])
-        result = tvpfit.estimate(
-            {
-                "model": {"equations": equations},
-                "constants": HEATER | {"room": room},
-                "varying": {"power": {"period": "auto"}},
-                "initial": {state: {"mean": room, "sd": 0.5} for state in equations},
-                "observations": {"t": table["Time"], "sensor": table["T1"]},
-                "seed": 0,
-            }
-        )
-        error, inside = score(result, "power", np.interp(result.grid, table["Time"], table["Q1"]))
-        found, codes = result.varying["power"].period, ", ".join(f"`{each.code}`" for each in result.warnings)
-        assert found
-        yield [
-            f"{period} s",
-            f"{found.mean:.1f} s",
-            f"{error:.3f}",
-            f"{inside:.0%}",
-            codes,
-            f"{result.provenance.seconds:.1f}",
-        ]
+        room, table = float(table["T1"][0]), {"t": table["Time"], "T": table["T1"], "power": table["Q1"]}
+        heater = {"equations": {"H": f"(0.74236*power - H + {room})/141.313", "T": "(H - T)/18.6186"}}
+        start = dict.fromkeys("HT", about(room, 0.3))
+        yield f"A heater, {period} s sine", rig(table, "power", ["T"], model=heater, initial=start)
+    house = {
+        "equations": {
+            "Ti": "((Tw - Ti)/2.71431 + P)/0.836363",
+            "Tw": "((Ti - Tw)/2.71431 + (To - Tw)/27.0694)/4.56089",
+        },
+        "inputs": {"To": "linear"},
+    }
+    start = {"Ti": about(37.87, 0.2), "Tw": about(35.87, 3)}
+    yield "A house's heating", rig(read(folder / "house/run.csv"), "P", ["Ti", "To"], model=house, initial=start)
 
 
 def measles(folder: Path) -> tvpfit.Result:
@@ -91,8 +105,17 @@ def measles(folder: Path) -> tvpfit.Result:
 
 @click.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
-def main(folder: Path) -> None:
-    print_table("A heater", ["True period", "Found", "Error", "In band", "Warnings", "Seconds"], heater_rows(folder))
+@click.option("--plot", type=click.Path(path_type=Path))
+def main(folder: Path, plot: Path | None) -> None:
+    cases = dict(rigs(folder))
+    figure = Figure((12, 2.2 * len(cases)), layout="constrained")
+    rows = (
+        compared(name, *case, axes)
+        for (name, case), axes in zip(cases.items(), figure.subplots(len(cases)), strict=True)
+    )
+    print_table("Real rigs", HEADINGS, rows)
+    if plot:
+        figure.savefig(plot)
     result = measles(folder)
     beta = np.array(result.varying["beta"].mean)
     print(f"\nMeasles: R0 is {beta.mean() / MEASLES['recovery']:.1f}, and beta is lowest on day {beta.argmin()}.")

@@ -10,12 +10,15 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.spline import Spline
+from tvpfit.basis.walk import Path, Profile, Walk
 from tvpfit.errors import EstimationError
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.record import Series
 from tvpfit.problem.resolve import Experiment, pose_settled
 from tvpfit.problem.settings import Settings
 
-FORMAT_VERSION = 1
+# Version 2 added the walks.
+FORMAT_VERSION = 2
 _FILTER = "filter_"
 
 
@@ -30,11 +33,18 @@ class Checkpoint:
     fit_warnings: int
     # Of a single pass, all that it needs to go on.
     filter: dict[str, Any]
+    # The members' walks at the last row. Of a refined fit also each walk by curve, and the states that go with it.
+    walk_states: Floats
+    walks: dict[int, Walk]
+    reference: Series | None
 
     def to_bytes(self) -> bytes:
         own = {"choices": json.dumps(self.choices), "span": self.span, "fit_warnings": self.fit_warnings}
         arrays: dict[str, Any] = own | {"states": self.states, "unknowns": self.unknowns}
         arrays |= {_FILTER + name: value for name, value in self.filter.items()}
+        arrays |= {"walk_states": self.walk_states} | _walk_arrays(self.walks)
+        if self.reference:
+            arrays |= {"reference_times": self.reference.times, "reference_states": self.reference.values}
         file = io.BytesIO()
         np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
         return file.getvalue()
@@ -58,14 +68,48 @@ class Checkpoint:
             unknowns=arrays["unknowns"],
             fit_warnings=int(arrays["fit_warnings"]),
             filter={name.removeprefix(_FILTER): value for name, value in arrays.items() if name.startswith(_FILTER)},
+            walk_states=arrays.get("walk_states", arrays["states"][:0]),
+            walks=_walks_from(arrays),
+            reference=Series(arrays["reference_times"], arrays["reference_states"])
+            if "reference_times" in arrays
+            else None,
         )
 
     def problem(self, experiment: Experiment) -> Problem:
         """The problem that `unknowns` belong to, over the record of `experiment`."""
-        problem = pose_settled(experiment, Settings.model_validate(self.choices))
+        problem = pose_settled(experiment, Settings.model_validate(self.choices), self.walks)
         if len(problem.names) != len(self.unknowns):
             raise EstimationError("bad_checkpoint", "The checkpoint is of another model; fit the whole record anew.")
         for index, curve in enumerate(problem.curves):
             if isinstance(curve.basis, Spline):
                 problem = problem.with_curve(index, replace(curve, basis=replace(curve.basis, span=self.span)))
-        return problem
+        return replace(problem, reference=self.reference)
+
+
+def _walk_arrays(walks: dict[int, Walk]) -> dict[str, Any]:
+    levels = {index: [walk.order, walk.sd, walk.timescale, walk.onset, walk.start_sd] for index, walk in walks.items()}
+    arrays: dict[str, Any] = {"walks": json.dumps(levels)}
+    for index, walk in walks.items():
+        if walk.path:
+            arrays[f"walk_{index}_path"] = np.array([walk.path.times, walk.path.values, walk.path.middles])
+        if walk.profile:
+            arrays[f"walk_{index}_profile"] = np.array([walk.profile.knots, walk.profile.logs])
+    return arrays
+
+
+def _walks_from(arrays: dict[str, Any]) -> dict[int, Walk]:
+    walks = {}
+    for index, (order, sd, timescale, onset, start_sd) in json.loads(str(arrays.get("walks", "{}"))).items():
+        path, profile = arrays.get(f"walk_{index}_path"), arrays.get(f"walk_{index}_profile")
+        walks[int(index)] = Walk(
+            order,
+            sd,
+            timescale,
+            onset,
+            # Its levels are closed, so the profile's prior plays no part.
+            profile=None if profile is None else Profile(profile[0], profile[1], sd=1.0, correlation=0.0),
+            start_sd=start_sd,
+            open=False,
+            path=None if path is None else Path(*path),
+        )
+    return walks

@@ -1,5 +1,6 @@
 """The order in which one job filters, searches and refines."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,9 +19,9 @@ from tvpfit.problem.settings import Settings
 from tvpfit.problem.times import Times, default_grid
 from tvpfit.progress import Progress
 from tvpfit.search.choices import choices_of
-from tvpfit.search.search import Earlier, Found, search, try_filter, unsized_curves
-from tvpfit.spec.parts import Span
-from tvpfit.spec.result import ResultWarning
+from tvpfit.search.search import Earlier, Found, located, search, try_filter, unsized_curves
+from tvpfit.spec.parts import Filter, Span
+from tvpfit.spec.result import ResultWarning, warning
 from tvpfit.spec.sizes import default_members
 
 _NO_TRAJECTORY = (
@@ -31,7 +32,7 @@ _NO_TRAJECTORY = (
 
 class Outcome(NamedTuple):
     posterior: Posterior
-    filter: EnsembleFilter  # the pass that the history is of
+    filter: Callable[[Progress], EnsembleFilter]  # the pass that the history is of, which may have yet to run
     choices: Settings
     warnings: list[ResultWarning]
 
@@ -53,7 +54,8 @@ class Job(NamedTuple):
         return self._refined(posed) if self.settings.filter.refine else self._single_pass(posed)
 
     def members(self, problem: Problem) -> int:
-        return self.settings.filter.members or default_members(len(problem.system.states) + len(problem.scalars))
+        width = len(problem.system.states) + len(problem.scalars) + sum(w.order for w in problem.walks.values())
+        return self.settings.filter.members or default_members(width)
 
     def times(self, problem: Problem) -> Times:
         return Times.of(self.grid or default_grid(problem, nested=not self.settings.filter.refine), problem)
@@ -64,64 +66,62 @@ class Job(NamedTuple):
             problem, self.members(problem), self.settings.seed, within, self.settings.filter.form == "derivative"
         )
 
-    def search(self, problem: Problem, until: float) -> tuple[Found | None, EnsembleFilter | None]:
+    def search(self, problem: Problem, wanted: Filter, until: float) -> tuple[Found | None, EnsembleFilter | None]:
         """With the filter pass that guided it. Under a default prior, which is very wide, the filter is no guide."""
-        guide = earlier = None
+        guide = start = None
         if self.saved:
-            earlier = Earlier(self.saved.problem(self.experiment), self.saved.unknowns.mean(axis=1))
-        elif not unsized_curves(self.settings):
+            start = located(problem, Earlier(self.saved.problem(self.experiment), self.saved.unknowns.mean(axis=1)))
+        elif self.own_priors and not problem.walks:
             self.progress.stage(0.25)
-            members = min(self.members(problem), np.inf if self.own_priors else default_members(len(problem.scalars)))
-            derivative = self.settings.filter.form == "derivative" and self.own_priors
-            guide = try_filter(
-                EnsembleFilter(problem, int(members), self.settings.seed, np.empty(0), derivative), self.progress
-            )
+            guide = try_filter(self.filter(problem), self.progress)
+            start = guide.unknowns.mean(axis=1) if guide.nodes_done == len(problem.record.times) else None
         self.progress.stage(until)
-        return search(self.settings, problem, guide, earlier, self.progress), guide
+        return search(self.settings, problem, start, wanted, self.progress), guide
 
     def _single_pass(self, posed: Posed) -> Outcome:
         """The paper's algorithm. Refinement runs only to choose the settings that the request leaves out."""
         settings, problem, found = self.settings, posed.problem, None
         if not self.own_priors or problem.noise.is_open:
             refining = self._replace(settings=settings.with_filter(refine=True, members=None))
-            found, _ = refining.search(pose(self.experiment, refining.settings).problem, 0.7)
+            found, _ = refining.search(pose(self.experiment, refining.settings).problem, settings.filter, 0.7)
             if found is None:
                 raise EstimationError("diverged", _NO_TRAJECTORY)
-        fitted = found.posterior if found else None
+        fitted = found.heaviest if found else None
         choices = choices_of(settings, posed, fitted, self.members(fitted.problem if fitted else problem))
         if found or posed.initial.keys() != settings.initial.keys():
-            problem = pose_settled(self.experiment, choices)
-        return Outcome(*self._filtered(problem, found), choices, [])
+            problem = pose_settled(self.experiment, choices, {})
+        return self._filtered(problem, found, choices, [])
 
-    def _filtered(self, problem: Problem, found: Found | None) -> tuple[Posterior, EnsembleFilter]:
+    def _filtered(self, problem: Problem, found: Found | None, choices: Settings, said: list[ResultWarning]) -> Outcome:
         self.progress.stage(0.95)
         times = self.times(problem)
         run = self.filter(problem, times)
         if self.saved and self.saved.filter and run.can_restore(self.saved.filter):
             run.restore(self.saved.filter)
-        return posterior_of_filter(problem, run.run(self.progress), times, found, self.progress), run
+        posterior = posterior_of_filter(problem, run.run(self.progress), times, found, self.progress)
+        return Outcome(posterior, lambda _: run, choices, said)
 
     def _refined(self, posed: Posed) -> Outcome:
         settings = self.settings
-        found, run = self.search(posed.problem, 0.8)
+        found, guide = self.search(posed.problem, settings.filter, 0.8)
         if found is None:
             if not self.own_priors:
                 raise EstimationError("diverged", _NO_TRAJECTORY)
             message = f"Refinement failed, so this is the filter's single pass. {_NO_TRAJECTORY}"
             choices = choices_of(settings, posed, None, self.members(posed.problem))
-            return Outcome(
-                *self._filtered(posed.problem, None), choices, [ResultWarning(code="not_converged", message=message)]
-            )
-        problem = found.posterior.problem
-        choices = choices_of(settings, posed, found.posterior, self.members(problem))
-        self.progress.stage(0.95)
-        if run is None or not self.own_priors or posed.problem.noise.is_open:
-            # The history is that of a filter with the settings that were chosen, and constants within their bounds.
-            settled = replace(pose_settled(self.experiment, choices), constants=problem.constants)
-            run = try_filter(self.filter(settled), self.progress)
-        return Outcome(
-            posterior_of_refinement(found, run, self.own_priors, self.times(problem), settings.seed, self.progress),
-            run,
-            choices,
-            [],
-        )
+            failed = warning("refinement_failed", message)
+            return self._filtered(posed.problem, None, choices, [failed])
+        problem, members = found.heaviest.problem, self.members(found.heaviest.problem)
+        choices = choices_of(settings, posed, found.heaviest, members)
+
+        def history_pass(progress: Progress) -> EnsembleFilter:
+            """With the settings that were chosen, and constants within their bounds."""
+            if guide and not posed.problem.noise.is_open:
+                return guide
+            settled = pose_settled(self.experiment, choices, problem.walks)
+            return try_filter(self.filter(replace(settled, constants=problem.constants)), progress)
+
+        self.progress.stage(0.9)
+        lost = guide.lost if guide else 0
+        posterior = posterior_of_refinement(found, self.times(problem), members, lost, settings.seed, self.progress)
+        return Outcome(posterior, history_pass, choices, [])

@@ -45,7 +45,7 @@ class Fit:
     def history(self) -> History:
         """The filter's estimates after each row, and the residuals."""
         with _numerics():
-            return history_of(self._outcome.posterior, self._outcome.filter)
+            return history_of(self._outcome.posterior, self._outcome.filter(Progress()))
 
     @cached_property
     def ensemble(self) -> Ensemble:
@@ -56,21 +56,25 @@ class Fit:
     @cached_property
     def checkpoint(self) -> bytes:
         """What `fit(..., resume=checkpoint)` goes on from."""
-        problem, states, unknowns = _own_members(self._outcome)
+        problem, states, unknowns, walks = _own_members(self._outcome)
+        refined = self._outcome.posterior.method == "refined"
         return Checkpoint(
             choices=self.result.provenance.choices,
             span=problem.record.span,
             states=problem.natural_states(states),
             unknowns=natural(problem.links, unknowns),
             fit_warnings=self._fit_warnings,
-            filter=self._outcome.filter.saved() if self._outcome.posterior.method == "filter" else {},
+            filter={} if refined else self._outcome.filter(Progress()).saved(),
+            walk_states=walks,
+            walks=problem.walks if refined else {},
+            reference=problem.reference if problem.walks else None,
         ).to_bytes()
 
 
 def _own_members(outcome: Outcome) -> Members:
     """Without the states that the derivative form adds."""
     problem, members = outcome.posterior.problem, outcome.posterior.members
-    return Members(problem, members.states[: len(problem.system.states)], members.unknowns)
+    return Members(problem, members.states[: len(problem.system.states)], members.unknowns, members.walks)
 
 
 def estimate(request: Request | Mapping[str, Any]) -> Result:
@@ -98,14 +102,20 @@ def fit(
         experiment = resolve(request)
         posed = pose(experiment, settings)
         outcome = Job(experiment, settings, request.grid, saved, reporter).run(posed)
-        reporter.stage(1)
-        warnings = outcome.warnings + warnings_of(outcome.posterior, posed.unscaled)
+        reporter.stage(0.95)
+        warnings = outcome.warnings + warnings_of(outcome.posterior, settings, posed.unscaled)
         result = result_of(request, outcome.posterior, outcome.choices, warnings)
         fit_warnings, members = len(result.warnings), _own_members(outcome)
         outlooks = [predict_scenario(members, scenario, seed, reporter) for scenario in request.predictions]
         result.predictions, more = predictions_of(members, outlooks)
     result.warnings = distinct(result.warnings + more)
     result.provenance.seconds = perf_counter() - began
+    if progress:
+        # The history's pass may be long, and only now can it be watched and stopped.
+        reporter.stage(1)
+        with _numerics():
+            run = outcome.filter(reporter)
+        outcome = outcome._replace(filter=lambda _: run)
     reporter.finish()
     return Fit(result, outcome, fit_warnings)
 
@@ -117,7 +127,8 @@ def predict(
     began, saved, reporter = perf_counter(), Checkpoint.from_bytes(checkpoint), Progress(progress)
     with _numerics():
         problem, seed = saved.problem(resolve(request)), result.provenance.seed
-        members = Members(problem, problem.working_states(saved.states), working(problem.links, saved.unknowns))
+        states, unknowns = problem.working_states(saved.states), working(problem.links, saved.unknowns)
+        members = Members(problem, states, unknowns, saved.walk_states)
         outlooks = [predict_scenario(members, scenario, seed, reporter) for scenario in request.predictions]
         predictions, more = predictions_of(members, outlooks)
     changes = {
@@ -138,6 +149,7 @@ def warm_up() -> None:
     with FileLock(cache_folder() / "kernels.lock"):
         for extra in ({"noise": {"process": {"v": 0.01}}, "grid": later}, {"noise": {"observation": {"p": 0.001}}}):
             fit(example | {"observations": rows, "seed": 0} | extra)
+        fit(example | {"observations": rows, "seed": 0, "varying": {"force": {"basis": "walk"}}})
         for basis in (Fourier(1), Spline(1, 1.0), Steps(1)):
             basis.callback()
 

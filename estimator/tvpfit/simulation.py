@@ -11,7 +11,8 @@ from tvpfit.arrays import Floats
 from tvpfit.draws import generator
 from tvpfit.errors import EstimationError, refusal, suggest
 from tvpfit.model.parser import EquationError, names_used, with_names_replaced
-from tvpfit.posterior.forecast import run_on
+from tvpfit.posterior.forecast import Run, run_on
+from tvpfit.posterior.posterior import Members
 from tvpfit.problem.resolve import pose, resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
@@ -55,7 +56,7 @@ def simulate(
     nothing = np.empty((0, 1))
     with np.errstate(all="ignore"):
         start, resets = problem.starting_states(nothing), np.ones(len(nodes), dtype=bool)
-        parts = run_on(problem, problem.links, start, nothing, nodes, resets, rng, Progress())
+        parts = run_on(Run(Members(problem, start, nothing, nothing), problem.links), nodes, resets, rng, Progress())
         path = np.concatenate([seen for _, seen in parts])[np.searchsorted(nodes, stamps - problem.record.origin), :, 0]
     if (lost := np.isnan(path[:, 0])).any():
         raise EstimationError(

@@ -2,7 +2,7 @@
 
 from typing import get_args
 
-from tvpfit.spec.parts import Varying, grid_size
+from tvpfit.spec.parts import grid_size
 from tvpfit.spec.request import Request
 from tvpfit.spec.sizes import default_members
 from tvpfit_store.records import Lane
@@ -14,7 +14,7 @@ _QUICK, _MEDIUM = 0.5, 30.0
 _PER_MEMBER_STEP = 1e-8
 _PER_REFINED_STEP = 1e-5
 _PER_REPORTED_NUMBER = 1e-6
-_CANDIDATES = 40
+_CANDIDATES = 10
 _USUAL_TERMS = 10
 
 
@@ -30,9 +30,5 @@ def lane_for(request: Request, *, fitted: bool = False) -> Lane:
     if not fitted:
         refining = rows * width * _PER_REFINED_STEP
         seconds += rows * width * members * _PER_MEMBER_STEP + refining * request.filter.refine
-        seconds += refining * _CANDIDATES * sum(map(_is_searched, request.varying.values()))
+        seconds += refining * _CANDIDATES * sum(spec.may_walk for spec in request.varying.values())
     return "quick" if seconds < _QUICK else "medium" if seconds < _MEDIUM else "long"
-
-
-def _is_searched(spec: Varying) -> bool:
-    return spec.terms is None or not (isinstance(spec.period, float) or spec.increment or spec.basis == "spline")

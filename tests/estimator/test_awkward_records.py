@@ -93,7 +93,8 @@ def test_members_that_blow_up_are_replaced_and_reported(settings):
     )
     assert result.constants["a"].mean == pytest.approx(-0.5, abs=0.03 if settings["refine"] else 0.1)
     assert result.diagnostics.members_lost > 0
-    assert "members_lost" in codes(result)
+    # A pass that only guides refinement has no part in the answer.
+    assert ("members_lost" in codes(result)) != settings["refine"]
 
 
 @both_methods

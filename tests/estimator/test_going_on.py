@@ -1,4 +1,5 @@
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -78,3 +79,11 @@ def test_the_first_stored_format_still_opens():
     prediction = predict(request, (STORED / "checkpoint-1.npz").read_bytes(), result).predictions[0]
     assert prediction.states["p"].mean[0] == pytest.approx(result.states["p"].mean[-1])
     assert prediction.varying["force"].mean[0] == pytest.approx(result.varying["force"].mean[-1])
+
+
+def test_the_second_stored_format_still_opens():
+    """Of a walk with a profile."""
+    request = parse_request(json.loads((STORED / "request-2.json").read_text()) | {"predictions": [{"grid": [10, 30]}]})
+    result = tvpfit.Result.model_validate_json((STORED / "result-2.json").read_text())
+    band = predict(request, (STORED / "checkpoint-2.npz").read_bytes(), result).predictions[0].varying["u"]
+    assert (np.abs(np.subtract(band.mean, result.varying["u"].mean)) < result.varying["u"].sd).all()

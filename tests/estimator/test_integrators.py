@@ -22,7 +22,9 @@ def integrate(mu, times, tolerance, implicit=False):
     for index in range(len(times)):
         controls[0, STIFF] = implicit or controls[0, STIFF]
         now, start = slice(index, index + 1), times[max(index - 1, 0)]
-        trace(*fixed, controls, np.zeros((2, 2)), np.empty((1, 0, 1)), start, times[now], np.zeros(1, bool), seen[now])
+        trace(
+            *fixed, controls, np.zeros((2, 2)), *np.empty((2, 1, 0, 1)), start, times[now], np.zeros(1, bool), seen[now]
+        )
         steps += controls[0, STEPS]
     exact = solved(
         lambda t, x: [x[1], mu * (1 - x[0] ** 2) * x[1] - x[0] + np.sin(t)], [2, 0.5], times, rtol=1e-13, atol=1e-13

@@ -38,7 +38,7 @@ def test_the_form_is_chosen_with_nothing_given(force, basis, periodic, most):
     assert error(result, "force", force) < most
     assert coverage(curve, force(np.array(result.grid))) > 0.7
     assert result.noise.observation["p"] == pytest.approx(0.07, rel=0.2)
-    assert {each.basis for each in candidates} == {"fourier", "spline", "steps"}
+    assert {each.basis for each in candidates} == {"fourier", "spline", "steps", "walk"}
     assert [each.chosen for each in candidates] == [True] + [False] * (len(candidates) - 1)
     assert max(each.log_evidence for each in candidates) == candidates[0].log_evidence
     assert result.warnings == []
@@ -145,8 +145,8 @@ def test_a_weak_record_keeps_a_band_as_wide_as_the_doubt():
 
 @pytest.mark.parametrize(
     "drive",
-    [lambda t: np.tanh((t - 25) / 1.5), lambda t: 3 * np.exp(-t / 4), lambda t: np.sin(0.7 * t) + t / 60],
-    ids=["transition", "decay", "tone on a trend"],
+    [lambda t: np.tanh((t - 25) / 1.5), lambda t: 3 * np.exp(-t / 4), lambda t: np.sin(0.7 * t) * np.exp(-t / 30)],
+    ids=["transition", "decay", "fading tone"],
 )
 def test_smooth_curves_are_taken_neither_for_steps_nor_for_waves(drive):
     times = np.linspace(0, 50, 151)

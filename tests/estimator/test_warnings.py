@@ -84,7 +84,7 @@ def test_a_filter_that_is_still_moving_has_not_converged():
 
 
 def test_a_descent_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(descend, "_step", lambda spectrum, radius: 1e-9 * spectrum.pulls / spectrum.curvatures)
+    monkeypatch.setattr(descend, "trust_step", lambda spectrum, radius: 1e-9 * spectrum.pulls / spectrum.curvatures)
     assert "not_converged" in codes(tvpfit.estimate(spring_request(spec={"period": PERIOD, "terms": 3})))
 
 
@@ -111,3 +111,18 @@ def test_a_handful_of_rows_cannot_give_the_noise():
     request = spring_request(times=np.arange(4.0), spec={"period": PERIOD, "terms": 1})
     del request["observations"]["v"]
     assert "Give 'noise.observation'" in message(tvpfit.estimate(request), "not_identifiable")
+
+
+def test_a_curve_that_is_too_stiff_is_told_to_loosen_and_not_to_add_noise():
+    result = tvpfit.estimate(spring_request(spec={"period": PERIOD, "terms": 1}))
+    assert {(warning.code, warning.reason) for warning in result.warnings} == {("poor_fit", "correlated_residuals")}
+    assert "too stiff" in message(result, "poor_fit")
+    assert "noise.process" not in message(result, "poor_fit")
+    assert result.noise.observation["p"] > 0.03
+
+
+@pytest.mark.parametrize("spec", [{}, {"period": PERIOD}, {"period": PERIOD, "terms": 3, "range": between(-4, 4)}])
+@pytest.mark.parametrize("mass", [between(0.1, 20), normal(10, 0.2)], ids=["loose", "known"])
+def test_sound_fits_with_constants_are_rarely_warned_of(spec, mass):
+    requests = (spring_request(spec=spec, seed=seed, constants={"m": mass, "k": 5, "b": 3}) for seed in range(5))
+    assert [warning for request in requests for warning in tvpfit.estimate(request).warnings] == []

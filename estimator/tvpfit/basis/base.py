@@ -11,8 +11,10 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_TO_LEGENDRE = (np.polynomial.legendre.legvander(_POINTS, 2) * _WEIGHTS[:, None] * (np.arange(3) + 0.5)).T
+QUADRATURE_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+QUADRATURE_TO_LEGENDRE = (
+    np.polynomial.legendre.legvander(QUADRATURE_POINTS, 2) * _WEIGHTS[:, None] * (np.arange(3) + 0.5)
+).T
 
 
 class Component(NamedTuple):
@@ -40,11 +42,6 @@ class Basis(ABC):
     @property
     def shape_names(self) -> list[str]:
         return []
-
-    @property
-    def leads_with_mean(self) -> bool:
-        """Whether the first coefficient is the mean of a wave, and so a term that may be absent like any other."""
-        return False
 
     @abstractmethod
     def callback(self) -> tuple[int, list[float]]:
@@ -88,9 +85,9 @@ class Basis(ABC):
 
     def moments(self, starts: Floats, stops: Floats, parameters: Floats) -> Floats:
         """`gradient` on each interval, as three Legendre coefficients and the end value: intervals × 4 × size."""
-        inside = (starts + stops)[:, None] / 2 + (stops - starts)[:, None] / 2 * _POINTS
+        inside = (starts + stops)[:, None] / 2 + (stops - starts)[:, None] / 2 * QUADRATURE_POINTS
         moments = self.gradient(np.column_stack([inside, stops]).ravel(), parameters).reshape(len(stops), 4, -1)
-        moments[:, :3] = _TO_LEGENDRE @ moments[:, :3]
+        moments[:, :3] = QUADRATURE_TO_LEGENDRE @ moments[:, :3]
         return moments
 
 

@@ -10,6 +10,9 @@ from tvpfit.arrays import Floats
 from tvpfit.basis.base import Basis, Component, signed_sum
 from tvpfit.compiled import LANES, Pointer, address_of
 
+# A wave with corners or jumps is less usual than one of two or three tones, and has to show itself.
+_SPECTRUM_COST = 3.0
+
 
 def _shared_frequency(time: float, lanes: int, settings: Pointer, parameters: Pointer, out: Pointer) -> None:
     """One sine and cosine serve every lane; the harmonics follow by rotation."""
@@ -64,10 +67,6 @@ class Fourier(Basis):
     def periodic(self) -> bool:
         return not self.increment
 
-    @property
-    def leads_with_mean(self) -> bool:
-        return self.periodic and not self.anchored
-
     def fundamental(self, shape: Floats) -> Any:
         return self.increment or 2 * np.pi / (self.period or shape[0])
 
@@ -120,7 +119,7 @@ class Fourier(Basis):
         known = {"period": self.period, "increment": self.increment}
         return super().settings() | {key: value for key, value in known.items() if value}
 
-    def _root(self, amplitudes: Floats) -> Floats:
+    def root_of(self, amplitudes: Floats) -> Floats:
         """Independent coefficients with these sds by harmonic; those that are all but 0 are left out."""
         sds = np.repeat(amplitudes, 2)
         kept = np.flatnonzero(sds > 1e-6 * sds.max(initial=0))
@@ -130,7 +129,7 @@ class Fourier(Basis):
         return root
 
     def plain_root(self) -> Floats:
-        return self._root(0.5 * np.minimum(1, 3 / np.arange(1.0, self.terms + 1)))
+        return self.root_of(0.5 * np.minimum(1, 3 / np.arange(1.0, self.terms + 1)))
 
     def components(self) -> list[Component]:
         order = np.arange(1.0, self.terms + 1)
@@ -139,19 +138,21 @@ class Fourier(Basis):
         if self.increment:
             widths = np.geomspace(1, max(self.terms / 2, 1), 5)
             spectra = [np.exp(-((order / width) ** 2) / 2) for width in widths] + [order**-2]
-            smooth = [Component(self._root(spectrum / np.linalg.norm(spectrum)), 2.0) for spectrum in spectra]
+            smooth = [Component(self.root_of(spectrum / np.linalg.norm(spectrum)), 2.0) for spectrum in spectra]
             # Narrow bands, for a tone on a trend or one whose phase wanders.
             offsets = [
                 (order - mid) / reach for reach in (2, 4) for mid in range(reach + 2, self.terms + 1, reach // 2)
             ]
             bands = [np.where(np.abs(offset) <= 1, np.exp(-2 * offset**2), 0) for offset in offsets]
-            return smooth + [Component(self._root(band), 2 + math.log(len(bands)), local=True) for band in bands]
+            return smooth + [Component(self.root_of(band), 2 + math.log(len(bands)), local=True) for band in bands]
         # Single harmonics for a sum of a few tones; decaying spectra for a wave with jumps, with corners, or smooth.
         tones = [
-            Component(self._root((order == term).astype(np.float64)), 1 + 1.75 * math.log(term), local=True)
+            Component(self.root_of((order == term).astype(np.float64)), 1 + 1.75 * math.log(term), local=True)
             for term in order
         ]
         spectra = [order**-1, order**-2, 0.7 ** (order - 1), 0.35 ** (order - 1)] if self.terms > 2 else []
         # A wave whose second half mirrors its first, as a square or a triangle does, has only odd harmonics.
         spectra += [spectrum * (order % 2) for spectrum in spectra[:2]]
-        return tones + [Component(self._root(spectrum), 1 + math.log(len(spectra))) for spectrum in spectra]
+        return tones + [
+            Component(self.root_of(spectrum), _SPECTRUM_COST + math.log(len(spectra))) for spectrum in spectra
+        ]

@@ -49,14 +49,15 @@ class Steps(Basis):
     def moments(self, starts: Floats, stops: Floats, parameters: Floats) -> Floats:
         """In closed form, as quadrature cannot see a jump. Moving one is an impulse at its time."""
         jumps, changes = parameters[1 : self.size], parameters[self.size :]
-        widths = np.maximum(stops - starts, 1e-300)[:, None]
-        u = 2 * np.clip(changes - starts[:, None], 0, widths) / widths - 1
         passed = stops[:, None] > changes
-        impulse = -jumps * (passed & (starts[:, None] <= changes)) / widths
         moments = np.zeros((len(stops), 4, len(parameters)))
-        moments[:, [0, 3], 0] = 1
-        moments[:, :, 1 : self.size] = np.stack([(1 - u) / 2, 0.75 * (1 - u**2), 1.25 * u * (1 - u**2), passed], 1)
-        moments[:, :3, self.size :] = np.stack([impulse, 3 * u * impulse, (7.5 * u**2 - 2.5) * impulse], 1)
+        moments[:, 0, 0] = moments[:, 3, 0] = 1
+        moments[:, 0, 1 : self.size] = moments[:, 3, 1 : self.size] = passed
+        within, which = np.nonzero(passed & (starts[:, None] <= changes))
+        widths = np.maximum(stops - starts, 1e-300)[within]
+        u, impulse = 2 * (changes[which] - starts[within]) / widths - 1, -jumps[which] / widths
+        moments[within, :3, 1 + which] = np.array([(1 - u) / 2, 0.75 * (1 - u**2), 1.25 * u * (1 - u**2)]).T
+        moments[within, :3, self.size + which] = (impulse * np.array([u**0, 3 * u, 7.5 * u**2 - 2.5])).T
         return moments
 
     def formula(self, parameters: Floats, time: str) -> str:

@@ -11,7 +11,7 @@ from tvpfit.compiled import inlined, kernel
 from tvpfit.noise.log_normal import log_reading
 from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import CHUNK_STEPS, Links, disturb, move, observe, reset_counters
-from tvpfit.solve.plant import Lanes, Plant, copy_rows
+from tvpfit.solve.plant import Lanes, Plant, copy_rows, lay_probes
 
 # The entries of Log.counts: the next node, grid point and row of random draws; the members replaced, and of
 # those the ones that had merely died out or run ahead of the rest; failure.
@@ -25,9 +25,9 @@ class Log(NamedTuple):
 
     counts: Ints
     stride: int  # history is kept for every so many nodes, and the last
-    history: Floats  # kept nodes × quantities × 2
+    history: Floats  # kept nodes × quantities × 2; with walks, every curve follows the ensemble's rows
     grid: Floats
-    running: Floats  # grid × observables × 2
+    running: Floats  # grid × observables × 2; likewise
     innovations: Floats  # by cell, in units of `spreads`
     spreads: Floats
 
@@ -38,6 +38,7 @@ class Scratch(NamedTuple):
     surprises: Floats
     factor: Floats  # one for each column
     ahead: Floats  # states × members
+    walks: Floats  # their rows × members
     controls: Floats
 
 
@@ -204,6 +205,24 @@ def _report(
         counts[POINT] += 1
 
 
+@inlined
+def _stride(ensemble: Floats, move: Floats, draws: Floats, before: Floats) -> int:
+    """Draw the walks, which are the last rows, over one interval. Returns how many rows of `draws` that took."""
+    rows, members = before.shape
+    walks = ensemble[len(ensemble) - rows :]
+    copy_rows(before, walks, members)
+    for row in range(rows):
+        for member in range(members):
+            walks[row, member] = 0
+        for other in range(rows):
+            for member in range(members if move[row, other] != 0 else 0):
+                walks[row, member] += move[row, other] * before[other, member]
+        for other in range(rows, move.shape[1]):
+            for member in range(members if move[row, other] != 0 else 0):
+                walks[row, member] += move[row, other] * draws[other - rows, member]
+    return int(move.shape[1] - rows)
+
+
 @kernel
 def assimilate(
     plant: Plant,
@@ -215,11 +234,15 @@ def assimilate(
     ensemble: Floats,
     controls: Floats,
     draws: Floats,
+    moves: Floats,
     stop: int,
     log: Log,
     scratch: Scratch,
 ) -> None:
-    """Filter the nodes up to `stop`, or fewer if that is much work. `draws` are standard normal."""
+    """Filter the nodes up to `stop`, or fewer if that is much work. `draws` are standard normal.
+
+    `moves` are the walks', up to that for the node before `stop`.
+    """
     counts, work = log.counts, 0.0
     states, unknowns = ensemble[: len(plant.counted)], ensemble[len(plant.counted) :]
     while counts[NODE] < stop and work < CHUNK_STEPS:
@@ -228,6 +251,9 @@ def assimilate(
         if node:
             before = cells.times[node - 1]
             reset_counters(plant, states)
+            if len(moves):
+                counts[DRAW] += _stride(ensemble, moves[node - stop], draws[counts[DRAW] :], scratch.walks)
+                lay_probes(lanes, before, time)
             copy_rows(scratch.controls, controls, controls.shape[1])
             _report(plant, lanes, links, ensemble, before, time, log, scratch)
             work += move(plant, lanes, links, states, unknowns, before, time, controls)
@@ -245,6 +271,10 @@ def assimilate(
         if counts[FAILED]:
             return
         if node % log.stride == 0 or node == len(cells.times) - 1:
-            _moments(ensemble, log.history[(node + log.stride - 1) // log.stride])
+            moments = log.history[(node + log.stride - 1) // log.stride]
+            _moments(ensemble, moments)
+            if len(moves):
+                observe(plant, lanes, links, states, unknowns, time, scratch.seen)
+                _moments(scratch.seen[len(lanes.seen) :], moments[len(ensemble) :])
         _report(plant, lanes, links, ensemble, time, time + max(abs(time) * 3e-16, 1e-300), log, scratch)
         counts[NODE] += 1

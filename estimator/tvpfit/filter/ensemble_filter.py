@@ -13,9 +13,10 @@ from tvpfit.basis.fourier import Fourier
 from tvpfit.compiled import LANES
 from tvpfit.draws import fast_normal, generator
 from tvpfit.errors import EstimationError
-from tvpfit.filter.assimilate import DRAW, FAILED, LOST, NODE, POINT, STRAYED, Log, Scratch, assimilate
+from tvpfit.filter.assimilate import DRAW, FAILED, LOST, NODE, POINT, Log, Scratch, assimilate
 from tvpfit.problem.priors import draw
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.walk_rows import WalkRows
 from tvpfit.progress import Progress
 from tvpfit.solve.integrate import EVER_STIFF, new_controls
 
@@ -42,7 +43,7 @@ def _tracking(problem: Problem) -> Problem:
 
 
 class EnsembleFilter:
-    """`ensemble` holds the states above the unknowns, in working coordinates, with a column for each member."""
+    """`ensemble` holds the states, the unknowns and the walks, in working coordinates, a column a member."""
 
     def __init__(self, problem: Problem, members: int, seed: int, grid: Floats, derivative: bool = False) -> None:
         self.problem = tracked = _tracking(problem) if derivative else problem
@@ -53,7 +54,9 @@ class EnsembleFilter:
                 block = unknowns[problem.coefficients(index)]
                 block[:] = curve.centre[:, None] + curve.root @ block[: curve.root.shape[1]]
         first_values = [unknowns[place][:1] for place in problem.places] if derivative else []
-        self.ensemble = np.concatenate([problem.starting_states(unknowns), *first_values, unknowns])
+        self.walks, curves = WalkRows(problem), len(problem.curves) * bool(problem.walks)
+        walks = [self.walks.first(members, self.rng)] if problem.walks else []
+        self.ensemble = np.concatenate([problem.starting_states(unknowns), *first_values, unknowns, *walks])
         self.controls = new_controls(-(-members // LANES))
 
         nodes, cells = len(problem.record.times), len(problem.record.cells.values)
@@ -63,9 +66,9 @@ class EnsembleFilter:
         self.log = Log(
             counts=np.zeros(6, dtype=np.int64),
             stride=stride,
-            history=np.zeros(((nodes + stride - 2) // stride + 1, len(self.ensemble), 2)),
+            history=np.zeros(((nodes + stride - 2) // stride + 1, len(self.ensemble) + curves, 2)),
             grid=grid,
-            running=np.zeros((len(grid), len(tracked.system.observables), 2)),
+            running=np.zeros((len(grid), len(tracked.system.observables) + curves, 2)),
             innovations=np.zeros(cells),
             spreads=np.zeros(cells),
         )
@@ -76,7 +79,11 @@ class EnsembleFilter:
 
     @property
     def unknowns(self) -> Floats:
-        return self.ensemble[len(self.problem.system.states) :]
+        return self.ensemble[len(self.problem.system.states) :][: len(self.problem.scalars)]
+
+    @property
+    def walk_states(self) -> Floats:
+        return self.ensemble[len(self.ensemble) - self.walks.count + self.walks.parabolas :]
 
     @property
     def kept_nodes(self) -> Ints:
@@ -92,33 +99,34 @@ class EnsembleFilter:
         return int(self.log.counts[LOST])
 
     @property
-    def blown_up(self) -> int:
-        return self.lost - int(self.log.counts[STRAYED])
-
-    @property
     def stiff(self) -> bool:
         return bool(self.controls[:, EVER_STIFF].any())
 
     def run(self, progress: Progress) -> "EnsembleFilter":
         problem, counts, members = self.problem, self.log.counts, self.ensemble.shape[1]
         cells, noise, process = problem.record.cells, problem.noise.observation, problem.noise.total_process
-        arguments = (problem.plant(filter_tolerance(problem)), problem.lanes(), problem.links, cells, noise, process)
+        links, moves = self.walks.linked(problem.links, self.walks.count), np.empty((0, 0, 0))
+        arguments = (problem.plant(filter_tolerance(problem)), problem.lanes(), links, cells, noise, process)
         scratch = Scratch(
-            seen=np.empty((len(problem.system.observables), members)),
+            seen=np.empty((self.log.running.shape[1], members)),
             predicted=np.empty((len(noise), members)),
             surprises=np.empty((len(noise), members)),
             factor=np.empty(len(noise)),
             ahead=np.empty_like(self.states),
+            walks=np.empty((self.walks.count, members)),
             controls=self.controls.copy(),
         )
         # Rows of draws before each node. They are taken in order, so where the filter pauses changes nothing.
         nodes = len(cells.times)
-        before = cells.starts + int(process.any(axis=0).sum()) * np.maximum(np.arange(-1, nodes), 0)
+        before = cells.starts + (int(process.any(axis=0).sum()) + self.walks.draws) * np.maximum(
+            np.arange(-1, nodes), 0
+        )
         while (first := int(counts[NODE])) < nodes:
             stop = max(int(np.searchsorted(before, before[first] + _DRAWS_AT_ONCE // members, "right")) - 1, first + 1)
             draws, counts[DRAW] = fast_normal(self.rng, before[stop] - before[first], members), 0
+            moves = self.walks.moves(cells.times[max(first - 1, 0) : stop]) if problem.walks else moves
             while counts[NODE] < stop:
-                assimilate(*arguments, self.ensemble, self.controls, draws, stop, self.log, scratch)
+                assimilate(*arguments, self.ensemble, self.controls, draws, moves, stop, self.log, scratch)
                 if counts[FAILED] or not math.isfinite(self.ensemble[:, 0].sum()):
                     raise self._failure()
                 progress.reach(counts[NODE] / nodes)
@@ -166,6 +174,8 @@ class EnsembleFilter:
         problem, cells = self.problem, self.problem.record.cells
         stated = (problem.system.slopes, problem.system.outputs, problem.known, problem.scalars, self.seed)
         digest = hashlib.sha256(repr((stated, [(curve.basis, curve.level) for curve in problem.curves])).encode())
+        for walk in problem.walks.values():
+            digest.update(repr((walk.order, walk.sd, walk.timescale)).encode())
         times, count = cells.times[:nodes], cells.starts[nodes]
         data = (times, cells.columns[:count], cells.values[:count], problem.drivers.at(times))
         for array in (

@@ -57,7 +57,7 @@ FIGURES: dict[FigureName, About] = {
     ),
     "candidates": About(
         "Forms compared",
-        "How well the data support each form of the curve. A lead of 3 in log evidence is strong.",
+        "How well the data support each form, and its share in the band. A lead of 3 in log evidence is strong.",
         lambda result: result.diagnostics.candidates[1:],
     ),
     "history": About(

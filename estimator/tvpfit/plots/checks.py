@@ -21,7 +21,7 @@ from tvpfit.plots.canvas import (
     TimeAxis,
     name_axis,
 )
-from tvpfit.spec.result import Ensemble, History, Result
+from tvpfit.spec.result import Candidate, Ensemble, History, Result
 from tvpfit.tables.estimates import form_of
 
 # The central 95 % of a normal distribution, in sds.
@@ -108,6 +108,11 @@ def unknowns(result: Result, history: History, ensemble: Ensemble | None) -> Can
     return canvas.finish(len(every))
 
 
+def _label(candidate: Candidate) -> str:
+    share = f" ({candidate.weight:.0%})" if candidate.weight else ""
+    return form_of(candidate.basis, candidate.terms, candidate.period, candidate.walk) + share
+
+
 def candidates(result: Result) -> Canvas:
     every = result.diagnostics.candidates
     names = list(dict.fromkeys(candidate.varying for candidate in every))
@@ -121,7 +126,7 @@ def candidates(result: Result) -> Canvas:
         behind = [shown[0].log_evidence - candidate.log_evidence for candidate in shown]
         canvas.keys["About as good"] = axes.axvspan(0, 3, color=PALE, lw=0)
         for row, (candidate, gap) in enumerate(zip(shown, behind, strict=True)):
-            key, colour, marker = ("Chosen", VERMILION, "D") if candidate.chosen else ("Compared", BLUE, "o")
+            key, colour, marker = ("Heaviest", VERMILION, "D") if candidate.chosen else ("Compared", BLUE, "o")
             axes.hlines(row, 0, gap, color=GREY, lw=0.6)
             (canvas.keys[key],) = axes.plot(gap, row, marker, color=colour, ms=5, clip_on=False, zorder=3)
         # Leads run from a fraction to thousands.
@@ -130,7 +135,7 @@ def candidates(result: Result) -> Canvas:
         ticks = [0, 3, *(10**power for power in range(1, 300) if 10**power <= reach)]
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_xticks([], minor=True)
-        axes.set_yticks(range(len(shown)), [form_of(c.basis, c.terms, c.period) for c in shown], **LITERAL)
+        axes.set_yticks(range(len(shown)), [_label(candidate) for candidate in shown], **LITERAL)
         axes.set(xlim=(0, reach), ylim=(len(shown) - 0.5, -0.5))
         axes.tick_params(axis="y", length=0, pad=8)
         cut = f": the best {len(shown)} of {len(group)}" if len(group) > len(shown) else ""

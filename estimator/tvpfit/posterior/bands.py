@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ndtr
 
 from tvpfit.arrays import Floats
 from tvpfit.problem.priors import natural
@@ -11,6 +12,7 @@ from tvpfit.solve.ensemble import Links
 
 _Z = 1.959963984540054
 _NUMBERS_AT_ONCE = 2**20
+_BISECTIONS = 16
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
@@ -83,3 +85,25 @@ def curve_band(problem: Problem, index: int, times: Floats, mean: Floats, root: 
         sd = np.sqrt(np.vecdot(spread, spread))
         band[:, batch] = (log_normal_band if positive else normal_band)(design @ mean[place], sd)
     return band
+
+
+def mixed(bands: list[Floats], weights: Floats) -> Floats:
+    """The band of a mixture. Each part is taken as two halves of normal distributions that meet at its mean.
+
+    `weights` has a row for each part, which may differ along the band.
+    """
+    if len(bands) == 1:
+        return bands[0]
+    means, sds, lowers, uppers = np.array(bands).swapaxes(0, 1)
+    mean = (weights * means).sum(axis=0)
+    below, above = (np.maximum(reach / _Z, 1e-300) for reach in (means - lowers, uppers - means))
+    ends = []
+    for share, parts in ((0.025, lowers), (0.975, uppers)):
+        low, high = parts.min(axis=0), parts.max(axis=0)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            past = (weights * ndtr((middle - means) / np.where(middle < means, below, above))).sum(axis=0) > share
+            low, high = np.where(past, low, middle), np.where(past, middle, high)
+        ends.append((low + high) / 2)
+    sd = np.sqrt((weights * (sds**2 + (means - mean) ** 2)).sum(axis=0))
+    return np.array([mean, sd, np.minimum(ends[0], mean), np.maximum(ends[1], mean)])

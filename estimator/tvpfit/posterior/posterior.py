@@ -16,6 +16,15 @@ class Members(NamedTuple):
     problem: Problem  # the derivative form's has more states than the request
     states: Floats  # at the last row
     unknowns: Floats
+    walks: Floats  # their states, at the last row
+
+
+class Outline(NamedTuple):
+    """A walk over the record, in working coordinates: with its level, unless it is the trend of a wave."""
+
+    times: Floats
+    mean: Floats
+    sd: Floats
 
 
 class Loss(NamedTuple):
@@ -44,6 +53,7 @@ class Doubts:
     undetermined: list[str] = field(default_factory=list)
     noise_unknown: list[str] = field(default_factory=list)
     ambiguities: list[Ambiguity] = field(default_factory=list)
+    limits: dict[str, list[str]] = field(default_factory=dict)  # by curve, what it needs more of than it got
     too_few_members: bool = False
     collapsed: bool = False
     replaced: int = 0  # members that blew up in the pass that gave the answer
@@ -58,6 +68,7 @@ class Posterior:
     times: Times
     unknowns: Floats  # band × unknowns
     curves: list[Floats]  # band × times
+    outlines: dict[int, Outline]  # by curve
     seen: Floats  # band × times × observables
     members: Members
     residuals: list[Floats]

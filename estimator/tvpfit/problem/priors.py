@@ -1,7 +1,7 @@
 """Priors in working coordinates, where each is a normal distribution."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.base import Basis
+from tvpfit.basis.walk import Walk
 from tvpfit.solve.ensemble import BOUNDED, LOGGED, PLAIN, Links
 from tvpfit.spec.parts import Between, Normal
 
@@ -125,10 +126,12 @@ class Curve:
     # What shrinkage kept, in place of the basis's plain prior, and the log evidence that those choices cost.
     shrunk: Floats | None = None
     shrink_cost: float = 0.0
-    # Where shrinkage found no offset from 0: the sd that is left to the curve's mean.
-    offset_sd: float | None = None
     # The log prior odds against this shape among all that were searched.
     search_cost: float = 0.0
+    # Added to the series: the whole curve beside a constant, or the trend beside a wave.
+    walk: Walk | None = None
+    # Whether shrinkage keeps to single terms or starts from a whole spectrum; None is whichever does better.
+    sparse: bool | None = None
 
     @cached_property
     def scalars(self) -> list[Scalar]:
@@ -140,7 +143,7 @@ class Curve:
     def centre(self) -> Floats:
         if self.each:
             return np.full(self.basis.size, self.each.centre)
-        return (0.0 if self.offset_sd else self.level.centre) * self.basis.level()
+        return self.level.centre * self.basis.level()
 
     @cached_property
     def root(self) -> Floats:
@@ -148,12 +151,27 @@ class Curve:
         if self.each:
             return self.each.sd * np.eye(self.basis.size)
         swings = self.level.swing * self.basis.plain_root() if self.shrunk is None else self.shrunk
-        root = np.column_stack([(self.offset_sd or self.level.sd) * self.basis.level(), swings[:, swings.any(axis=0)]])
+        root = np.column_stack([self.level.sd * self.basis.level(), swings[:, swings.any(axis=0)]])
         if (np.count_nonzero(root, axis=1) <= 1).all():
             return root
         directions, sds, _ = np.linalg.svd(root, full_matrices=False)
         kept = sds > 1e-11 * sds[0]
         return np.asarray(directions[:, kept] * sds[kept])
+
+    @property
+    def cost(self) -> float:
+        """The log evidence that its choices cost."""
+        return self.shrink_cost + self.search_cost + (self.walk.cost if self.walk else 0.0)
+
+    @property
+    def sizes_itself(self) -> bool:
+        """Whether the size of its swings is a matter for the data, and not for the prior."""
+        return self.shrunk is not None or bool(self.walk and self.walk.open)
+
+    def scaled(self, factor: float) -> "Curve":
+        """With swings larger by this factor."""
+        shrunk = None if self.shrunk is None else factor * self.shrunk
+        return replace(self, shrunk=shrunk, walk=self.walk and self.walk.scaled(factor))
 
     def on(self, basis: Basis, shape: tuple[Scalar, ...] = (), *, shrink: bool, search_cost: float = 0.0) -> "Curve":
         """The same parameter in another basis."""

@@ -1,11 +1,13 @@
 """One fully stated estimation problem. Searches make new ones with `dataclasses.replace`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from tvpfit.arrays import Flags, Floats
+from tvpfit.basis.walk import Walk
 from tvpfit.model.system import System
 from tvpfit.problem.drivers import Drivers
 from tvpfit.problem.priors import Curve, Scalar, links_of, natural
@@ -14,10 +16,15 @@ from tvpfit.solve.ensemble import Links
 from tvpfit.solve.integrate import with_integrator
 from tvpfit.solve.plant import LEAST, Lanes, Plant, lanes_for
 
+# A drift's size and memory are each found to about a tenth of the range that was open to them.
+_DRIFT_COST = 4.6
+_PRIORS = ("scalars", "names", "places", "links", "centre", "root")
+
 
 @dataclass(frozen=True)
 class NoiseLevels:
     observation: Floats  # by column
+    floors: Floats  # below which that is not estimated
     process: Floats  # absolute and relative, by state
     # Which of the above are to be estimated.
     open_observation: Flags
@@ -60,7 +67,31 @@ class Problem:
         return replace(self, curves=(*self.curves[:index], curve, *self.curves[index + 1 :]))
 
     def with_noise(self, **changes: Floats | Flags) -> "Problem":
-        return replace(self, noise=replace(self.noise, **changes))  # type: ignore[arg-type]
+        return self._sharing_priors(replace(self, noise=replace(self.noise, **changes)))  # type: ignore[arg-type]
+
+    def with_walks(self, walks: Mapping[int, Walk]) -> "Problem":
+        curves = tuple(replace(c, walk=walks[i]) if i in walks else c for i, c in enumerate(self.curves))
+        return self._sharing_priors(replace(self, curves=curves))
+
+    def _sharing_priors(self, other: "Problem") -> "Problem":
+        """Tuning tries hundreds of levels, none of which alters the unknowns' priors."""
+        other.__dict__.update({name: self.__dict__[name] for name in _PRIORS if name in self.__dict__})
+        return other
+
+    @cached_property
+    def walks(self) -> dict[int, Walk]:
+        """By curve."""
+        return {index: curve.walk for index, curve in enumerate(self.curves) if curve.walk}
+
+    @property
+    def cost(self) -> float:
+        """The log evidence that all choices cost."""
+        return sum(curve.cost for curve in self.curves) + _DRIFT_COST * int(np.count_nonzero(self.noise.drift))
+
+    @cached_property
+    def is_stochastic(self) -> bool:
+        """Whether anything random but the readings' own noise is left once the unknowns are given."""
+        return bool(self.walks or self.noise.total_process.any() or self.noise.drift.any())
 
     @cached_property
     def scalars(self) -> list[Scalar]:
@@ -117,6 +148,10 @@ class Problem:
     def whitened(self, point: Floats) -> Floats:
         """The nearest point that the prior allows, in its standard normal coordinates."""
         return np.asarray((point - self.centre) @ self.root / (self.root**2).sum(axis=0))
+
+    def at(self, position: Floats) -> Floats:
+        """The inverse of `whitened`."""
+        return self.centre + self.root @ position
 
     def starting_states(self, unknowns: Floats) -> Floats:
         """States × members at the origin, in working coordinates, from unknowns × members."""
@@ -176,12 +211,18 @@ class Problem:
         )
         return with_integrator(plant)
 
+    def probe_row(self, curve: int) -> int:
+        """Where the parabola that is added to a curve begins among the plant's parameters."""
+        return len(self.system.parameters) + sum(len(each.scalars) for each in self.curves) + 3 * curve
+
     def lanes(self, point: Floats | None = None) -> Lanes:
         """Working memory holding the known constants; with `point`, the unknowns too, and room for probes."""
         system, rows = self.system, self.links.rows
-        parameters = np.zeros(len(system.parameters) + sum(len(curve.scalars) for curve in self.curves))
+        parameters = np.zeros(self.probe_row(0))
         parameters[: len(system.constants)] = [self.known.get(name, 0.0) for name in system.constants]
         if point is not None:
             parameters[rows[rows >= 0]] = natural(self.links, point)[rows >= 0]
-        probed = 0 if point is None else len(self.curves)
-        return lanes_for(len(system.states), len(system.observables), parameters, probed, len(system.events))
+        probed = len(self.curves) if self.walks or point is not None else 0
+        return lanes_for(
+            len(system.states), len(system.observables), parameters, probed, len(system.events), point is not None
+        )

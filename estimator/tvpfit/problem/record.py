@@ -37,6 +37,15 @@ class Series(NamedTuple):
         return float(np.sqrt(deviations @ deviations / len(deviations)))
 
 
+def rough_noise(readings: Floats) -> float:
+    """A first guess at a column's noise, from differences that cancel a smooth signal."""
+    guesses = [float(readings.std())]
+    for order, gain in ((1, 2), (2, 6), (3, 20)):
+        if len(readings) > order + 3:
+            guesses.append(float(np.sqrt(np.mean(np.diff(readings, order) ** 2) / gain)))
+    return min(guesses) or 0.01 * float(np.abs(readings).max()) or 1.0
+
+
 @dataclass(frozen=True)
 class Record:
     origin: float
@@ -60,15 +69,29 @@ class Record:
         return max(float(np.median(np.diff(self.times))), self.span / len(self.times) / 10)
 
     @cached_property
+    def counts(self) -> Ints:
+        """The cells in each column."""
+        return np.array([len(series.times) for series in self.columns.values()])
+
+    @cached_property
     def blocks(self) -> list[slice]:
         """The slots of each column."""
-        ends = list(accumulate(len(series.times) for series in self.columns.values()))
+        ends = list(accumulate(self.counts.tolist()))
         return [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
 
     @cached_property
     def log_jacobian(self) -> float:
         """What turns the density of logged readings into that of the values measured."""
         return float(self.cells.values[self.cells.relative[self.cells.columns]].sum())
+
+    @cached_property
+    def noise_floors(self) -> Floats:
+        """By column. Exact data have no noise to find, and below this the integrator's error would be taken for it."""
+        floors = (
+            min(1e-5 * values.std(), rough_noise(values) / 30) + 1e-8 * np.abs(values).max()
+            for values in map(self.readings, range(len(self.columns)))
+        )
+        return np.array([floor or 1e-8 for floor in floors])
 
     def readings(self, column: int) -> Floats:
         """A column's values on the scale of its noise."""

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvpfit.arrays import Floats
+from tvpfit.basis.walk import Walk
 from tvpfit.model.system import System, system_of
 from tvpfit.problem import scales
 from tvpfit.problem.drivers import Drivers, drivers_of
 from tvpfit.problem.forms import curve_of
 from tvpfit.problem.priors import Level, level_of, moments_of, scalar
 from tvpfit.problem.problem import NoiseLevels, Problem
-from tvpfit.problem.record import Record, read_record
+from tvpfit.problem.record import Record, read_record, rough_noise
 from tvpfit.problem.settings import Settings
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
-from tvpfit.spec.parts import Noise, Normal, Relative, Value, Varying, grid_times
+from tvpfit.spec.parts import Noise, Normal, Relative, Value, Varying, WalkSettings, grid_times
 from tvpfit.spec.request import Request
 
 
@@ -100,9 +101,17 @@ def pose(experiment: Experiment, settings: Settings) -> Posed:
     return Posed(problem, initial, unscaled)
 
 
-def pose_settled(experiment: Experiment, choices: Settings) -> Problem:
-    """The problem under a result's choices. As the single pass reads them, they leave nothing to search for."""
-    return pose(experiment, choices.with_filter(refine=False)).problem
+def pose_settled(experiment: Experiment, choices: Settings, walks: Mapping[int, Walk]) -> Problem:
+    """The problem under a result's choices. As the single pass reads them, they leave nothing to search for.
+
+    `walks` are those that refinement found, by curve, which choices hold only in part.
+    """
+    varying = dict(choices.varying)
+    for index, walk in walks.items():
+        name, levels = experiment.system.curves[index], {"sd": walk.sd, "timescale": walk.timescale}
+        varying[name] = varying[name].model_copy(update={"walk": WalkSettings(order=walk.order, **levels)})
+    settled = choices.with_filter(refine=False).model_copy(update={"varying": varying})
+    return pose(experiment, settled).problem.with_walks(walks)
 
 
 def _horizon(request: Request, record: Record) -> float:
@@ -161,7 +170,7 @@ def _level(setting: Any) -> Any:
 
 def _noise(noise: Noise, system: System, record: Record, spreads: Floats) -> NoiseLevels:
     given = [_level(noise.observation.get(name, "auto")) for name in record.columns]
-    observation = [scales.rough_noise(record.readings(i)) if sd == "auto" else sd for i, sd in enumerate(given)]
+    observation = [rough_noise(record.readings(i)) if sd == "auto" else sd for i, sd in enumerate(given)]
     process, open_process = np.zeros((2, len(system.states))), np.zeros((2, len(system.states)), dtype=bool)
     for state, setting in noise.process.items():
         place = RELATIVE if isinstance(setting, Relative) else ABSOLUTE, system.states.index(state)
@@ -172,6 +181,7 @@ def _noise(noise: Noise, system: System, record: Record, spreads: Floats) -> Noi
             process[place] = _level(setting)
     return NoiseLevels(
         observation=np.array(observation, dtype=np.float64),
+        floors=record.noise_floors if "auto" in given else np.zeros(len(given)),
         process=process,
         open_observation=np.array([sd == "auto" for sd in given]),
         open_process=open_process,

@@ -126,12 +126,3 @@ def hidden_sizes(system: System, record: Record, typical: Mapping[str, float]) -
     while found := next_found():
         known |= found
     return known
-
-
-def rough_noise(readings: Floats) -> float:
-    """A first guess at a column's noise, from differences that cancel a smooth signal."""
-    guesses = [float(readings.std())]
-    for order, gain in ((1, 2), (2, 6), (3, 20)):
-        if len(readings) > order + 3:
-            guesses.append(float(np.sqrt(np.mean(np.diff(readings, order) ** 2) / gain)))
-    return min(guesses) or 0.01 * float(np.abs(readings).max()) or 1.0

@@ -7,52 +7,35 @@ noise is added and taken away again rung by rung. On a chaotic system the best r
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.record import rough_noise
 from tvpfit.progress import Progress
-from tvpfit.refine.descend import LocalPosterior, descend, posterior_of, settle
-from tvpfit.refine.linearise import follow
+from tvpfit.refine.descend import descend, settle
+from tvpfit.refine.linearise import Track, follow
+from tvpfit.refine.local import LocalPosterior, local_posterior
 from tvpfit.refine.passes import amplification
-from tvpfit.refine.regression import Regression
-from tvpfit.refine.smooth import smoothed_path
+from tvpfit.refine.smooth import best_course
+from tvpfit.refine.sweeper import Sweeper
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
 
 # A lead in log evidence that leaves no doubt.
 DECISIVE = 10.0
+# Process noise of this share of a state's spread in each row ties any trajectory to the data.
+MOST_INFLATION = 0.25
+# Tuning a drift takes dozens of regressions, which with more unknowns than this would take minutes.
+_MOST_BESIDE_DRIFT = 400
 _CHAOTIC_GROWTH = math.log(1e3)
-
-
-class Sweeper:
-    """Evaluates a point by integration. A wild trial may not take far more steps than the ones before it."""
-
-    def __init__(self, progress: Progress, finest: float = math.inf) -> None:
-        self.progress, self.finest, self.usual_steps = progress, finest, math.inf
-
-    def __call__(self, problem: Problem, point: Floats) -> Regression | None:
-        most = min(30 * self.usual_steps + 20_000, 2_000_000 + 3_000 * len(problem.record.times))
-        track = follow(problem, point, self.progress, finest=self.finest, most_steps=most)
-        if track is None:
-            return None
-        self.usual_steps = track.steps
-        regression = Regression.of(problem, point, track, track.rows(point))
-        return regression if np.abs(regression.grams).max() < 1e200 else None
-
-
-class Refined(NamedTuple):
-    posterior: LocalPosterior
-    # The fit that follows the data most closely, added noise or not: the place from which to try other bases.
-    tracking: LocalPosterior
 
 
 def _best(*posteriors: LocalPosterior | None) -> LocalPosterior | None:
     return max((each for each in posteriors if each), key=lambda each: each.log_evidence, default=None)
 
 
-def _inflated(problem: Problem, share: float) -> Problem:
+def inflated(problem: Problem, share: float) -> Problem:
     """With process noise of this share of each state's spread, from one row to the next."""
     system, process = problem.system, problem.noise.process
     relative = np.where(process.any(axis=0), process[RELATIVE] > 0, system.logged)
@@ -62,21 +45,21 @@ def _inflated(problem: Problem, share: float) -> Problem:
 
 
 def inflation_share(problem: Problem) -> float:
-    """The inverse of `_inflated`."""
+    """The inverse of `inflated`."""
     inflation = problem.noise.inflation
     return float((inflation[RELATIVE] + inflation[ABSOLUTE] / problem.spreads).max()) * math.sqrt(
         problem.record.spacing
     )
 
 
-def _anneal(sweeper: Sweeper, problem: Problem, start: Floats) -> list[LocalPosterior]:
+def _rungs(sweeper: Sweeper, problem: Problem, start: Floats) -> list[LocalPosterior]:
     """The rungs, from much added noise to so little that it adds up to nothing over the record."""
     rungs: list[LocalPosterior] = []
-    share = 0.25
+    share = MOST_INFLATION
     while share * math.sqrt(len(problem.record.times)) > 0.003 or (len(rungs) < 1 and share > 0.01):
-        found = descend(sweeper, _inflated(problem, share), start, enough=0.5, most=25)
+        found = descend(sweeper, inflated(problem, share), start, enough=0.5, most=25)
         if found:
-            rungs.append(posterior_of(*found))
+            rungs.append(local_posterior(*found))
             problem, start = rungs[-1].problem, rungs[-1].mean
         del found
         share /= 5
@@ -89,10 +72,12 @@ def _is_slight(rung: LocalPosterior) -> bool:
 
 
 def _is_sensitive(rung: LocalPosterior, progress: Progress) -> bool:
-    problem = rung.problem
-    track = follow(problem, rung.mean, progress)
-    if track is None:
-        return False
+    track = follow(rung.problem, rung.mean, progress)
+    return track is not None and is_chaotic(track)
+
+
+def is_chaotic(track: Track) -> bool:
+    problem = track.problem
     scales, vector = np.where(problem.system.logged, 1.0, problem.spreads), np.ones(len(problem.spreads))
     return amplification(track.tape.transitions, scales, vector, vector.copy()) > _CHAOTIC_GROWTH
 
@@ -101,30 +86,30 @@ def _is_sound(posterior: LocalPosterior | None) -> bool:
     return posterior is not None and posterior.converged and not posterior.poor
 
 
-def refine(problem: Problem, start: Floats, progress: Progress) -> Refined | None:
-    """None if no trajectory could be followed through the record."""
-    sweeper, calm = Sweeper(progress), np.zeros_like(problem.noise.process)
-    problem = replace(problem, marginal_shift=0.0).with_noise(inflation=calm, drift=np.zeros_like(problem.noise.drift))
-    best = settle(sweeper, problem, start)
-    if best and _is_sound(best):
-        return Refined(best, best)
+def anneal(problem: Problem, start: Floats, progress: Progress, expected: float = math.inf) -> LocalPosterior | None:
+    """None if no trajectory could be followed through the record.
 
-    rungs = _anneal(Sweeper(progress), problem, start)
+    A fit with about the `expected` log evidence is at the optimum that was sought, however poor its residuals.
+    """
+    sweeper, calm = Sweeper(progress), np.zeros_like(problem.noise.process)
+    problem = replace(problem, marginal_shift=0.0, reference=None).with_noise(inflation=calm)
+    best = settle(sweeper, problem, start)
+    if best and (_is_sound(best) or (best.converged and best.log_evidence > expected - DECISIVE)):
+        return _allow_for_drift(sweeper, best)
+
+    rungs = _rungs(Sweeper(progress), problem, start)
     rung = _best(*rungs)
     annealed = settle(sweeper, rungs[-1].problem.with_noise(inflation=calm), rungs[-1].mean) if rungs else None
     agree = best and annealed and abs(best.log_evidence - annealed.log_evidence) < 1
     best = _best(best, annealed)
     if not (_is_sound(best) or agree or np.array_equal(start, problem.centre)):
         # The guess itself may be the trouble.
-        for again in _anneal(Sweeper(progress), problem, problem.centre)[-1:]:
+        for again in _rungs(Sweeper(progress), problem, problem.centre)[-1:]:
             best = _best(best, settle(sweeper, again.problem.with_noise(inflation=calm), again.mean))
     rung_leads = rung and not _is_sound(best) and (best is None or rung.log_evidence > best.log_evidence + DECISIVE)
     if rung and rung_leads and (best is None or _is_slight(rung) or _is_sensitive(rung, progress)):
         best = _best(best, settle(sweeper, rung.problem, rung.mean))
-    if best is None:
-        return None
-    best = _allow_for_drift(sweeper, best)
-    return Refined(best, rung if rung and rung_leads and rung.log_evidence > best.log_evidence else best)
+    return best and _allow_for_drift(sweeper, best)
 
 
 def relinearised(fit: LocalPosterior, progress: Progress) -> LocalPosterior:
@@ -137,19 +122,36 @@ def relinearised(fit: LocalPosterior, progress: Progress) -> LocalPosterior:
         return fit
     latest = fit
     for _ in range(8):
-        path = smoothed_path(latest.problem, latest.mean, progress)
-        found = path and descend(Sweeper(progress), replace(latest.problem, reference=path), latest.mean, most=4)
+        here = Sweeper(progress)(latest.problem, latest.mean)
+        again = here and replace(latest.problem, reference=best_course(here, here.point)[0])
+        found = again and descend(Sweeper(progress), again, latest.mean, most=4)
         if not found:
             return fit
-        before, latest = latest, posterior_of(*found)
+        before, latest = latest, local_posterior(*found)
         if abs(latest.log_evidence - before.log_evidence) < 0.05:
             break
     return latest if latest.converged and latest.log_evidence > fit.log_evidence - DECISIVE else fit
 
 
-def _allow_for_drift(sweeper: Sweeper, fit: LocalPosterior) -> LocalPosterior:
-    if not any(verdict.drifts for verdict in fit.verdicts):
-        return fit
+def may_drift(fit: LocalPosterior) -> bool:
+    """Whether a drift is worth trying."""
+    affordable = len(fit.mean) <= _MOST_BESIDE_DRIFT
+    return affordable and not fit.problem.noise.drift.any() and any(verdict.drifts for verdict in fit.verdicts)
+
+
+def with_drift(fit: LocalPosterior) -> Problem:
+    """With a first guess at a drift in each column whose residuals show one."""
+    record = fit.problem.record
     drift = np.array([max(verdict.misfit, 1.0) * verdict.drifts for verdict in fit.verdicts])
-    memory = np.full(len(drift), 5 * fit.problem.record.spacing)
-    return _best(fit, settle(sweeper, fit.problem.with_noise(drift=drift, memory=memory), fit.mean)) or fit
+    # A drift could take the white noise for its own too. Differences of the residuals show how much there is.
+    white = np.array([rough_noise(residuals) for residuals in fit.residuals]) * fit.problem.noise.observation
+    floors = np.maximum(fit.problem.noise.floors, (drift > 0) * white / 2)
+    return fit.problem.with_noise(
+        floors=floors, drift=drift, memory=np.full(len(drift), min(5 * record.spacing, record.span / 5))
+    )
+
+
+def _allow_for_drift(sweeper: Sweeper, fit: LocalPosterior) -> LocalPosterior:
+    if not may_drift(fit):
+        return fit
+    return _best(fit, settle(sweeper, with_drift(fit), fit.mean)) or fit

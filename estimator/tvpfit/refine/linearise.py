@@ -1,16 +1,16 @@
-"""One trajectory through the record, and how its residuals answer to each unknown."""
+"""One trajectory through the record, and the linear model about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from tvpfit.arrays import Flags, Floats
-from tvpfit.basis.base import Basis
+from tvpfit.arrays import Flags, Floats, Ints
+from tvpfit.basis.walk import TO_LEGENDRE, Intervals, Walk
 from tvpfit.problem.priors import link_slopes, natural
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Cells
 from tvpfit.progress import Progress
-from tvpfit.refine.passes import respond
 from tvpfit.refine.sweep import Cursor, Tape, sweep
 from tvpfit.solve.integrate import EVER_STIFF, STEPS, new_controls
 
@@ -18,65 +18,57 @@ _NUMBERS_AT_ONCE = 2**20
 _MOST_ADDED_NODES = 20_000
 
 
+def node_batches(nodes: int, numbers_each: int) -> list[slice]:
+    size = max(_NUMBERS_AT_ONCE // max(numbers_each, 1), 1)
+    return [slice(first, min(first + size, nodes)) for first in range(0, nodes, size)]
+
+
 @dataclass(frozen=True)
 class Track:
-    """What a sweep recorded."""
+    """What a sweep of `problem` at `point` recorded."""
 
     problem: Problem
+    point: Floats
     cells: Cells
     tape: Tape
     steps: float
     stiff: bool
+    _intervals: dict[float | None, Intervals] = field(default_factory=dict)
 
-    def add_response(
-        self, out: Floats, column: int, curve: int, basis: Basis, parameters: Floats, snapshots: Floats | None = None
-    ) -> None:
-        """Write the readings' derivatives by the parameters of `basis`, standing in for a curve, from `column` on."""
-        problem, times, width = self.problem, self.cells.times, len(parameters)
-        states = len(problem.system.states)
-        first_curve, carried = states + len(problem.constants), np.zeros((states, width))
-        batch = max(_NUMBERS_AT_ONCE // (4 * width), 1)
-        for first in range(0, len(times), batch):
-            nodes = np.arange(first, min(first + batch, len(times)))
-            moments = np.ascontiguousarray(basis.moments(times[np.maximum(nodes - 1, 0)], times[nodes], parameters))
-            self._respond(first, first_curve + 3 * curve, first_curve + curve, moments, carried, out, column, snapshots)
+    @cached_property
+    def cell_nodes(self) -> Ints:
+        return np.repeat(np.arange(len(self.cells.times)), np.diff(self.cells.starts))
 
-    def _respond(
-        self,
-        first: int,
-        direction: int,
-        slope: int,
-        moments: Floats,
-        carried: Floats,
-        out: Floats,
-        column: int,
-        snapshots: Floats | None,
-    ) -> None:
-        kept = np.empty((0, 0, 0)) if snapshots is None else snapshots
-        respond(self.tape, self.cells, first, direction, slope, moments, carried, carried.copy(), out, column, kept)
+    def effects(self, curve: int) -> tuple[Floats, Floats]:
+        """Of a curve: its Legendre coefficients' on the states (nodes × states × 3), and its value's on each cell."""
+        first = len(self.problem.system.states) + len(self.problem.constants)
+        return self.tape.transitions[:, :, first + 3 * curve :][:, :, :3], self.tape.slopes[:, first + curve]
 
-    def rows(self, point: Floats, snapshots: Floats | None = None) -> Floats:
-        """Slots × (unknowns + 1): the derivatives of the standardised readings, then the innovations."""
-        problem, nodes = self.problem, len(self.cells.times)
-        system, values = problem.system, natural(problem.links, point)
-        rows = np.empty((len(self.cells.values), len(point) + 1))
-        carried = np.zeros((len(system.states), len(problem.initial)))
-        for column, row in enumerate(map(system.states.index, problem.initial)):
-            carried[row, column] = 1 / max(values[column], 1e-300) if system.logged[row] else 1
-        if problem.initial:
-            self._respond(0, 0, 0, np.zeros((nodes, 1, len(problem.initial))), carried, rows, 0, snapshots)
-        for index in range(len(problem.constants)):
-            direction, carried = len(system.states) + index, np.zeros((len(system.states), 1))
-            column = len(problem.initial) + index
-            self._respond(0, direction, direction, np.ones((nodes, 2, 1)), carried, rows, column, snapshots)
+    @cached_property
+    def value_effects(self) -> list[Floats]:
+        """By curve: the effects on the states of its values at the start, middle and end of each interval."""
+        return [self.effects(index)[0] @ TO_LEGENDRE for index in range(len(self.problem.curves))]
+
+    def intervals(self, walk: Walk) -> Intervals:
+        if walk.onset not in self._intervals:
+            self._intervals[walk.onset] = walk.intervals(self.cells.times)
+        return self._intervals[walk.onset]
+
+    def bounds(self, nodes: slice) -> tuple[Floats, Floats]:
+        """Where the intervals that end at these nodes start and stop."""
+        times = self.cells.times
+        return times[np.maximum(np.arange(nodes.start, nodes.stop) - 1, 0)], times[nodes]
+
+    @cached_property
+    def curves(self) -> Floats:
+        """The curves that were swept, walks and all: nodes × curves × 4 moments."""
+        problem, values = self.problem, natural(self.problem.links, self.point)
+        moments = np.zeros((len(self.cells.times), len(problem.curves), 4)) + self.tape.offsets
         for index, (curve, place) in enumerate(zip(problem.curves, problem.places, strict=True)):
-            self.add_response(rows, place.start, index, curve.basis, values[place], snapshots)
-        if problem.links.kinds.any():
-            rows[:, :-1] *= (slopes := link_slopes(problem.links, point))
-            if snapshots is not None:
-                snapshots *= slopes
-        rows[:, -1] = self.tape.innovations
-        return rows
+            for nodes in node_batches(len(moments), 4 * len(curve.scalars)):
+                design = curve.basis.moments(*self.bounds(nodes), values[place])[:, :, : curve.basis.size]
+                moments[nodes, index] += design @ values[problem.coefficients(index)]
+        return moments
 
 
 def _nodes(problem: Problem, values: Floats, finest: float) -> Floats:
@@ -96,14 +88,16 @@ def _nodes(problem: Problem, values: Floats, finest: float) -> Floats:
     return np.append(np.repeat(record.times[:-1], parts) + within * np.repeat(gaps / parts, parts), record.span)
 
 
-def _magnitudes(problem: Problem, values: Floats) -> Floats:
+def _magnitudes(problem: Problem, values: Floats, offsets: Floats) -> Floats:
     """For constants and curves; the sweep sizes those of the states as it goes."""
     widths = link_slopes(problem.links, problem.centre) * [each.sd for each in problem.scalars]
     constants = np.maximum(np.abs(values), 1e-3 * widths)[problem.constant_places]
     curves = [
         1.0
         if curve.name in problem.system.positive
-        else np.abs(values[problem.coefficients(index)]).max() + 0.01 * curve.level.swing
+        else np.abs(values[problem.coefficients(index)]).max()
+        + np.abs(offsets[:, index, 3]).max()
+        + 0.01 * curve.level.swing
         for index, curve in enumerate(problem.curves)
     ]
     return np.concatenate([problem.sizes, constants, np.repeat(curves, 3)])
@@ -124,36 +118,36 @@ def follow(
     finest: float = np.inf,
     most_steps: float = np.inf,
 ) -> Track | None:
-    """Sweep the record at `point`, keeping covariances at the `report` times. None if the trajectory blows up."""
+    """Sweep the record at `point`, with nodes at the `report` times too. None if the trajectory blows up."""
     system, record, values = problem.system, problem.record, natural(problem.links, point)
     times = _nodes(problem, values, finest)
     times = times if report is None else np.union1d(times, report)
     cells = record.cells if times is record.times else record.on_nodes(times)
-    kept = np.full(len(times), -1)
-    if report is not None:
-        kept[np.searchsorted(times, report)] = np.arange(len(report))
     resets: Flags = np.isin(times, record.times) if system.counters else np.zeros(len(times), dtype=bool)
     states, count, process = len(system.states), len(cells.values), problem.noise.total_process
     # Where a state crosses a discontinuity, the lanes must cross it at times that the integrator can tell apart.
     nudge = 2e-3 if system.switches_on_state else 1e-6
-    nudges = nudge * _magnitudes(problem, values)
+    offsets = np.zeros((len(times) if problem.walks else 1, len(problem.curves), 4))
+    for index, walk in problem.walks.items():
+        offsets[:, index] = walk.path.on(times).moments() if walk.path else 0
+    nudges = nudge * _magnitudes(problem, values, offsets)
     reference = np.full((len(times) if problem.reference else 0, states), np.nan)
     if problem.reference:
-        reference[np.searchsorted(times, problem.reference.times)] = problem.reference.values
+        _, ours, theirs = np.intersect1d(times, problem.reference.times, assume_unique=True, return_indices=True)
+        reference[ours] = problem.reference.values[theirs]
+    filters = process.any() and not problem.reference
     tape = Tape(
         reference=reference,
+        offsets=offsets,
         transitions=np.zeros((len(times), states, len(nudges))),
         slopes=np.empty((count, len(nudges) - 2 * len(problem.curves))),
-        gains=np.empty((count if process.any() else 0, states)),
-        innovations=np.empty(count),
-        spreads=np.empty(count),
+        residuals=np.empty(count),
         path=np.empty((len(times), states)),
-        kept=kept,
-        covariances=np.empty((0 if report is None else len(report), states, states)),
+        defects=np.empty((len(times) if filters or problem.reference else 0, states)),
     )
     cursor = Cursor(
         state=problem.natural_states(problem.starting_states(point[:, None]))[:, 0].copy(),
-        covariance=np.zeros((states, states)),
+        covariance=np.zeros((states if filters else 0, states)),
         control=new_controls(1)[0],
         constant_rows=problem.links.rows[problem.constant_places],
         nudge=nudge,
@@ -167,6 +161,6 @@ def follow(
         progress.tick()
         if node < 0 or cursor.control[STEPS] > most_steps:
             return None
-    if not np.isfinite(tape.innovations @ tape.innovations + tape.slopes.sum()):
+    if not np.isfinite(tape.residuals @ tape.residuals + tape.slopes.sum() + tape.defects.sum()):
         return None
-    return Track(problem, cells, tape, cursor.control[STEPS], bool(cursor.control[EVER_STIFF]))
+    return Track(problem, point, cells, tape, cursor.control[STEPS], bool(cursor.control[EVER_STIFF]))

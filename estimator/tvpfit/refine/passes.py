@@ -1,111 +1,199 @@
-"""Compiled linear passes over what a sweep recorded. None of them integrates."""
+"""Compiled passes of a linear Kalman filter and smoother. None of them integrates.
+
+The filter's gains do not depend on the data, so they are found once and then serve any number of columns: the
+readings, and their derivative by each unknown (de Jong, 1991).
+"""
 
 import math
+from typing import NamedTuple
 
-from tvpfit.arrays import Floats
+from tvpfit.arrays import Floats, Ints
 from tvpfit.compiled import inlined, kernel
-from tvpfit.problem.record import Cells
-from tvpfit.refine.sweep import Tape
+
+
+class Kalman(NamedTuple):
+    """A linear model with its filter. Matrices may have more columns than there are states; those are ignored."""
+
+    starts: Ints  # the first cell of each node, and one more
+    slots: Ints
+    transitions: Floats  # nodes × states × states, for the interval that ends at the node
+    slopes: Floats  # cells × states
+    gains: Floats  # cells × states; no rows if the states are certain
+    spreads: Floats  # by slot: the sd of the innovation
 
 
 @inlined
-def _add_multiple(out: Floats, factor: float, values: Floats) -> None:
-    for index in range(len(out) if factor else 0):
-        out[index] += factor * values[index]
+def _transform(out: Floats, matrix: Floats, source: Floats, transposed: bool) -> None:
+    """out = matrix @ source, or matrixᵀ @ source."""
+    states, width = out.shape
+    for row in range(states):
+        for index in range(width):
+            out[row, index] = 0
+        for other in range(states):
+            factor = matrix[other, row] if transposed else matrix[row, other]
+            if factor != 0:
+                for index in range(width):
+                    out[row, index] += factor * source[other, index]
 
 
 @inlined
-def _clear(out: Floats) -> None:
-    for index in range(len(out)):
-        out[index] = 0
+def _sandwich(symmetric: Floats, matrix: Floats, transposed: bool, spare: Floats) -> None:
+    """symmetric = matrix @ symmetric @ matrixᵀ, or with the two transposed."""
+    _transform(spare, matrix, symmetric, transposed)
+    for row in range(len(spare)):
+        for column in range(row + 1):
+            total = 0.0
+            for other in range(len(spare)):
+                total += spare[row, other] * (matrix[other, column] if transposed else matrix[column, other])
+            symmetric[row, column] = symmetric[column, row] = total
+
+
+@kernel
+def find_gains(kalman: Kalman, variances: Floats, covariances: Floats, work: Floats) -> None:
+    """Fill the gains and spreads. `variances` are the readings', by slot, and `work` is 2 × states × states of zeros.
+
+    `covariances` comes holding the noise that enters before each node, and leaves holding the states' covariance
+    there, before the node's cells.
+    """
+    covariance, spare, states = work[0], work[1], work.shape[1]
+    for node in range(len(covariances)):
+        _sandwich(covariance, kalman.transitions[node], states < 0, spare)
+        for row in range(states):
+            for column in range(states):
+                covariance[row, column] += covariances[node, row, column]
+                covariances[node, row, column] = covariance[row, column]
+        for cell in range(kalman.starts[node], kalman.starts[node + 1]):
+            gain, slope, explained = kalman.gains[cell], kalman.slopes[cell], 0.0
+            for row in range(states):
+                total = 0.0
+                for other in range(states):
+                    total += covariance[row, other] * slope[other]
+                gain[row] = total
+                explained += slope[row] * total
+            variance = variances[kalman.slots[cell]] + max(explained, 0.0)
+            kalman.spreads[kalman.slots[cell]] = math.sqrt(variance)
+            for row in range(states):
+                share = gain[row] / variance
+                for other in range(row, states):
+                    covariance[row, other] = covariance[other, row] = covariance[row, other] - share * gain[other]
+                gain[row] = share
 
 
 @kernel
 def respond(
-    tape: Tape,
-    cells: Cells,
-    first: int,
-    direction: int,
-    slope: int,
-    moments: Floats,
-    carried: Floats,
-    spare: Floats,
-    out: Floats,
-    column: int,
-    snapshots: Floats,
+    kalman: Kalman, first: int, pushes: Floats, direct: Floats, errors: Floats, rows: Floats, kept: Ints, shots: Floats
 ) -> None:
-    """How the predicted readings move with some unknowns, over the nodes from `first`, into `out[:, column:]`.
+    """The standardised innovations that each column causes, over the nodes from `first`, into `rows` by slot.
 
-    `moments` (nodes × terms + 1 × unknowns) says how each unknown drives the directions from `direction`, and last
-    how it enters an output through `slope`. `carried` (states × unknowns) is the states' own response.
+    A column pushes the states before each node, and adds `direct` to each cell. `errors[0]` (states × columns) is what
+    the filter has yet to notice of that, and `errors[1]` is spare. It is saved in `shots` at the nodes that are `kept`.
     """
-    states, width = carried.shape
-    terms = moments.shape[1] - 1
-    for node in range(first, first + len(moments)):
-        drive, transition = moments[node - first], tape.transitions[node]
+    error, spare = errors[0], errors[1]
+    states, width = error.shape
+    for node in range(first, first + len(pushes)):
         if node:
-            for row in range(states):
-                _clear(spare[row])
-                for other in range(states):
-                    _add_multiple(spare[row], transition[row, other], carried[other])
-                for term in range(terms):
-                    _add_multiple(spare[row], transition[row, direction + term], drive[term])
-            for row in range(states):
-                for index in range(width):
-                    carried[row, index] = spare[row, index]
-        for cell in range(cells.starts[node], cells.starts[node + 1]):
-            reading, spread = out[cells.slots[cell], column : column + width], tape.spreads[cells.slots[cell]]
-            _clear(reading)
-            _add_multiple(reading, tape.slopes[cell, slope] / spread, drive[terms])
-            for row in range(states):
-                _add_multiple(reading, tape.slopes[cell, row] / spread, carried[row])
-            for row in range(states if len(tape.gains) else 0):
-                _add_multiple(carried[row], -tape.gains[cell, row] * spread, reading)
-        for row in range(states if tape.kept[node] >= 0 else 0):
+            _transform(spare, kalman.transitions[node], error, states < 0)
+            error, spare = spare, error
+        for row in range(pushes.shape[1]):
+            for index in range(pushes.shape[2]):
+                error[row, index] += pushes[node - first, row, index]
+        for row in range(states if len(kept) and kept[node] >= 0 else 0):
             for index in range(width):
-                snapshots[tape.kept[node], row, column + index] = carried[row, index]
+                shots[kept[node], row, index] = error[row, index]
+        for cell in range(kalman.starts[node], kalman.starts[node + 1]):
+            reading, given = rows[kalman.slots[cell]], direct[cell - kalman.starts[first]]
+            for index in range(width):
+                reading[index] = given[index] if index < len(given) else 0.0
+            for row in range(states):
+                slope = kalman.slopes[cell, row]
+                if slope != 0:
+                    for index in range(width):
+                        reading[index] += slope * error[row, index]
+            for row in range(states if len(kalman.gains) else 0):
+                gain = kalman.gains[cell, row]
+                for index in range(width):
+                    error[row, index] -= gain * reading[index]
+            scale = 1 / kalman.spreads[kalman.slots[cell]]
+            for index in range(width):
+                reading[index] *= scale
+    for row in range(states):
+        for index in range(width):
+            errors[0, row, index] = error[row, index]
 
 
-@inlined
-def _multiply(out: Floats, left: Floats, right: Floats) -> None:
-    """out = leftᵀ right, over the square part of `left`."""
-    for row in range(len(out)):
-        _clear(out[row])
-        for other in range(len(out)):
-            _add_multiple(out[row], left[other, row], right[other])
+class Adjoint(NamedTuple):
+    """Derivatives of the log likelihood by a push before each node, and by each reading.
+
+    Pulls are first derivatives, one for each column, and weights are minus the second. So a smoothed state is the
+    predicted one + P × pull, with covariance P − P × weight × P.
+    """
+
+    pulls: Floats  # nodes × states × columns
+    weights: Floats  # nodes × states × states
+    cell_pulls: Floats  # slots × columns
+    cell_weights: Floats
 
 
 @kernel
-def smooth(tape: Tape, cells: Cells, rows: Floats, pulls: Floats, weights: Floats, work: Floats) -> None:
-    """The backward pass of Bryson and Frazier, for each column of `rows` as innovations.
-
-    At a kept node the smoothed state is the filtered one + P × pull, with covariance P − P × weight × P.
-    `work` is zero, of shape 5 × states × max(states, columns).
-    """
-    states, width = pulls.shape[1], pulls.shape[2]
-    pull, moved = work[0, :, :width], work[1, :, :width]
-    weight, half, step = work[2, :, :states], work[3, :, :states], work[4, :, :states]
-    for node in range(len(cells.times) - 1, -1, -1):
-        for row in range(states if tape.kept[node] >= 0 else 0):
-            _add_multiple(pulls[tape.kept[node], row], 1.0, pull[row])
-            _add_multiple(weights[tape.kept[node], row], 1.0, weight[row])
-        # Each cell, then the transition, is a linear step that pull and weight go back through.
-        for cell in range(cells.starts[node + 1] - 1, cells.starts[node] - 2, -1):
-            reading = cell >= cells.starts[node]
+def look_back(kalman: Kalman, rows: Floats, out: Adjoint, spare: Floats, leverage: Floats) -> None:
+    """The backward pass of Bryson and Frazier, for each column of `rows` as innovations. The last node starts at 0."""
+    nodes, states, width = out.pulls.shape
+    for node in range(nodes - 1, -1, -1):
+        pull, weight = out.pulls[node], out.weights[node]
+        if node < nodes - 1:
+            _transform(pull, kalman.transitions[node + 1], out.pulls[node + 1], states > 0)
             for row in range(states):
                 for other in range(states):
-                    if reading:
-                        step[row, other] = (row == other) - tape.gains[cell, row] * tape.slopes[cell, other]
-                    else:
-                        step[row, other] = tape.transitions[node, row, other]
-            _multiply(moved, step, pull)
-            pull, moved = moved, pull
-            _multiply(half, weight, step)
-            _multiply(weight, step, half)
-            for row in range(states if reading else 0):
-                spread = tape.spreads[cells.slots[cell]]
-                _add_multiple(pull[row], tape.slopes[cell, row] / spread, rows[cells.slots[cell]])
-                _add_multiple(weight[row], tape.slopes[cell, row] / spread**2, tape.slopes[cell])
+                    weight[row, other] = out.weights[node + 1, row, other]
+            _sandwich(weight, kalman.transitions[node + 1], states > 0, spare)
+        for cell in range(kalman.starts[node + 1] - 1, kalman.starts[node] - 1, -1):
+            slot, slope = kalman.slots[cell], kalman.slopes[cell]
+            own, scale = out.cell_pulls[slot], 1 / kalman.spreads[slot]
+            for index in range(width):
+                own[index] = scale * rows[slot, index]
+            curvature = scale * scale
+            for row in range(states if len(kalman.gains) else 0):
+                gain, total = kalman.gains[cell, row], 0.0
+                for index in range(width):
+                    own[index] -= gain * pull[row, index]
+                for other in range(states):
+                    total += weight[row, other] * kalman.gains[cell, other]
+                leverage[row] = total
+                curvature += gain * total
+            out.cell_weights[slot] = curvature
+            for row in range(states):
+                if slope[row] != 0:
+                    for index in range(width):
+                        pull[row, index] += slope[row] * own[index]
+                for other in range(states):
+                    weight[row, other] += slope[row] * (curvature * slope[other] - leverage[other])
+                    weight[row, other] -= leverage[row] * slope[other]
+
+
+@kernel
+def couple(
+    effects: Floats, first: int, kinds: Ints, strides: tuple[Floats, Floats], transitions: Floats, noise: Floats
+) -> None:
+    """Write a walk, whose states begin at `first`, into the transitions, and its noise for an sd of 1 into `noise`.
+
+    `effects` (nodes × model's states × 3) are those of the curve's value at the start, middle and end of the interval.
+    """
+    states, order = effects.shape[1], strides[0].shape[2]
+    for node in range(1, len(effects)):
+        move, spread, effect, out = strides[0][kinds[node]], strides[1][kinds[node]], effects[node], noise[node]
+        for row in range(states):
+            middle, end = effect[row, 1], effect[row, 2]
+            for lag in range(order):
+                transitions[node, row, first + lag] = middle * move[0, lag] + end * move[1, lag]
+                out[row, first + lag] = out[first + lag, row] = middle * spread[0, 1 + lag] + end * spread[1, 1 + lag]
+            transitions[node, row, first] += effect[row, 0]
+            with_middle, with_end = middle * spread[0, 0] + end * spread[1, 0], out[row, first]
+            for other in range(states):
+                out[row, other] = with_middle * effect[other, 1] + with_end * effect[other, 2]
+        for row in range(order):
+            for lag in range(order):
+                transitions[node, first + row, first + lag] = move[1 + row, lag]
+                out[first + row, first + lag] = spread[1 + row, 1 + lag]
 
 
 @kernel
@@ -124,24 +212,3 @@ def amplification(transitions: Floats, scales: Floats, vector: Floats, spare: Fl
         growth = max(growth + math.log(norm) / 2, 0.0)
         most = max(most, growth)
     return most
-
-
-@kernel
-def whiten(rows: Floats, times: Floats, drift: float, memory: float, level: Floats, out: Floats) -> float:
-    """Remove the correlation from rows whose errors are unit white noise plus a drift, by a scalar Kalman filter.
-
-    The drift has sd `drift` and forgets itself over `memory`. Returns the sum of the log sds that were divided out.
-    """
-    variance, total = drift**2, 0.0
-    _clear(level)
-    for row in range(len(rows)):
-        kept = math.exp((times[row - 1] - times[row]) / memory) if row else 1.0
-        variance = kept**2 * variance + (1 - kept**2) * drift**2
-        gain, spread = variance / (variance + 1), math.sqrt(variance + 1)
-        for index in range(len(level)):
-            surprise = rows[row, index] - kept * level[index]
-            level[index] = kept * level[index] + gain * surprise
-            out[row, index] = surprise / spread
-        variance = gain
-        total += math.log(spread)
-    return total

@@ -1,4 +1,7 @@
-"""The problem near one point is a Bayesian linear regression: innovations ≈ J (unknowns − point) + noise."""
+"""The problem near one point is a Bayesian linear regression: innovations ≈ J (unknowns − point) + white noise.
+
+Walks, drifts and process noise are integrated out by the filter that makes the innovations.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,8 +12,9 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.problem.problem import Problem
+from tvpfit.refine.forcing import Forcing
 from tvpfit.refine.linearise import Track
-from tvpfit.refine.passes import whiten
+from tvpfit.refine.state_space import StateSpace, state_space
 from tvpfit.solve.ensemble import BOUNDED
 
 
@@ -28,56 +32,68 @@ class Spectrum(NamedTuple):
         return float(self.pulls**2 @ (1 / self.curvatures))
 
 
-def without_drift(rows: Floats, times: Floats, drift: float, memory: float) -> tuple[Floats, float]:
-    """Rows of one column with uncorrelated errors, and the sum of the log sds that this divided out."""
-    if not drift:
-        return rows, 0.0
-    out = np.empty(rows.shape)
-    return out, whiten(np.ascontiguousarray(rows), times, float(drift), float(memory), np.empty(rows.shape[1]), out)
-
-
 @dataclass(frozen=True)
 class Regression:
-    """`rows` are standardised by the noise that `track` was swept with; `problem` may have been tuned since."""
+    """All is standardised by `swept_noise`. Where nothing else is random, `problem` may have other noise by now."""
 
     problem: Problem
-    point: Floats
-    track: Track
-    rows: Floats
-    # By column: the Gram matrix of its rows without drift, and the log sds divided out.
-    grams: Floats
-    log_spreads: Floats
+    forcing: Forcing
+    space: StateSpace
+    swept_noise: Floats
+    # By slot, the innovations for each unknown, for the residuals, and for the starts of walks and drifts.
+    innovations: Floats
+    # These columns, mixed so that the starts are at their best for each of the others, and free about that.
+    mixing: Floats
+    rows: Floats  # the same for the unknowns and residuals alone, with the starts integrated out
+    grams: Floats  # of `rows`, by observed column
+    log_spread: float  # the sum of the log sds that were divided out
 
     @classmethod
-    def of(cls, problem: Problem, point: Floats, track: Track, rows: Floats) -> "Regression":
-        record, noise, grams, logs = problem.record, problem.noise, [], []
-        for index, (block, series) in enumerate(zip(record.blocks, record.columns.values(), strict=True)):
-            white, divided = without_drift(rows[block], series.times, noise.drift[index], noise.memory[index])
-            grams.append(white.T @ white)
-            logs.append(divided + np.log(track.tape.spreads[block]).sum())
-        return cls(problem, point, track, rows, np.array(grams), np.array(logs))
+    def of(cls, forcing: Forcing, problem: Problem | None = None) -> "Regression":
+        problem = problem or forcing.problem
+        space, width = state_space(problem, forcing.track), len(forcing.point) + 1
+        innovations, _ = space.respond(forcing, starting_errors(space, width))
+        rows, mixing, log_spread = innovations, np.eye(innovations.shape[1]), np.log(space.kalman.spreads).sum()
+        if space.starts.size and math.isfinite(innovations.sum()):
+            directions, strengths, turns = np.linalg.svd(innovations[:, width:], full_matrices=len(rows) < len(mixing))
+            directions, lengths = directions[:, : len(strengths)], np.hypot(1, strengths)
+            overlap, spreads = directions.T @ innovations[:, :width], np.ones(len(turns))
+            rows = innovations[:, :width] - directions @ ((1 - 1 / lengths)[:, None] * overlap)
+            spreads[: len(lengths)] = 1 / lengths
+            mixing[width:, :width] = -turns[: len(lengths)].T @ ((strengths / lengths**2)[:, None] * overlap)
+            mixing[width:, width:] = turns.T * spreads
+            log_spread += np.log(lengths).sum()
+        grams = np.array([rows[block].T @ rows[block] for block in problem.record.blocks])
+        return cls(problem, forcing, space, problem.noise.observation, innovations, mixing, rows, grams, log_spread)
+
+    @property
+    def point(self) -> Floats:
+        return self.forcing.point
+
+    @property
+    def track(self) -> Track:
+        return self.forcing.track
+
+    @cached_property
+    def is_finite(self) -> bool:
+        return bool(np.abs(self.grams).max() < 1e200 and math.isfinite(self.log_spread))
 
     def tuned(self, problem: Problem) -> "Regression":
-        """With other priors or noise. The observation noise may change only where there is no process noise."""
-        old, new = self.problem.noise, problem.noise
-        if new.drift is old.drift and new.memory is old.memory:
+        """With other priors, noise or walks."""
+        old = self.problem
+        same = old.noise is problem.noise and [*map(id, old.walks.values())] == [*map(id, problem.walks.values())]
+        if same or not (old.is_stochastic or problem.is_stochastic):
             return replace(self, problem=problem)
-        return Regression.of(problem, self.point, self.track, self.rows)
+        return Regression.of(self.forcing, problem)
 
     @cached_property
     def factors(self) -> Floats:
         """By column, what standardises its rows by the present noise."""
-        return self.track.problem.noise.observation / self.problem.noise.observation
+        return self.swept_noise / self.problem.noise.observation
 
     @cached_property
     def gram(self) -> Floats:
-        return np.tensordot(self.factors**2, self.grams, 1)
-
-    def standardised(self, rows: Floats) -> Floats:
-        """Any matrix over the slots, with independent unit errors under the present noise."""
-        record, noise = self.problem.record, self.problem.noise
-        columns = zip(record.blocks, record.columns.values(), self.factors, noise.drift, noise.memory, strict=True)
-        return np.vstack([f * without_drift(rows[b], s.times, drift, memory)[0] for b, s, f, drift, memory in columns])
+        return np.asarray(np.einsum("c,cij->ij", self.factors**2, self.grams))
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -101,46 +117,77 @@ class Regression:
 
     @cached_property
     def mean(self) -> Floats:
-        return self.problem.centre + self.problem.root @ self.optimum
+        return self.problem.at(self.optimum)
 
     @cached_property
     def root(self) -> Floats:
         """A square root of the posterior covariance."""
         return np.asarray(self.problem.root @ self.spectrum.vectors / np.sqrt(self.spectrum.curvatures))
 
+    @cached_property
+    def deviations(self) -> Floats:
+        """Weights on `innovations` for each way in which the fit is free, by one sd, and last for the residuals."""
+        count = len(self.point)
+        own = self.mixing[:, :count] @ self.root
+        return np.column_stack(
+            [own, self.mixing[:, count + 1 :], self.mixing[:, : count + 1] @ self.step_to(self.mean)]
+        )
+
+    def growth(self, point: Floats) -> Floats:
+        """By curve: the logarithm of the factor on its swings that goes with the constants at `point`."""
+        places = self.problem.constant_places
+        return np.asarray(self.forcing.scaling @ (point[places] - self.track.point[places]))
+
     def step_to(self, point: Floats) -> Floats:
         """`rows @ step_to(point)` are the residuals there."""
         return np.append(self.point - point, 1)
 
+    def misfit(self, point: Floats) -> float:
+        """The sum of squares of the standardised residuals."""
+        step = self.step_to(point)
+        squares = float(step @ self.gram @ step)
+        # Far from the point, the Gram matrix gives it as the difference of much larger numbers.
+        if np.abs(step) @ np.abs(self.gram) @ np.abs(step) > 1e10:
+            squares = float(((np.repeat(self.factors, self.problem.record.counts) * (self.rows @ step)) ** 2).sum())
+        return squares
+
     def log_evidence(self, point: Floats | None = None) -> float:
         """Laplace's approximation, at the posterior mean unless a point is given."""
         problem, record = self.problem, self.problem.record
-        position = self.optimum if point is None else problem.whitened(point)
-        position = position.copy()
+        position = (self.optimum if point is None else problem.whitened(point)).copy()
         position[problem.constant_places] += problem.marginal_shift
-        step = self.step_to(self.mean if point is None else point)
-        counts = np.array([block.stop - block.start for block in record.blocks])
-        misfit = max(float(step @ self.gram @ step), 0) + position @ position + np.log(self.spectrum.curvatures).sum()
-        scale = self.log_spreads.sum() - counts @ np.log(self.factors) + counts.sum() * math.log(2 * math.pi) / 2
-        costs = sum(curve.shrink_cost + curve.search_cost for curve in problem.curves)
-        return float(-misfit / 2 - scale - costs - record.log_jacobian)
+        misfit = self.misfit(self.mean if point is None else point) + position @ position
+        scale = self.log_spread - record.counts @ np.log(self.factors) + len(self.rows) * math.log(2 * math.pi) / 2
+        scale += np.log(self.spectrum.curvatures).sum() / 2 + record.log_jacobian
+        return float(-misfit / 2 - scale - problem.cost)
 
     def log_volume(self) -> float:
-        """By how much the data narrow the unknowns other than the constants, if those were known."""
+        """By how much the data narrow all but the constants, if those were known."""
         others = np.delete(self.problem.root, self.problem.constant_places, axis=1)
-        return float(np.linalg.slogdet(np.eye(others.shape[1]) + others.T @ self.gram[:-1, :-1] @ others)[1] / 2)
+        volume = np.linalg.slogdet(np.eye(others.shape[1]) + others.T @ self.gram[:-1, :-1] @ others)[1] / 2
+        return float(volume + (self.log_spread if self.problem.walks else 0.0))
 
     def residuals(self, point: Floats) -> list[Floats]:
         """By column, in units of their expected sd, drift and all."""
+        problem = self.problem
+        if problem.noise.drift.any():
+            return self.tuned(problem.with_noise(drift=0 * problem.noise.drift)).residuals(point)
         residuals = self.rows @ self.step_to(point)
-        return [
-            factor * residuals[block] for factor, block in zip(self.factors, self.problem.record.blocks, strict=True)
-        ]
+        return [factor * residuals[block] for factor, block in zip(self.factors, problem.record.blocks, strict=True)]
 
     def fitted_counts(self) -> Floats:
         """By column, how many degrees of freedom the fit has used."""
+        if self.problem.is_stochastic:
+            *_, pulls, weights = self.space.look_back(self.innovations @ self.deviations[:, :-1])
+            used = 1 - self.space.variances * (weights - np.vecdot(pulls, pulls))
+            return np.array([used[block].sum() for block in self.problem.record.blocks])
         covariance = self.root @ self.root.T
         return np.asarray(self.factors**2 * np.tensordot(self.grams[:, :-1, :-1], covariance, 2))
+
+
+def starting_errors(space: StateSpace, width: int) -> Floats:
+    """For so many columns that begin at 0, followed by the starts of walks and drifts."""
+    return np.hstack([np.zeros((len(space.starts), width)), space.starts])
 
 
 def deflated(known: Floats, matrix: Floats) -> Floats:

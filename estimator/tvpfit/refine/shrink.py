@@ -41,27 +41,27 @@ class _Search(NamedTuple):
             gains[widths == width] = (_SCALES**2 * (pulls / ratios).sum(axis=2) - np.log(ratios).sum(axis=2)) / 2
         return gains
 
-    def add_best(self, kept: dict[int, float], among: list[int]) -> bool:
-        among = [index for index in among if index not in kept]
-        if not among:
-            return False
+    def best(self, kept: dict[int, float], among: list[int]) -> tuple[dict[int, float], float]:
+        """`kept` with the one more that earns most, and what it earns."""
         gains = self.gains(kept, [self.effects[index] for index in among]) - np.take(self.costs, among)[:, None]
         row, scale = np.unravel_index(gains.argmax(), gains.shape)
-        if gains[row, scale] > 0:
-            kept[among[row]] = float(_SCALES[scale])
-        return bool(gains[row, scale] > 0)
+        return kept | {among[row]: float(_SCALES[scale])}, float(gains[row, scale])
 
-    def climb(self, first: list[int]) -> dict[int, float]:
-        kept: dict[int, float] = {}
-        for stage, among in enumerate([first, *[list(range(len(self.effects)))] * 3]):
+    def climb(self, kept: dict[int, float], among: list[int]) -> dict[int, float]:
+        """Add and drop those `among`. The ones that are `kept` from the start are only rescaled."""
+        for _ in range(4):
             before = set(kept)
-            while self.add_best(kept, among):
-                pass
-            for index in list(kept) if len(kept) > 1 and set(kept) != before else []:
-                del kept[index]
-                self.add_best(kept, [index])
-            if stage and set(kept) == before:
+            while left := [index for index in among if index not in kept]:
+                more, earned = self.best(kept, left)
+                if earned <= 0:
+                    break
+                kept = more
+            if set(kept) == before:
                 break
+            for index in list(kept) if len(kept) > 1 else []:
+                fewer = {other: scale for other, scale in kept.items() if other != index}
+                more, earned = self.best(fewer, [index])
+                kept = more if earned > 0 or index not in among else fewer
         return kept
 
     def score(self, kept: dict[int, float]) -> float:
@@ -79,27 +79,9 @@ def _square_root(gram: Floats) -> Floats:
 
 
 def shrink(regression: Regression, index: int) -> Problem:
-    problem = regression.problem
-    if problem.curves[index].basis.terms and not problem.curves[index].basis.jumps:
-        problem = problem.with_curve(index, replace(problem.curves[index], offset_sd=None))
-        problem = _without_offset(regression.tuned(_sparse(regression, problem, index)), index)
-    return problem
-
-
-def _without_offset(regression: Regression, index: int) -> Problem:
-    """Many drives swing about 0. Where the data place the mean there, and sharply, most of its error can go."""
     problem, curve = regression.problem, regression.problem.curves[index]
-    if not curve.basis.leads_with_mean or curve.name in problem.system.positive:
+    if not curve.basis.terms or curve.basis.jumps:
         return problem
-    first = problem.places[index].start
-    mean, sd = regression.mean[first], float(np.linalg.norm(regression.root[first]))
-    if abs(mean) > 2 * sd or sd > 0.1 * curve.level.sd or abs(curve.level.centre) > curve.level.sd:
-        return problem
-    return problem.with_curve(index, replace(curve, offset_sd=sd / 2, shrink_cost=curve.shrink_cost + 1))
-
-
-def _sparse(regression: Regression, problem: Problem, index: int) -> Problem:
-    curve = problem.curves[index]
     components = curve.basis.components()
     rows = _square_root(regression.gram)
     others = problem.with_curve(index, replace(curve, shrunk=np.empty((curve.basis.size, 0)))).root
@@ -110,7 +92,10 @@ def _sparse(regression: Regression, problem: Problem, index: int) -> Problem:
     # A few tones and one broad spectrum can each mimic the other, so the climb starts from both.
     narrow = [i for i, component in enumerate(components) if component.local]
     broad = [i for i in range(len(roots)) if i not in narrow]
-    kept = max((search.climb(first) for first in (narrow, broad) if first), key=search.score)
+    options = [search.climb({}, narrow)] * (curve.sparse is not False or not broad)
+    if broad and not curve.sparse:
+        options.append(search.climb(search.best({}, broad)[0], narrow))
+    kept = max(options, key=search.score)
 
     # Where the data could not have seen a swing of the expected size, its absence proves nothing: the band keeps it.
     plain = curve.level.swing * curve.basis.plain_root()

@@ -1,8 +1,10 @@
-"""The compiled sweep of refinement: an extended Kalman filter on the states alone, at fixed unknowns.
+"""The compiled sweep of refinement: one trajectory through the record, at fixed unknowns, with its derivatives.
 
-Without process noise it is plain integration. It records how each interval responds to its starting state, to each
-constant, and to a parabola added to each curve. From those records `passes` works out the effect on the residuals of
-any change in any basis, and the smoothed states.
+It records how each interval responds to its starting state, to each constant, and to a parabola added to each curve.
+That makes a linear model, in which any basis and any noise can be tried with no more integration.
+
+The trajectory starts anew from each reference state, if there are any. Otherwise, with process noise, an extended
+Kalman filter keeps it near the data. Either way the linear model is told of the gaps that this leaves.
 """
 
 import math
@@ -14,36 +16,36 @@ from tvpfit.noise.log_normal import log_reading
 from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import ABSOLUTE, CHUNK_STEPS, RELATIVE
 from tvpfit.solve.integrate import STEPS, advance
-from tvpfit.solve.plant import LEAST, PROBE_MIDDLE, PROBE_WIDTH, Lanes, Plant, look
+from tvpfit.solve.plant import LEAST, Lanes, Plant, lay_probes, look
 
 
 class Tape(NamedTuple):
     """Directions are the states, the estimated constants, then three Legendre terms for each curve."""
 
     reference: Floats  # nodes × states, about which to linearise; NaN at a node that has none, and no rows if none has
+    offsets: Floats  # nodes × curves × 4: what walks add to each curve, as `Basis.moments` has it; one row if none does
     transitions: Floats  # nodes × states × directions, for the interval that ends at the node
     slopes: Floats  # cells × (states, constants, curves)
-    gains: Floats  # cells × states; no rows without process noise
-    innovations: Floats  # by slot, in units of `spreads`
-    spreads: Floats
-    path: Floats  # nodes × states, after the node's cells
-    kept: Ints  # for each node, its row in `covariances`, or -1
-    covariances: Floats
+    residuals: Floats  # by cell
+    path: Floats  # nodes × states, in natural units: where the node's cells are linearised
+    defects: Floats  # nodes × states: where the last node's `path` leads, less this one's; no rows if always 0
 
 
 class Cursor(NamedTuple):
     state: Floats  # in natural units
-    covariance: Floats  # in working coordinates
+    covariance: Floats  # in working coordinates; no rows unless the sweep filters
     control: Floats
     constant_rows: Ints
     nudge: float  # derivatives are differences between lanes, this share of a quantity's size apart
     nudges: Floats  # by direction
-    shift: Floats  # the estimate less `state`, in working coordinates
+    shift: Floats  # a difference from `state`, in working coordinates
     product: Floats  # states × states
 
 
 @inlined
-def _spread_out(plant: Plant, lanes: Lanes, cursor: Cursor, first: int, count: int, terms: int) -> None:
+def _spread_out(
+    plant: Plant, lanes: Lanes, cursor: Cursor, offsets: Floats, first: int, count: int, terms: int
+) -> None:
     """Lane 0 is the trajectory, and lane 1 + i is nudged in direction `first` + i. A curve has `terms` directions."""
     states, constants = len(cursor.state), len(cursor.constant_rows)
     for row in range(states):
@@ -61,19 +63,23 @@ def _spread_out(plant: Plant, lanes: Lanes, cursor: Cursor, first: int, count: i
         for term in range(3):
             direction = states + constants + terms * curve + term if term < terms else -2
             nudge = cursor.nudges[states + constants + 3 * curve]
+            offset = offsets[curve, term if terms == 3 else 3] if term < terms else 0.0
+            lanes.probes[curve, term, 0] = offset
             for lane in range(1, count + 1):
-                lanes.probes[curve, term, lane] = nudge if first + lane - 1 == direction else 0.0
+                lanes.probes[curve, term, lane] = offset + (nudge if first + lane - 1 == direction else 0.0)
 
 
 @inlined
-def _cross(plant: Plant, lanes: Lanes, cursor: Cursor, start: float, stop: float, transition: Floats) -> bool:
+def _cross(
+    plant: Plant, lanes: Lanes, cursor: Cursor, offsets: Floats, start: float, stop: float, transition: Floats
+) -> bool:
     """Move the state over one interval and record its derivatives. Returns whether all stayed finite."""
     states, directions = transition.shape
-    lanes.window[PROBE_MIDDLE], lanes.window[PROBE_WIDTH] = (start + stop) / 2, stop - start
+    lay_probes(lanes, start, stop)
     total = 0.0
     for first in range(0, directions, LANES - 1):
         count = min(LANES - 1, directions - first)
-        _spread_out(plant, lanes, cursor, first, count, lanes.probes.shape[1])
+        _spread_out(plant, lanes, cursor, offsets, first, count, lanes.probes.shape[1])
         advance(plant, lanes, count + 1, start, stop, cursor.control)
         for row in range(states):
             base = lanes.states[row, 0]
@@ -110,18 +116,18 @@ def _grow(plant: Plant, cursor: Cursor, transition: Floats, process: Floats, ela
 
 
 @inlined
-def _read(plant: Plant, lanes: Lanes, cursor: Cursor, cells: Cells, node: int, tape: Tape) -> None:
+def _read(plant: Plant, lanes: Lanes, cursor: Cursor, offsets: Floats, cells: Cells, node: int, tape: Tape) -> None:
     """The residual of each cell of a node, and its derivatives."""
     directions, first_curve = tape.slopes.shape[1], len(cursor.state) + len(cursor.constant_rows)
     for first in range(0, directions, LANES - 1):
         count = min(LANES - 1, directions - first)
-        _spread_out(plant, lanes, cursor, first, count, lanes.probes.shape[1] // 3)
+        _spread_out(plant, lanes, cursor, offsets, first, count, lanes.probes.shape[1] // 3)
         look(plant, lanes, count + 1, cells.times[node])
         for cell in range(cells.starts[node], cells.starts[node + 1]):
             column, value = cells.columns[cell], cells.values[cell]
             seen, relative = lanes.seen[cells.observables[column]], cells.relative[column]
             base = log_reading(seen[0], value) if relative else seen[0]
-            tape.innovations[cells.slots[cell]] = value - base
+            tape.residuals[cell] = value - base
             for index in range(count):
                 direction = first + index
                 nudge = cursor.nudges[direction + 2 * max(direction - first_curve, 0)]
@@ -130,53 +136,46 @@ def _read(plant: Plant, lanes: Lanes, cursor: Cursor, cells: Cells, node: int, t
 
 
 @inlined
-def _absorb(cursor: Cursor, cells: Cells, node: int, noise: Floats, tape: Tape) -> None:
-    """One scalar Kalman update for each cell, all linearised at the predicted state."""
-    covariance, shift, states = cursor.covariance, cursor.shift, len(cursor.state)
+def _absorb(plant: Plant, cursor: Cursor, cells: Cells, node: int, noise: Floats, tape: Tape) -> None:
+    """One scalar Kalman update for each cell, all linearised at the predicted state. `shift` then leads back there."""
+    covariance, shift, gain, states = cursor.covariance, cursor.shift, cursor.product[0], len(cursor.state)
     for cell in range(cells.starts[node], cells.starts[node + 1]):
-        slot, slope = cells.slots[cell], tape.slopes[cell]
-        innovation, variance = tape.innovations[slot], noise[cells.columns[cell]] ** 2
-        if len(tape.gains):
-            gain, explained = tape.gains[cell], 0.0
-            for row in range(states):
-                gain[row] = 0
-                for other in range(states):
-                    gain[row] += covariance[row, other] * slope[other]
-                explained += slope[row] * gain[row]
-                innovation -= slope[row] * shift[row]
-            variance += max(explained, 0.0)
-            for row in range(states):
-                for other in range(states):
-                    covariance[row, other] -= gain[row] * gain[other] / variance
-            for row in range(states):
-                gain[row] /= variance
-                shift[row] += gain[row] * innovation
-        tape.spreads[slot] = math.sqrt(variance)
-        tape.innovations[slot] = innovation / math.sqrt(variance)
+        slope, innovation, explained = tape.slopes[cell], tape.residuals[cell], 0.0
+        for row in range(states):
+            gain[row] = 0
+            for other in range(states):
+                gain[row] += covariance[row, other] * slope[other]
+            explained += slope[row] * gain[row]
+            innovation -= slope[row] * shift[row]
+        variance = noise[cells.columns[cell]] ** 2 + max(explained, 0.0)
+        for row in range(states):
+            shift[row] += gain[row] / variance * innovation
+            for other in range(states):
+                covariance[row, other] -= gain[row] * gain[other] / variance
+    for row in range(states):
+        before, step = cursor.state[row], shift[row]
+        if plant.logged[row]:
+            # Far from the data, a step that is linear in the logarithm would overshoot without bound.
+            after = max(before * (math.exp(step) if step < 1 else math.e * step), LEAST * plant.sizes[row])
+            cursor.state[row], shift[row] = after, math.log(before / after)
+        else:
+            cursor.state[row], shift[row] = before + step, -step
 
 
 @inlined
-def _estimate(plant: Plant, cursor: Cursor, row: int) -> float:
-    state, shift = float(cursor.state[row]), float(cursor.shift[row])
-    if not plant.logged[row]:
-        return state + shift
-    # Far from the data, a step that is linear in the logarithm would overshoot without bound.
-    return max(state * (math.exp(shift) if shift < 1 else math.e * shift), LEAST * float(plant.sizes[row]))
-
-
-@inlined
-def _move_to_reference(plant: Plant, cursor: Cursor, transition: Floats, reference: Floats) -> None:
-    """Carry the shift over the interval just crossed, and measure it from the next reference state."""
-    shift, moved = cursor.shift, cursor.product[0]
-    for row in range(len(shift)):
-        moved[row] = 0
-        for other in range(len(shift)):
-            moved[row] += transition[row, other] * shift[other]
-    for row in range(len(shift)):
-        shift[row], state = moved[row], cursor.state[row]
-        if reference[row] == reference[row]:
-            shift[row] += math.log(state / reference[row]) if plant.logged[row] else state - reference[row]
-            cursor.state[row] = reference[row]
+def _note_defects(plant: Plant, cursor: Cursor, node: int, tape: Tape) -> None:
+    """Carry the shift over the interval just crossed, and move to the node's reference state."""
+    states, defect = len(cursor.state), tape.defects[node]
+    for row in range(states):
+        defect[row] = 0
+        for other in range(states):
+            defect[row] += tape.transitions[node, row, other] * cursor.shift[other]
+    for row in range(states):
+        cursor.shift[row], state = 0, cursor.state[row]
+        wanted = tape.reference[node, row] if len(tape.reference) else math.nan
+        if wanted == wanted:
+            defect[row] += math.log(state / wanted) if plant.logged[row] else state - wanted
+            cursor.state[row] = wanted
 
 
 @kernel
@@ -197,27 +196,25 @@ def sweep(
     for node in range(first, len(cells.times)):
         if cursor.control[STEPS] > pause:
             return node
+        offsets = tape.offsets[min(node, len(tape.offsets) - 1)]
         if node:
             start, stop, transition = cells.times[node - 1], cells.times[node], tape.transitions[node]
             for row in range(states):
                 if plant.counted[row] and resets[node - 1]:
                     cursor.state[row] = 0
-            if not _cross(plant, lanes, cursor, start, stop, transition):
+            if not _cross(plant, lanes, cursor, offsets, start, stop, transition):
                 return -1
             for row in range(states):
                 for other in range(states if plant.counted[row] and resets[node - 1] else 0):
                     transition[other, row] = 0
-            if len(tape.gains):
+            if len(cursor.covariance):
                 _grow(plant, cursor, transition, process, stop - start)
-        if len(tape.reference):
-            _move_to_reference(plant, cursor, tape.transitions[node], tape.reference[node])
-        if cells.starts[node + 1] > cells.starts[node]:
-            _read(plant, lanes, cursor, cells, node, tape)
-            _absorb(cursor, cells, node, noise, tape)
+        if len(tape.defects):
+            _note_defects(plant, cursor, node, tape)
         for row in range(states):
-            tape.path[node, row] = _estimate(plant, cursor, row)
-            if not len(tape.reference):
-                cursor.state[row], cursor.shift[row] = tape.path[node, row], 0
-            for other in range(states if tape.kept[node] >= 0 else 0):
-                tape.covariances[tape.kept[node], row, other] = cursor.covariance[row, other]
+            tape.path[node, row] = cursor.state[row]
+        if cells.starts[node + 1] > cells.starts[node]:
+            _read(plant, lanes, cursor, offsets, cells, node, tape)
+            if len(cursor.covariance):
+                _absorb(plant, cursor, cells, node, noise, tape)
     return len(cells.times)

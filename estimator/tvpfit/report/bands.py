@@ -8,7 +8,7 @@ from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.times import Times
-from tvpfit.spec.result import Band, Estimate, ResultWarning
+from tvpfit.spec.result import Band, Estimate, ResultWarning, warning
 
 
 def as_band(band: Floats) -> Band:
@@ -31,7 +31,7 @@ def named_bands(problem: Problem, times: Times, seen: Floats) -> tuple[dict[str,
             if not finite.any():
                 raise EstimationError("diverged", f"{trouble}. Check its expression, or ask for earlier times.")
             message = f"{trouble}; its band there only repeats the nearest value. Check its expression and the grid."
-            warnings.append(ResultWarning(code="members_lost", message=message))
+            warnings.append(warning("undefined", message))
             nearest = np.interp(times.local, times.local[finite], np.arange(finite.sum())).round().astype(np.int64)
             band = band[:, finite][:, nearest]
         bands[name] = as_band(band[:, times.order])

@@ -1,11 +1,34 @@
 """Each varying parameter's band, and the series behind it."""
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
+from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
-from tvpfit.posterior.posterior import Posterior
+from tvpfit.basis.spline import Spline
+from tvpfit.basis.walk import Walk
+from tvpfit.posterior.bands import normal_band
+from tvpfit.posterior.posterior import Outline, Posterior
 from tvpfit.report.bands import as_band, as_estimate
 from tvpfit.spec.result import Curve, Estimate
+
+_MOST_PIECES = 100
+_POINTS_A_PIECE = 20
+
+
+def _spline_through(outline: Outline, walk: Walk) -> tuple[Spline, Floats]:
+    """With a band of coefficients. A B-spline's weight is near the curve's value, so it gets the curve's sd there."""
+    span = float(outline.times[-1])
+    wanted = 2 * walk.freedom + 4 if walk.freedom and walk.described().even else len(outline.times)
+    spline = Spline(int(min(wanted, _MOST_PIECES)), span)
+    edges = np.linspace(0, span, _POINTS_A_PIECE * spline.terms + 1)
+    # Means over short stretches, as single values of a rough walk would alias.
+    fine = np.union1d(edges, outline.times)
+    totals = cumulative_trapezoid(np.interp(fine, outline.times, outline.mean), fine, initial=0)
+    means = np.diff(np.interp(edges, fine, totals)) / np.diff(edges)
+    weights = np.linalg.lstsq(spline.design((edges[1:] + edges[:-1]) / 2, np.empty(0)), means)[0]
+    sds = np.interp(spline.width * np.arange(-1, spline.size - 1), outline.times, outline.sd)
+    return spline, normal_band(weights.astype(np.float64), sds)
 
 
 def describe_curve(posterior: Posterior, index: int) -> Curve:
@@ -14,7 +37,14 @@ def describe_curve(posterior: Posterior, index: int) -> Curve:
     basis = curve.basis
     mean, sd, lower, upper = posterior.curves[index][:, posterior.times.order].tolist()
     shape = own[:, basis.size :]
-    formula = basis.formula(own[0], f"(t {'+' if origin < 0 else '-'} {abs(origin)!r})" if origin else "t")
+    time = f"(t {'+' if origin < 0 else '-'} {abs(origin)!r})" if origin else "t"
+    formula, terms, coefficients = basis.formula(own[0], time), basis.terms, own[:, : basis.size]
+    if curve.walk:
+        spline, weights = _spline_through(posterior.outlines[index], curve.walk)
+        if terms:
+            formula = f"{formula} + ({spline.formula(weights[0], time)})"
+        else:
+            formula, terms, coefficients = spline.formula(weights[0], time), spline.terms, weights
     period, frequencies, changes = None, [], None
     if isinstance(basis, Fourier):
         frequencies = basis.frequencies(shape[0]).tolist()
@@ -31,9 +61,10 @@ def describe_curve(posterior: Posterior, index: int) -> Curve:
         upper=upper,
         basis=basis.name,
         origin=origin,
-        terms=basis.terms,
+        terms=terms,
         frequencies=frequencies,
-        coefficients=as_band(own[:, : basis.size]),
+        coefficients=as_band(coefficients),
+        walk=curve.walk and curve.walk.described(),
         period=period,
         change_points=changes,
         formula=f"exp({formula})" if curve.name in problem.system.positive else formula,

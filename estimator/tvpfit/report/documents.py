@@ -10,6 +10,7 @@ from tvpfit.posterior.posterior import Members, Posterior
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.settings import Settings
+from tvpfit.problem.walk_rows import WalkRows
 from tvpfit.report.bands import as_band, as_estimate, named_bands
 from tvpfit.report.curves import describe_curve
 from tvpfit.report.warnings import extrapolation, lost_in_forecast
@@ -120,17 +121,23 @@ def history_of(posterior: Posterior, run: EnsembleFilter) -> History:
     count, logged = len(problem.system.states), problem.system.logged
     means, sds = run.log.history[: len(nodes)].transpose(2, 1, 0).copy()
     means[:count][logged], sds[:count][logged] = log_normal_band(means[:count][logged], sds[:count][logged])[:2]
-    means[count:], sds[count:] = linked_band(problem.links, means[count:], sds[count:])[:2]
-    means[count:] += _offsets(problem)[:, None]
-    names, residuals = problem.system.states + problem.names, {}
+    own = slice(count, count + len(problem.names))
+    means[own], sds[own] = linked_band(problem.links, means[own], sds[own])[:2]
+    means[own] += _offsets(problem)[:, None]
+    rows = dict(zip(problem.system.states + problem.names, range(own.stop), strict=True))
+    for index in problem.walks:
+        row = rows[problem.curves[index].name] = len(run.ensemble) + index
+        if problem.curves[index].name in problem.system.positive:
+            means[row], sds[row] = log_normal_band(means[row], sds[row])[:2]
+    residuals = {}
     for (name, series), standardised in zip(record.columns.items(), posterior.residuals, strict=True):
         kept = slice(None, None, -(-len(standardised) // _MOST_RESIDUALS))
         times, values = (record.origin + series.times[kept]).tolist(), series.values[kept].tolist()
         residuals[name] = Residuals(t=times, observed=values, standardised=standardised[kept].tolist())
     return History(
         t=(record.origin + record.times[nodes]).tolist(),
-        mean=dict(zip(names, means.tolist(), strict=True)),
-        sd=dict(zip(names, sds.tolist(), strict=True)),
+        mean={name: means[row].tolist() for name, row in rows.items()},
+        sd={name: sds[row].tolist() for name, row in rows.items()},
         rows=record.rows,
         thinned=len(nodes) < len(record.times) or max(map(len, posterior.residuals)) > _MOST_RESIDUALS,
         residuals=residuals,
@@ -139,11 +146,16 @@ def history_of(posterior: Posterior, run: EnsembleFilter) -> History:
 
 def ensemble_of(members: Members) -> Ensemble:
     problem = members.problem
-    unknowns = natural(problem.links, members.unknowns) + _offsets(problem)[:, None]
-    sample = np.vstack([problem.natural_states(members.states), unknowns])
+    values, curves, rows = natural(problem.links, members.unknowns), {}, WalkRows(problem)
+    for index, states in rows.states.items():
+        curve = problem.curves[index]
+        last = curve.basis.values(problem.record.times[-1:], values[problem.places[index]])[0]
+        last = last + members.walks[states.start - rows.parabolas]
+        curves[curve.name] = np.exp(last) if curve.name in problem.system.positive else last
+    sample = np.vstack([problem.natural_states(members.states), values + _offsets(problem)[:, None], *curves.values()])
     return Ensemble(
         t=problem.record.origin + problem.record.span,
-        names=problem.system.states + problem.names,
+        names=[*problem.system.states, *problem.names, *curves],
         members=sample.T.tolist(),
         mean=sample.mean(axis=1).tolist(),
         covariance=np.atleast_2d(np.cov(sample)).tolist(),

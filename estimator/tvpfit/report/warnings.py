@@ -7,8 +7,10 @@ from tvpfit.basis.fourier import Fourier
 from tvpfit.posterior.identify import unreached
 from tvpfit.posterior.posterior import Loss, Posterior
 from tvpfit.problem.problem import Problem
-from tvpfit.spec.result import ResultWarning
+from tvpfit.problem.settings import Settings
+from tvpfit.spec.result import ResultWarning, warning
 
+# Added process noise above this share of the states' spread, in each row, could hide a wrong model.
 _MUCH_INFLATION = 0.025
 
 
@@ -17,136 +19,153 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
 
 
-def warnings_of(posterior: Posterior, unscaled: list[str]) -> list[ResultWarning]:
-    found = [*_poor_fit(posterior), *_strained(posterior), *_not_converged(posterior), *_not_identifiable(posterior)]
+def warnings_of(posterior: Posterior, settings: Settings, unscaled: list[str]) -> list[ResultWarning]:
+    held = [name for name, spec in settings.varying.items() if spec.limits_form]
+    found = [
+        *_poor_fit(posterior, held),
+        *_limited(posterior),
+        *_not_converged(posterior),
+        *_not_identifiable(posterior),
+    ]
     if found and unscaled:
-        message = (
-            f"The data set no scale for {_listed(unscaled)}. "
-            "Give 'range' for a varying parameter, and 'initial' for a state."
+        found.append(
+            warning(
+                "no_scale",
+                f"The data set no scale for {_listed(unscaled)}. "
+                "Give 'range' for a varying parameter, and 'initial' for a state.",
+            )
         )
-        found.append(ResultWarning(code="not_identifiable", message=message))
-    found += [*_noise_unknown(posterior), *_collapse(posterior), *_ambiguous_periods(posterior)]
-    if lost := posterior.doubts.replaced:
-        message = (
-            f"Members of the filter blew up {lost} time(s) and were replaced by copies of others. Narrow 'range', "
-            "'initial' or the priors of constants, or declare names in 'model.positive'."
-        )
-        found.append(ResultWarning(code="members_lost", message=message))
-    return found
+    return [*found, *_members(posterior), *_ambiguous_periods(posterior)]
 
 
-def _poor_fit(posterior: Posterior) -> Iterator[ResultWarning]:
+def _mend_the_fit(posterior: Posterior, held: list[str]) -> str:
+    """Process noise is advised only where there is no curve: beside one that is too stiff, it takes the signal."""
+    if held:
+        return f"The form given for {_listed(held)} may be too stiff: try {{}} in its place. Or check"
+    if not posterior.problem.curves:
+        return (
+            "If something changes with time, move it to 'varying'; if the system is random, set 'noise.process'. Check"
+        )
+    return "Check"
+
+
+def _poor_fit(posterior: Posterior, held: list[str]) -> Iterator[ResultWarning]:
     problem = posterior.problem
     for name, verdict, drift in zip(problem.record.columns, posterior.verdicts, problem.noise.drift, strict=True):
         if verdict.outlier is not None:
             time, value = (part[verdict.outlier] for part in problem.record.columns[name])
-            yield ResultWarning(
-                code="poor_fit",
-                message=f"The value {value:.6g} of '{name}' at t = {problem.record.origin + time:.10g} lies "
-                "far from the fit, and pulls it. If it is a faulty reading, make it null; "
-                "if not, the model misses something there.",
+            yield warning(
+                "wild_reading",
+                f"The value {value:.6g} of '{name}' at t = {problem.record.origin + time:.10g} lies far from the fit, "
+                "and pulls it. If it is a faulty reading, make it null; if not, the model misses something there.",
             )
         if verdict.uneven and not verdict.drifts:
-            yield ResultWarning(
-                code="poor_fit",
-                message=f"The noise of '{name}' is larger at some times than at others, so the bands are too narrow "
-                'there. If it grows with the value, set it to {"relative": "auto"}. For counts that include 0, give '
-                "their square roots, and observe those through an output.",
+            yield warning(
+                "uneven_noise",
+                f"The noise of '{name}' is larger at some times than at others, so the bands are too narrow there. "
+                'If it grows with the value, set it to {"relative": "auto"}.',
             )
-        if not (verdict.drifts or drift):
-            continue
-        seen = [f"{verdict.misfit:.2g} times the size of the noise"] * verdict.too_large
-        seen += [f"correlated in time ({verdict.autocorrelation:.2f} from row to row)"] * (
-            verdict.correlated or not seen
-        )
-        allowed = "The bands allow for that, but not for a bias" if drift else "The bands may be too narrow"
-        remedy = "leave out 'terms' and 'period', give doubtful constants a prior, or set 'noise.process' to \"auto\""
-        yield ResultWarning(
-            code="poor_fit",
-            message=f"The residuals of '{name}' are {' and '.join(seen)}: the model does not explain the data. "
-            f"{allowed}. Check the equations and the stated noise, {remedy} for a state.",
-        )
-
-
-def _strained(posterior: Posterior) -> Iterator[ResultWarning]:
-    """A little added noise holds a chaotic trajectory to the data. A lot of it hides a wrong model."""
+        if verdict.drifts or drift:
+            seen = [f"{verdict.misfit:.2g} times the size of the noise"] * verdict.too_large
+            if verdict.correlated or not seen:
+                seen.append(f"correlated in time ({verdict.autocorrelation:.2f} from row to row)")
+            allowed = "The bands allow for that, but not for a bias" if drift else "The bands may be too narrow"
+            yield warning(
+                "large_residuals" if verdict.too_large and not verdict.correlated else "correlated_residuals",
+                f"The residuals of '{name}' are {' and '.join(seen)}: the model does not explain the data. {allowed}. "
+                f"{_mend_the_fit(posterior, held)} the equations and any stated noise, "
+                "and give doubtful constants a prior.",
+            )
     if (share := posterior.doubts.inflation) > _MUCH_INFLATION:
-        yield ResultWarning(
-            code="poor_fit",
-            message=f"The model follows the data only with process noise of {share:.0%} of the states' spread in each "
-            "row, which was added (see 'noise'). Check the equations, or state 'noise.process'.",
+        yield warning(
+            "added_noise",
+            f"The model follows the data only with process noise of {share:.0%} of the states' spread in each row, "
+            f"which was added (see 'noise'). {_mend_the_fit(posterior, held)} the equations.",
+        )
+
+
+def _limited(posterior: Posterior) -> Iterator[ResultWarning]:
+    for name, limits in posterior.doubts.limits.items():
+        yield warning(
+            "too_many_terms",
+            f"'{name}' has more detail than {limits[0]} can follow, which is the most for a record of this length. "
+            'Ask for "basis": "walk", which has no such limit.',
         )
 
 
 def _not_converged(posterior: Posterior) -> Iterator[ResultWarning]:
     if posterior.doubts.stopped_short:
-        yield ResultWarning(
-            code="not_converged",
-            message="Refinement stopped short of an optimum, so the bands are rough. Narrow 'range', 'initial' "
-            "and the priors of constants, or add 'noise.process'.",
+        yield warning(
+            "stopped_short",
+            "Refinement stopped short of an optimum, so the bands are rough. Check the equations, and narrow 'range', "
+            "'initial' and the priors of constants.",
         )
     if names := posterior.doubts.still_moving:
-        yield ResultWarning(
-            code="not_converged",
-            message=f"{_listed(names[:5])} still moved by many sds over the last quarter of the record. "
+        yield warning(
+            "still_moving",
+            f"{_listed(names[:5])} still moved by many sds over the last quarter of the record. "
             "Turn 'filter.refine' on, or use more terms or members.",
         )
 
 
 def _not_identifiable(posterior: Posterior) -> Iterator[ResultWarning]:
     if lost := unreached(posterior.problem):
-        yield ResultWarning(
-            code="not_identifiable",
-            message=f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "
+        yield warning(
+            "unobserved",
+            f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "
             "Observe a state that is affected.",
         )
     if names := [name for name in posterior.doubts.undetermined if name not in lost]:
-        yield ResultWarning(
-            code="not_identifiable",
-            message=f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the "
-            "estimate rests on the priors. Fix one of the unknowns as a number, give a 'range' that you trust, or "
-            "observe another state.",
+        yield warning(
+            "confounded",
+            f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the estimate "
+            "rests on the priors. Fix one of the unknowns as a number, give a 'range' that you trust, or observe "
+            "another state.",
         )
-
-
-def _noise_unknown(posterior: Posterior) -> Iterator[ResultWarning]:
     if names := posterior.doubts.noise_unknown:
-        yield ResultWarning(
-            code="not_identifiable",
-            message=f"Too few rows are left over to tell the noise of {_listed(names)} from the curve, so the "
-            "bands are a guess. Give 'noise.observation', or more rows.",
+        yield warning(
+            "noise_unknown",
+            f"Too few rows are left over to tell the noise of {_listed(names)} from the curve, so the bands are a "
+            "guess. Give 'noise.observation', or more rows.",
         )
 
 
-def _collapse(posterior: Posterior) -> Iterator[ResultWarning]:
-    unknowns, members = posterior.members.unknowns.shape
-    if posterior.doubts.too_few_members:
-        trouble = f"{members} members are too few for {unknowns} unknowns"
-    elif posterior.doubts.collapsed:
-        trouble = "The ensemble has shrunk around an answer that misses the data"
-    else:
-        return
-    yield ResultWarning(
-        code="ensemble_collapse",
-        message=f"{trouble}, so its spread understates the error. Use {max(10 * unknowns, 2 * members)} "
-        "'filter.members', add 'noise.process', or leave 'filter' at its defaults.",
+def _members(posterior: Posterior) -> Iterator[ResultWarning]:
+    doubts, (unknowns, members) = posterior.doubts, posterior.members.unknowns.shape
+    remedy = (
+        f"so its spread understates the error. Use {max(10 * unknowns, 2 * members)} 'filter.members', "
+        "or leave 'filter' at its defaults."
     )
+    if doubts.too_few_members:
+        yield warning("too_few_members", f"{members} members are too few for {unknowns} unknowns, {remedy}")
+    elif doubts.collapsed:
+        yield warning("collapsed", f"The ensemble has shrunk around an answer that misses the data, {remedy}")
+    if doubts.replaced:
+        yield warning(
+            "replaced",
+            f"Members of the filter blew up {doubts.replaced} time(s) and were replaced by copies of others. Narrow "
+            "'range', 'initial' or the priors of constants, or declare names in 'model.positive'.",
+        )
 
 
 def _ambiguous_periods(posterior: Posterior) -> Iterator[ResultWarning]:
     for name, period, rivals in posterior.doubts.ambiguities:
-        others = " or ".join(f"{other:.5g}" for other in rivals[:3])
-        trouble = f"For '{name}', a period of {others} fits about as well as {period:.5g}"
-        trouble = trouble if rivals else f"The data show no clear period in '{name}'"
-        yield ResultWarning(code="period_ambiguous", message=f"{trouble}. Narrow 'period', or record for longer.")
+        if rivals:
+            others = " or ".join(f"{other:.5g}" for other in rivals[:3])
+            trouble = f"For '{name}', a period of {others} fits about as well as {period:.5g}"
+            yield warning("rival_periods", f"{trouble}. Narrow 'period', or record for longer.")
+        else:
+            yield warning(
+                "no_period", f"The data show no clear period in '{name}'. Leave 'period' out, or record for longer."
+            )
 
 
 def lost_in_forecast(loss: Loss | None) -> Iterator[ResultWarning]:
     if loss:
-        yield ResultWarning(
-            code="members_lost",
-            message=f"{loss.lost} of {loss.members} members blew up in the run to t = {loss.until:.6g}, and "
-            "the bands describe only the others. Predict less far, or check that the model is stable there.",
+        yield warning(
+            "forecast_blew_up",
+            f"{loss.lost} of {loss.members} members blew up in the run to t = {loss.until:.6g}, and the bands "
+            "describe only the others. Predict less far, or check that the model is stable there.",
         )
 
 
@@ -159,11 +178,10 @@ def extrapolation(problem: Problem, values: Floats, grids: list[Floats]) -> list
     unknown = []
     for curve, place in zip(problem.curves, problem.places, strict=True):
         basis = curve.basis
-        if not (isinstance(basis, Fourier) and basis.periodic and (basis.period or values[place][-1]) <= span):
+        repeats = isinstance(basis, Fourier) and basis.periodic and (basis.period or values[place][-1]) <= span
+        if curve.walk or not repeats:
             unknown.append(curve.name)
-    parts = [f"the data say nothing of {_listed(unknown)}, and the bands do not show that"] if unknown else []
+    parts = [f"the data say nothing of {_listed(unknown)}, and the bands may not show that"] if unknown else []
     parts += [f"{_listed(list(problem.system.inputs))} is held at its last value"] if problem.system.inputs else []
     remedy = "Stay within the record, give a 'period', or add rows that hold only the inputs."
-    return [ResultWarning(code="extrapolation", message=f"Outside the record {'; '.join(parts)}. {remedy}")] * bool(
-        parts
-    )
+    return [warning("outside_record", f"Outside the record {'; '.join(parts)}. {remedy}")] * bool(parts)

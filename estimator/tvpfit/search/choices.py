@@ -10,7 +10,7 @@ from tvpfit.problem.priors import link_slopes
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.resolve import Posed, log_normal
 from tvpfit.problem.settings import Settings
-from tvpfit.refine.descend import LocalPosterior
+from tvpfit.refine.local import LocalPosterior
 from tvpfit.search.periods import period_of
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
 from tvpfit.spec.parts import Noise, Normal, Varying
@@ -31,11 +31,17 @@ def noise_settings(problem: Problem) -> dict[str, Any]:
 def _varying(spec: Varying, fit: LocalPosterior, index: int, refine: bool) -> Varying:
     problem, curve = fit.problem, fit.problem.curves[index]
     chosen = curve.basis.settings() | {"shrink": curve.shrink}
+    if curve.walk and spec.basis != "walk" and curve.basis.terms:
+        chosen["trend"] = True
     if not spec.prior:
         ends = [curve.level.centre - curve.level.swing, curve.level.centre + curve.level.swing]
         low, high = map(math.exp, ends) if curve.name in problem.system.positive else map(float, ends)
         chosen["range"] = {"low": low, "high": high}
     chosen |= spec.model_dump(exclude_none=True, exclude={"period"} if spec.period == "auto" else None)
+    if curve.walk:
+        # Like the scales of shrinkage, a refined walk's levels are found anew, and may change along the record.
+        levels = {} if refine and curve.walk.open else {"sd": curve.walk.sd, "timescale": curve.walk.timescale}
+        chosen["walk"] = {"order": curve.walk.order} | levels
     if is_stated(spec, refine):
         return Varying.model_validate(chosen)
     shape = problem.shape(index)

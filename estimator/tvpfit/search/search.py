@@ -16,9 +16,11 @@ from tvpfit.problem.priors import Level, natural, working
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
-from tvpfit.refine.anneal import Refined, refine, relinearised
-from tvpfit.refine.descend import LocalPosterior
-from tvpfit.search.select import choose
+from tvpfit.refine.anneal import DECISIVE, relinearised
+from tvpfit.refine.local import LocalPosterior
+from tvpfit.refine.refine import refine
+from tvpfit.search.select import NEGLIGIBLE, Choice, choose
+from tvpfit.spec.parts import Filter
 
 
 class Earlier(NamedTuple):
@@ -28,9 +30,22 @@ class Earlier(NamedTuple):
     values: Floats
 
 
+class Form(NamedTuple):
+    fit: LocalPosterior
+    weight: float
+
+
 class Found(NamedTuple):
-    posterior: LocalPosterior
-    rivals: dict[int, list[LocalPosterior]]  # by curve
+    """Each form but the first differs from the first in one curve."""
+
+    forms: list[Form]
+    rivals: dict[int, list[Form]]  # by curve: all that were compared with the first, whatever their weight
+    limits: dict[int, list[str]]  # by curve
+    walks: dict[int, LocalPosterior]  # by curve, where a rigid form beat it
+
+    @property
+    def heaviest(self) -> LocalPosterior:
+        return self.forms[0].fit
 
 
 def try_filter(ensemble_filter: EnsembleFilter, progress: Progress) -> EnsembleFilter:
@@ -40,7 +55,7 @@ def try_filter(ensemble_filter: EnsembleFilter, progress: Progress) -> EnsembleF
     return ensemble_filter
 
 
-def _located(problem: Problem, earlier: Earlier) -> Floats:
+def located(problem: Problem, earlier: Earlier) -> Floats:
     """The point nearest to an earlier answer, whose curves may be in other bases."""
     known = dict(zip(earlier.problem.names, earlier.values, strict=True))
     default = natural(problem.links, problem.centre)
@@ -68,31 +83,37 @@ def _guesses(problem: Problem, unsized: list[int]) -> Iterator[Problem]:
         yield other
 
 
-def _first_fit(problem: Problem, start: Floats | None, unsized: list[int], progress: Progress) -> Refined | None:
-    fits: list[Refined] = []
+def _first_fit(problem: Problem, start: Floats | None, unsized: list[int], progress: Progress) -> LocalPosterior | None:
+    fits: list[LocalPosterior] = []
     for guess in _guesses(problem, unsized):
         fits += filter(None, [refine(guess, guess.centre if start is None or fits else start, progress)])
-        fits.sort(key=lambda fit: -fit.posterior.log_evidence)
-        if fits and not fits[0].tracking.poor:
+        fits.sort(key=lambda fit: -fit.log_evidence)
+        if fits and fits[0].converged and not any(verdict.drifts for verdict in fits[0].verdicts):
             break
         # Two guesses that end alike have found the model's fault, not their own.
-        if len(fits) > 1 and fits[0].posterior.log_evidence - fits[1].posterior.log_evidence < 5:
+        if len(fits) > 1 and fits[0].log_evidence - fits[1].log_evidence < DECISIVE:
             break
     return fits[0] if fits else None
 
 
 def _sized(fit: LocalPosterior, unsized: list[int]) -> Problem:
-    """With the range that the fit shows for each curve that was given none."""
+    """With the swing that the fit shows for each curve that was given no range.
+
+    The prior of its level stays wide. Narrowed about the fit, it would pin down any constant that scales the curve.
+    """
     problem = fit.problem
     for index in unsized:
         curve, place = problem.curves[index], problem.coefficients(index)
         times = np.linspace(0, problem.record.span, 4 * curve.basis.size + 100)
+        values = fit.course(index, np.union1d(times, problem.record.times) if curve.walk else times)
         design = curve.basis.design(times, fit.shape(index))
-        values, sd = design @ fit.mean[place], float(np.median(np.linalg.norm(design @ fit.root[place], axis=1)))
-        low, high = np.quantile(values, [0.02, 0.98])
-        half = min(0.6 * (high - low) + 3 * sd, 5.0 if curve.name in problem.system.positive else math.inf)
-        half = max(half, 1e-6 * abs(high + low), 1e-100)
-        problem = problem.with_curve(index, replace(curve, level=Level((low + high) / 2, half, half)))
+        sd = float(np.median(np.linalg.norm(design @ fit.root[place], axis=1)))
+        low, high = np.quantile(values, [0.005, 0.995] if curve.walk else [0.02, 0.98])
+        half = 0.6 * (high - low) + (sd if curve.walk else 3 * sd)
+        half = max(min(half, 5.0) if curve.name in problem.system.positive else half, 1e-6 * abs(high + low), 1e-100)
+        wide = 2.0 if curve.name in problem.system.positive else abs(high + low) / 2 * bool(problem.constants)
+        level = Level((low + high) / 2, max(half, wide), half)
+        problem = problem.with_curve(index, replace(curve, level=level))
     return problem
 
 
@@ -100,37 +121,55 @@ def unsized_curves(settings: Settings) -> list[int]:
     return [index for index, spec in enumerate(settings.varying.values()) if not (spec.range or spec.prior)]
 
 
+def _beside(rival: LocalPosterior, best: LocalPosterior, index: int, progress: Progress) -> LocalPosterior | None:
+    """The best fit with one curve in a rival's form."""
+    problem = best.problem.with_curve(index, rival.problem.curves[index])
+    problem = replace(problem, reference=problem.reference or rival.problem.reference)
+    place = best.problem.places[index]
+    start = np.concatenate([best.mean[: place.start], rival.mean[rival.problem.places[index]], best.mean[place.stop :]])
+    return refine(problem, start, progress, best.log_evidence - NEGLIGIBLE)
+
+
+def _weighed(best: LocalPosterior, choices: dict[int, Choice], progress: Progress) -> Found:
+    rivals: dict[int, list[LocalPosterior]] = {}
+    weighty: list[LocalPosterior] = []
+    for index, choice in choices.items():
+        # Later choices raise the evidence of all alike, so each rival is quoted as far behind as it was.
+        lead, rivals[index] = choice.refined[0].log_evidence, []
+        for number, rival in enumerate(choice.refined[1:] + choice.screened, 1):
+            behind = max(lead - rival.log_evidence, 0.0 if number < len(choice.refined) else NEGLIGIBLE)
+            refit = behind < NEGLIGIBLE and index != max(choices) and _beside(rival, best, index, progress)
+            rivals[index].append(replace(refit or rival, log_evidence=best.log_evidence - behind))
+            if behind < NEGLIGIBLE and (refit or index == max(choices)):
+                weighty.append(rivals[index][-1])
+    total = 1 + sum(math.exp(fit.log_evidence - best.log_evidence) for fit in weighty)
+
+    def form(fit: LocalPosterior) -> Form:
+        counts = fit is best or any(fit is other for other in weighty)
+        return Form(fit, counts * math.exp(fit.log_evidence - best.log_evidence) / total)
+
+    listed = {index: [form(fit) for fit in fits] for index, fits in rivals.items()}
+    limits, walks = {i: each.limits for i, each in choices.items()}, {i: c.walk for i, c in choices.items() if c.walk}
+    return Found([form(fit) for fit in (best, *weighty)], listed, limits, walks)
+
+
 def search(
-    settings: Settings, problem: Problem, guide: EnsembleFilter | None, earlier: Earlier | None, progress: Progress
+    settings: Settings, problem: Problem, start: Floats | None, wanted: Filter, progress: Progress
 ) -> Found | None:
-    """None if no trajectory could be followed through the record."""
-    unsized, start = unsized_curves(settings), None
-    if earlier:
-        start = _located(problem, earlier)
-    elif guide and guide.nodes_done == len(problem.record.times):
-        start = guide.unknowns.mean(axis=1)
+    """None if no trajectory could be followed through the record. `wanted` is the method that will give the answer."""
+    unsized = unsized_curves(settings)
     fit = _first_fit(problem, start, unsized, progress)
     if fit is None:
         return None
     for _ in range(3 if unsized else 0):
-        before, sized = fit.tracking.problem, _sized(fit.tracking, unsized)
-        fit = refine(sized, fit.tracking.mean, progress) or fit
+        before, sized = fit.problem, _sized(fit, unsized)
+        fit = refine(sized, fit.mean, progress, fit.log_evidence) or fit
         if all(1 / 30 < sized.curves[i].level.swing / before.curves[i].level.swing < 30 for i in unsized):
             break
     choices = {}
     for index, spec in enumerate(settings.varying.values()):
         if not is_stated(spec, refine=True):
-            choice = choose(fit, index, spec, settings.filter.form == "derivative", progress)
-            if choice is None:
+            if (choice := choose(fit, index, spec, wanted, progress)) is None:
                 return None
-            fit, choices[index] = choice.best, choice
-    best = relinearised(fit.posterior, progress)
-    # Later choices raise the evidence of all alike, so each rival is quoted as far behind as it was.
-    rivals = {
-        index: [
-            replace(rival, log_evidence=best.log_evidence + rival.log_evidence - choice.best.posterior.log_evidence)
-            for rival in choice.rivals
-        ]
-        for index, choice in choices.items()
-    }
-    return Found(best, rivals)
+            fit, choices[index] = choice.refined[0], choice
+    return _weighed(relinearised(fit, progress), choices, progress)

@@ -1,92 +1,91 @@
-"""Try other bases for one curve without integrating: the readings are taken as linear in that curve."""
+"""Try other forms for one curve without integrating: the readings are taken as linear in that curve."""
 
+import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.basis.base import Basis
-from tvpfit.problem.priors import Curve, link_slopes, natural, working
+from tvpfit.problem.priors import Curve, natural, working
 from tvpfit.problem.problem import Problem
-from tvpfit.progress import Progress
-from tvpfit.refine.descend import LocalPosterior, descend, posterior_of, tune
-from tvpfit.refine.regression import Regression, deflated
+from tvpfit.refine.anneal import inflated, is_chaotic
+from tvpfit.refine.descend import descend, tune
+from tvpfit.refine.forcing import Forcing
+from tvpfit.refine.local import LocalPosterior, local_posterior
+from tvpfit.refine.regression import Regression
 
-
-class Leftover(NamedTuple):
-    """What a fit leaves unexplained: of the data, and of some further columns."""
-
-    target: Floats
-    columns: Floats
+# On a chaotic system the linear model overflows without some process noise. This is of the spread, in each row.
+_CHAOTIC_INFLATION = 1e-3
+# A regression costs cells × columns² products, and columns³ for its eigenvectors. These take some tenths of a second.
+_PRODUCTS, _MOST_COLUMNS = 3e9, 1_000
 
 
 class Surrogate:
-    def __init__(self, base: Regression, index: int, progress: Progress) -> None:
-        self.base, self.index, self.progress = base, index, progress
+    def __init__(self, base: Regression, index: int) -> None:
+        self.base, self.index = base, index
         self.curve, self.record = base.problem.curves[index], base.problem.record
-        place, coefficients = base.problem.places[index], base.problem.coefficients(index)
-        self.others = np.delete(np.arange(len(base.point)), place)
-        self.other_rows = base.rows[:, self.others]
-        # What one more column costs: its nodes or its cells.
-        self.size = max(len(base.track.cells.times), len(base.rows))
-        response = base.rows[:, coefficients] @ base.point[coefficients]
-        # The innovations with the curve taken out altogether.
-        self.target = base.rows[:, -1] + response
-        if self.curve.name not in base.problem.system.positive and (square := response @ response):
-            # A constant that scales the curve would lend the old curve's shape to every candidate.
-            constants = self.other_rows[:, base.problem.constant_places]
-            constants -= np.outer(response, response @ constants / square)
+        self.cells, self.chaotic = len(base.rows), is_chaotic(base.track)
+        # The least log evidence that is still of interest. Candidates that cannot reach it are left rough.
+        self.to_beat = -np.inf
+        # What a form that was asked for needs more of than is affordable.
+        self.limits: list[str] = []
 
-    def __call__(self, problem: Problem, point: Floats) -> Regression:
-        self.progress.tick()
-        place, coefficients = problem.places[self.index], problem.coefficients(self.index)
-        rows, others = np.empty((len(self.target), len(point) + 1)), np.delete(np.arange(len(point)), place)
-        rows[:, others] = self.other_rows
-        basis, values = problem.curves[self.index].basis, natural(problem.links, point)
-        self.base.track.add_response(rows, place.start, self.index, basis, values[place])
-        shape = problem.shape(self.index)
-        rows[:, shape] *= link_slopes(problem.links, point)[shape]
-        moved = point[others] - self.base.point[self.others]
-        rows[:, -1] = self.target - self.other_rows @ moved - rows[:, coefficients] @ point[coefficients]
-        return Regression.of(problem, point, self.base.track, rows)
+    def most_columns(self, asked: bool) -> int:
+        """A walk can stand in for a form that nobody asked for, so that gets less."""
+        return int(min(math.sqrt(_PRODUCTS * (10 if asked else 1) / self.cells), _MOST_COLUMNS))
 
-    def fit(self, curve: Curve, shape: Floats | None = None) -> LocalPosterior:
-        """The posterior with `curve` in place, its shape polished from `shape`."""
+    def __call__(self, problem: Problem, point: Floats) -> Regression | None:
+        regression = Regression.of(Forcing(self.base.track, problem, point, self.base.forcing.progress))
+        return regression if regression.is_finite else None
+
+    def posed(self, curve: Curve) -> Problem:
         problem = replace(self.base.problem, marginal_shift=0.0).with_curve(self.index, curve)
-        place, point = problem.places[self.index], problem.centre.copy()
+        # The other curves' walks are held as they are, which saves most of the tuning.
+        others = {index: replace(walk, open=False) for index, walk in problem.walks.items() if index != self.index}
+        problem = problem.with_walks(others)
+        return inflated(problem, _CHAOTIC_INFLATION) if self.chaotic and not problem.walks else problem
+
+    def fit(self, curve: Curve, shape: Floats | None = None) -> LocalPosterior | None:
+        return self.refit(self.posed(curve), shape)
+
+    def refit(self, problem: Problem, shape: Floats | None = None, steps: int = 8) -> LocalPosterior | None:
+        regression = self.regression(problem, shape, steps)
+        return posterior_at_mean(regression) if regression else None
+
+    def regression(self, problem: Problem, shape: Floats | None = None, steps: int = 8) -> Regression | None:
+        """Tuned, and with the curve's shape polished from `shape`."""
+        held, point = problem.shape(self.index), problem.centre.copy()
         if shape is not None:
             values = natural(problem.links, point)
-            values[problem.shape(self.index)] = shape
+            values[held] = shape
             point = working(problem.links, values)
+        others = np.delete(self.base.point, self.base.problem.places[self.index])
+        point[np.delete(np.arange(len(point)), problem.places[self.index])] = others
+        if (regression := self(problem, point)) is None:
+            return None
         # A flat curve has no derivative by its shape, so the first solution leaves the shape where it is put.
-        start, held = point.copy(), problem.shape(self.index)
-        point[np.delete(np.arange(len(point)), place)] = self.base.point[self.others]
-        regression = tune(self(problem, point))
-        point = regression.mean.copy()
-        point[held] = start[held]
-        for _ in range(4 if curve.shape else 0):
-            found = descend(self, regression.problem, point, enough=0.1, most=8)
-            assert found
+        regression = tune(regression)
+        start = regression.mean.copy()
+        start[held] = point[held]
+        for _ in range(3 if held.stop > held.start else 0):
+            if (found := descend(self, regression.problem, start, enough=0.1, most=steps)) is None:
+                return None
             before, regression = regression.log_evidence(), found[0]
             if regression.log_evidence() < before + 2:
                 break
             regression = tune(regression)
-            point = regression.mean
+            start = regression.mean
             if regression.spectrum.decrement < 1:
                 break
-        return posterior_of(regression if curve.shape else self(regression.problem, point), True)
+        return regression
 
-    def responses(self, basis: Basis, parameters: Floats) -> Floats:
-        self.progress.tick()
-        rows = np.empty((len(self.target), len(parameters)))
-        self.base.track.add_response(rows, 0, self.index, basis, parameters)
-        return rows
 
-    def leftover(self, fit: LocalPosterior, columns: Floats) -> Leftover:
-        """With every unknown of `fit` integrated out."""
-        regression = self(fit.problem, fit.mean)
-        known = regression.standardised(regression.rows[:, :-1] @ fit.problem.root)
-        target = regression.rows @ regression.step_to(fit.problem.centre)
-        left = deflated(known, regression.standardised(np.column_stack([target, columns])))
-        return Leftover(left[:, 0], left[:, 1:])
+def reopened(problem: Problem, base: Problem, index: int) -> Problem:
+    """Undo what `Surrogate.posed` did to the walks of the other curves."""
+    return problem.with_walks({i: replace(w, open=base.walks[i].open) for i, w in problem.walks.items() if i != index})
+
+
+def posterior_at_mean(regression: Regression) -> LocalPosterior:
+    """In a linear model the optimum is known, however far away it is; unless a shape has yet to move."""
+    shaped = any(curve.shape for curve in regression.problem.curves)
+    return local_posterior(regression, converged=True, linear=not shaped)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.compiled import LANES, inlined, kernel
 from tvpfit.solve.integrate import STEPS, advance
-from tvpfit.solve.plant import LEAST, Lanes, Plant, copy_rows, look
+from tvpfit.solve.plant import LEAST, Lanes, Plant, copy_rows, lay_probes, look
 
 # How a working coordinate w gives a value: w, exp(w), or low + width × Φ(w).
 PLAIN, LOGGED, BOUNDED = range(3)
@@ -85,7 +85,7 @@ def move(
 def observe(
     plant: Plant, lanes: Lanes, links: Links, states: Floats, unknowns: Floats, time: float, seen: Floats
 ) -> None:
-    """Every member's states and outputs, in natural units."""
+    """Every member's states and outputs, in natural units. Any further rows of `seen` get the curves."""
     if len(seen) == len(states):
         copy_rows(seen, states, states.shape[1])
         for row in range(len(seen)):
@@ -96,7 +96,8 @@ def observe(
         n = _load(plant, lanes, links, states, unknowns, first)
         look(plant, lanes, n, time)
         for row in range(len(seen)):
-            source, out = lanes.seen[row], seen[row, first:]
+            curve = plant.first_input + plant.inputs.shape[1] + row - len(lanes.seen)
+            source, out = lanes.seen[row] if row < len(lanes.seen) else lanes.parameters[curve], seen[row, first:]
             for lane in range(n):
                 out[lane] = source[lane]
 
@@ -143,14 +144,20 @@ def trace(
     controls: Floats,
     process: Floats,
     draws: Floats,
+    parabolas: Floats,
     start: float,
     times: Floats,
     resets: Flags,
     seen: Floats,
 ) -> int:
-    """Run on through `times`, writing what is seen at each. Returns how many were reached before the next pause."""
+    """Run on through `times`, writing what is seen at each. Returns how many were reached before the next pause.
+
+    Up to each time, its `parabolas` are the last rows of `unknowns`.
+    """
     work = 0.0
     for index in range(len(times)):
+        copy_rows(unknowns[len(unknowns) - parabolas.shape[1] :], parabolas[index], unknowns.shape[1])
+        lay_probes(lanes, start, times[index])
         work += move(plant, lanes, links, states, unknowns, start, times[index], controls)
         disturb(plant, states, process, times[index] - start, draws[index])
         start = times[index]

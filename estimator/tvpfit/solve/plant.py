@@ -13,7 +13,7 @@ from tvpfit.compiled import LANES, inlined, invoke
 # The columns of Plant.curves.
 ADDRESS, SETTINGS, FIRST_ROW, FIRST_JUMP, JUMPS = range(5)
 # The entries of Lanes.window.
-PIECE_START, PIECE_STOP, PROBE_MIDDLE, PROBE_WIDTH = range(4)
+PIECE_START, PIECE_STOP, PROBE_MIDDLE, PROBE_WIDTH, SHARED_CURVES = range(5)
 # A positive state is kept above this share of its size.
 LEAST = 1e-14
 
@@ -48,23 +48,29 @@ class Lanes(NamedTuple):
     errors: Floats
     matrix: Floats
     seen: Floats  # states and outputs
-    # With a probe, all lanes share the first one's curves, plus a parabola of their own: curves × 3 × lanes.
+    # A parabola that each lane adds to each curve, as Legendre coefficients: curves × 3 × lanes, or no curves at all.
+    # These are the last rows of `parameters`.
     probes: Floats
     window: Floats
     events: Floats  # times, in the equations' own `t`, at which each lane has to stop
 
 
-def lanes_for(states: int, observables: int, parameters: Floats, probed_curves: int = 0, events: int = 0) -> Lanes:
+def lanes_for(
+    states: int, observables: int, parameters: Floats, probed_curves: int = 0, events: int = 0, shared: bool = False
+) -> Lanes:
+    """With `shared`, all lanes take their curves from the first, but for the parabolas."""
+    rows = np.zeros((len(parameters) + 3 * probed_curves, LANES))
+    rows[: len(parameters)] = parameters[:, None]
     return Lanes(
         states=np.zeros((states, LANES)),
-        parameters=np.repeat(parameters[:, None], LANES, axis=1),
+        parameters=rows,
         trial=np.zeros((states, LANES)),
         stages=np.zeros((8, states, LANES)),
         errors=np.zeros(LANES),
         matrix=np.zeros((states, states, LANES)),
         seen=np.zeros((observables, LANES)),
-        probes=np.zeros((probed_curves, 3, LANES)),
-        window=np.array([0.0, 0.0, 0.0, 1.0]),
+        probes=rows[len(parameters) :].reshape(probed_curves, 3, LANES),
+        window=np.array([0.0, 0.0, 0.0, 1.0, shared]),
         events=np.zeros((events, LANES)),
     )
 
@@ -87,16 +93,23 @@ def set_drivers(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> 
         value = plant.inputs[piece, index] + plant.input_slopes[piece, index] * (time - plant.knots[piece])
         for lane in range(n):
             parameters[plant.first_input + index, lane] = value
-    probed = len(lanes.probes) > 0
+    shared = lanes.window[SHARED_CURVES] > 0
     for index in range(len(plant.curves)):
         curve, out = plant.curves[index], parameters[plant.first_input + inputs + index]
         settings = plant.settings[curve[SETTINGS] :]
-        invoke(curve[ADDRESS], time, 1 if probed else n, settings, parameters[curve[FIRST_ROW]], out)
-        if probed:
-            shared, probe = out[0], lanes.probes[index]
+        invoke(curve[ADDRESS], time, 1 if shared else n, settings, parameters[curve[FIRST_ROW]], out)
+        if len(lanes.probes):
+            first, probe = out[0], lanes.probes[index]
             u = 2 * (time - lanes.window[PROBE_MIDDLE]) / lanes.window[PROBE_WIDTH]
             for lane in range(n):
-                out[lane] = shared + (probe[0, lane] + u * probe[1, lane] + (1.5 * u * u - 0.5) * probe[2, lane])
+                parabola = probe[0, lane] + u * probe[1, lane] + (1.5 * u * u - 0.5) * probe[2, lane]
+                out[lane] = (first if shared else out[lane]) + parabola
+
+
+@inlined
+def lay_probes(lanes: Lanes, start: float, stop: float) -> None:
+    """Say which interval the parabolas are over."""
+    lanes.window[PROBE_MIDDLE], lanes.window[PROBE_WIDTH] = (start + stop) / 2, max(stop - start, 1e-300)
 
 
 @inlined

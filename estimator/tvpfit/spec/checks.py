@@ -87,10 +87,9 @@ def _check_varying(request: Request, model: Model) -> None:
     for name, spec in request.varying.items():
         if name in model.positive and spec.range and (spec.range.low < 0 or spec.range.high <= 0):
             raise refusal(("varying", name, "range"), f"'{name}' is declared positive; give a range above 0.")
-        if request.filter.form == "derivative" and spec.basis in ("spline", "steps"):
-            raise refusal(
-                ("filter", "form"), f"the derivative form is for Fourier series; use 'direct' for {spec.basis}."
-            )
+        if request.filter.form == "derivative" and (spec.basis not in (None, "fourier") or spec.trend):
+            other = "a trend" if spec.trend else spec.basis
+            raise refusal(("filter", "form"), f"the derivative form is for Fourier series; use 'direct' for {other}.")
 
 
 def _check_table(request: Request, model: Model) -> float:

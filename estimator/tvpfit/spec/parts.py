@@ -127,10 +127,32 @@ Period = Annotated[
 ]
 
 
+HIGHEST_ORDER = 6
+
+
+class WalkSettings(Part):
+    """How rough a walk is. Whatever is left out is chosen from the data."""
+
+    order: Annotated[int, Field(ge=1, le=HIGHEST_ORDER), NUMERIC] | None = None
+    """1 is as rough as Brownian motion, and each further order has one more derivative."""
+    sd: Positive | None = None
+    """How far it swings about its level; in the logarithm for a positive parameter. Give it with `order` and
+    `timescale`; the walk is then equally rough throughout."""
+    timescale: Positive | None = None
+    """The time over which it forgets its value."""
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        missing = [key for key in ("order", "sd", "timescale") if getattr(self, key) is None]
+        if missing and (self.sd or self.timescale):
+            raise refusal((missing[0],), "give 'order', 'sd' and 'timescale' together, or 'order' alone.")
+        return self
+
+
 class Varying(Part):
     """How one time-varying parameter is written. Whatever is left out is chosen from the data."""
 
-    basis: Literal["fourier", "spline", "steps"] | None = None
+    basis: Literal["fourier", "spline", "steps", "walk"] | None = None
     """The kind of curve. Fourier where `period` or `increment` is given."""
     period: Period | None = None
     """A known period, a range to search, or `"auto"`. The frequencies are 2πi/period."""
@@ -140,6 +162,11 @@ class Varying(Part):
     """Harmonics of a Fourier series, pieces of a spline, or change points of steps."""
     change_points: Annotated[list[Value], Field(fail_fast=True)] | None = None
     """For steps: the time of each jump, as a number or a prior. Default: searched for."""
+    trend: bool | None = None
+    """Whether a slow part, which is a walk, is added to a periodic wave. Default: not where `period` is given, and
+    otherwise as the data decide."""
+    walk: WalkSettings | None = None
+    """For a walk or a trend: its `order`, `sd` and `timescale`."""
     range: Between | None = None
     """Roughly where the values lie. It sets the prior and is no bound."""
     prior: Prior | None = None
@@ -147,6 +174,18 @@ class Varying(Part):
     shrink: bool | None = None
     """Whether terms that the data do not support are shrunk away. Default: yes, unless `prior` is given, or both
     `period` and `terms`. It applies with `filter.refine` only, and not to steps."""
+
+    @property
+    def may_walk(self) -> bool:
+        """Whether it has a walk, or is searched for from one."""
+        fixed = self.increment is not None or isinstance(self.period, float) or self.basis == "spline"
+        return bool(self.trend) or not (self.change_points is not None or (fixed and self.terms is not None))
+
+    @property
+    def limits_form(self) -> bool:
+        """Whether it rules out a curve of any shape."""
+        stated = (self.period, self.increment, self.terms, self.trend, self.walk)
+        return self.basis not in (None, "walk") or any(key is not None for key in stated)
 
     @property
     def stated_terms(self) -> int | None:
@@ -158,7 +197,7 @@ class Varying(Part):
             raise refusal(("increment",), "give 'period' or 'increment', not both.")
         if self.range is not None and self.prior is not None:
             raise refusal(("prior",), "give 'range' or 'prior', not both.")
-        if self.basis in ("spline", "steps") and (self.period is not None or self.increment is not None):
+        if self.basis not in (None, "fourier") and (self.period is not None or self.increment is not None):
             raise refusal(("basis",), "'period' and 'increment' belong to the Fourier basis; remove them or 'basis'.")
         if isinstance(self.period, Between) and self.period.low <= 0:
             raise refusal(("period", "low"), "a period is above 0; give the shortest that is plausible.")
@@ -168,6 +207,12 @@ class Varying(Part):
             raise refusal(("terms",), "for steps this is the number of change points; leave it out.")
         if self.terms == 0 and self.period is not None and not isinstance(self.period, float):
             raise refusal(("terms",), "a period cannot be estimated from no harmonics; give at least 1.")
+        if self.basis == "walk" and self.terms is not None:
+            raise refusal(("terms",), "a walk has no fixed number of terms; leave it out, or give 'walk.order'.")
+        if self.trend and (self.basis not in (None, "fourier") or self.increment is not None):
+            raise refusal(("trend",), "a trend is added to a periodic wave; give a 'period', or remove 'trend'.")
+        if self.walk is not None and self.basis != "walk" and not self.trend:
+            raise refusal(("walk",), 'these settings belong to a walk; add "basis": "walk" or "trend": true.')
         if self.basis == "spline" and self.terms == 0:
             raise refusal(("terms",), "a spline has at least 1 piece.")
         return self

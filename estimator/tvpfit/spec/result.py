@@ -15,6 +15,23 @@ WarningCode = Literal[
     "period_ambiguous",
     "extrapolation",
 ]
+# Clients refuse a code that they do not know, so new causes are new reasons.
+REASONS: dict[WarningCode, tuple[str, ...]] = {
+    "poor_fit": (
+        "correlated_residuals",
+        "large_residuals",
+        "uneven_noise",
+        "wild_reading",
+        "added_noise",
+        "too_many_terms",
+    ),
+    "not_converged": ("stopped_short", "refinement_failed", "still_moving"),
+    "not_identifiable": ("confounded", "unobserved", "noise_unknown", "no_scale"),
+    "ensemble_collapse": ("too_few_members", "collapsed"),
+    "members_lost": ("replaced", "forecast_blew_up", "undefined"),
+    "period_ambiguous": ("rival_periods", "no_period"),
+    "extrapolation": ("outside_record",),
+}
 
 
 class Output(BaseModel):
@@ -56,11 +73,24 @@ class Band(Output):
     """The upper ends of the central 95 % intervals."""
 
 
+class Roughness(Output):
+    """What kind of walk a curve or its trend is."""
+
+    order: int
+    """1 is as rough as Brownian motion, and each further order has one more derivative."""
+    sd: float
+    """How far it swings about its level; in the logarithm for a positive parameter."""
+    timescale: float
+    """The time over which it forgets its value."""
+    even: bool
+    """Whether it is equally rough throughout. If not, `sd` and `timescale` are only typical."""
+
+
 class Curve(Band):
     """A time-varying parameter over the grid, and the series behind it."""
 
     basis: str
-    """`fourier`, `spline` or `steps`."""
+    """`fourier`, `spline`, `steps` or `walk`: that of the form with most weight."""
     origin: float
     """The series is in `t − origin`."""
     terms: int
@@ -75,7 +105,10 @@ class Curve(Band):
     change_points: Band | None = None
     """The times of the jumps, for steps."""
     formula: str
-    """Text in `t` that evaluates to the curve at the mean coefficients."""
+    """Text in `t` that evaluates to the curve at the mean coefficients. For a walk, this, `terms` and `coefficients`
+    are those of a spline of at most 100 pieces through it, which may smooth it."""
+    walk: Roughness | None = None
+    """For a walk, or for a wave with a trend."""
 
 
 class Prediction(Output):
@@ -112,13 +145,17 @@ class Candidate(Output):
     basis: str
     """Its basis."""
     terms: int
-    """Its number of terms."""
+    """Its number of terms; for a walk, the degrees of freedom that it used."""
     period: float | None = None
     """Its period, where it is periodic."""
     log_evidence: float
     """The log probability of the data under this form. A lead of 3 is strong."""
     chosen: bool
-    """Whether the result uses it."""
+    """Whether it has most weight, and so gives `basis`, `coefficients` and the predictions."""
+    weight: float | None = None
+    """Its share in the bands."""
+    walk: Roughness | None = None
+    """For a walk, or for a wave with a trend."""
 
 
 class Diagnostics(Output):
@@ -141,6 +178,12 @@ class ResultWarning(Output):
     """The kind of trouble."""
     message: str
     """What was seen, and what to try."""
+    reason: str | None = None
+    """The finer cause. More may be added, so do not refuse one that you do not know."""
+
+
+def warning(reason: str, message: str) -> ResultWarning:
+    return ResultWarning(code=next(code for code in REASONS if reason in REASONS[code]), reason=reason, message=message)
 
 
 class Provenance(Output):

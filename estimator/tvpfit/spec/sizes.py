@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +15,18 @@ if TYPE_CHECKING:
 # What the automatic choice of a basis starts from.
 _USUAL_COEFFICIENTS = 45
 _BYTES_PER_LISTED_NUMBER = 60
+# A search over walks holds some twenty matrices of states × states for each row.
+_BYTES_PER_COVARIANCE, _MOST_WALK_BYTES = 160, 3 * 2**30
 
 
 def default_members(unknowns: int) -> int:
     """Ten members an unknown keep spurious correlations small; past 2,000 the filter's cost outgrows its use."""
     return max(200, min(10 * unknowns, 2_000), 2 * unknowns)
+
+
+def highest_order(rows: int, states: int) -> int:
+    """Of the walks that a search tries. Past a few hundred thousand rows, the smoothest would not fit in memory."""
+    return max(math.isqrt(_MOST_WALK_BYTES // (rows * _BYTES_PER_COVARIANCE)) - states, 2)
 
 
 def check_raw(data: Mapping[str, Any], limits: Limits) -> None:
@@ -75,8 +83,12 @@ def check_memory(request: Request, limits: Limits) -> None:
     single_pass = not request.filter.refine and all(spec.stated_terms is not None for spec in request.varying.values())
     probes = states + constants + 3 * curves
     linearised = 0 if single_pass else states * probes + columns * (probes + states + unknowns)
+    orders = [
+        spec.walk.order if spec.walk and spec.walk.order else 2 for spec in request.varying.values() if spec.may_walk
+    ]
+    walking = _BYTES_PER_COVARIANCE * (states + sum(orders)) ** 2 * bool(orders)
     needs = {
-        ("observations",): rows * (8 * linearised + _BYTES_PER_LISTED_NUMBER * (columns + 1)),
+        ("observations",): rows * (max(8 * linearised, walking) + _BYTES_PER_LISTED_NUMBER * (columns + 1)),
         ("filter", "members"): members * width * _BYTES_PER_LISTED_NUMBER,
         ("varying",): width**2 * (_BYTES_PER_LISTED_NUMBER + 8 * columns),
         ("grid",): points * reported * (4 * _BYTES_PER_LISTED_NUMBER + 16 * width),

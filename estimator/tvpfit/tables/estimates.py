@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from tvpfit.spec.parts import Relative
-from tvpfit.spec.result import Band, Estimate, Result
+from tvpfit.spec.result import Band, Estimate, Result, Roughness
 
 _FORMS = {"fourier": ("Fourier series", "harmonic"), "spline": ("Spline", "piece"), "steps": ("Steps", "change point")}
 
@@ -26,9 +26,12 @@ class ColumnLine(NamedTuple):
     autocorrelation: str
 
 
-def form_of(basis: str, terms: int, period: float | None = None) -> str:
+def form_of(basis: str, terms: int, period: float | None = None, walk: Roughness | None = None) -> str:
+    if walk and basis == "walk":
+        return f"{'Walk' if walk.even else 'Uneven walk'} of order {walk.order}"
     title, term = _FORMS.get(basis, (basis, "term"))
-    return f"{title}, {terms} {term}{'s' * (terms != 1)}" + (f", period {period:.4g}" if period else "")
+    words = f"{title}, {terms} {term}{'s' * (terms != 1)}" if terms else "Constant"
+    return words + (f", period {period:.4g}" if period else "") + ", on a trend" * bool(walk)
 
 
 def _line(name: str, estimate: Estimate) -> Line:
@@ -52,7 +55,7 @@ def _lines(names: list[str], band: Band) -> list[Line]:
 def curve_lines(result: Result) -> dict[str, str]:
     """Each varying parameter's form and range."""
     return {
-        name: f"{form_of(curve.basis, curve.terms, curve.period.mean if curve.period else None)}; "
+        name: f"{form_of(curve.basis, curve.terms, curve.period.mean if curve.period else None, curve.walk)}; "
         f"between {min(curve.mean):.3g} and {max(curve.mean):.3g}"
         for name, curve in result.varying.items()
     }
