@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from tempfile import SpooledTemporaryFile
 from typing import Annotated, TypeVar, TypeVarTuple
+from urllib.parse import unquote
 
 from anyio import BrokenWorkerProcess, to_process, to_thread
 from fastapi import Depends, Request
@@ -27,11 +28,16 @@ Answer = TypeVar("Answer")
 
 @dataclass(frozen=True)
 class Body:
-    """`spec` is a JSON body, or the part of that name; `file` is the uploaded file."""
+    """`spec` is a JSON body, or the part of that name; `file` is the first uploaded file, and `more` the others."""
 
     spec: bytes | None = None
     file: bytes | None = None
     filename: str | None = None
+    more: tuple[tuple[str | None, bytes], ...] = ()
+
+    @property
+    def files(self) -> list[tuple[str | None, bytes]]:
+        return [] if self.file is None else [(self.filename, self.file), *self.more]
 
     @property
     def heavy(self) -> bool:
@@ -39,7 +45,10 @@ class Body:
         return self.file is not None or len(self.spec or b"") > LARGE_BYTES
 
     def fingerprint(self, route: str) -> str:
-        digests = [hashlib.sha256(part or b"").digest() for part in (route.encode(), self.spec, self.file)]
+        parts = [route.encode(), self.spec, self.file]
+        # Of several files the names count too, as they name the runs.
+        parts += [part for name, content in self.files if self.more for part in (repr(name).encode(), content)]
+        digests = [hashlib.sha256(part or b"").digest() for part in parts]
         return hashlib.sha256(b"".join(digests)).hexdigest()
 
 
@@ -50,11 +59,15 @@ async def received(request: Request, service: Service, *media_types: str) -> Asy
     if media_type not in media_types:
         raise Problem(415, "unsupported_media_type", f"Send the header Content-Type: {' or '.join(media_types)}.")
     async with AsyncExitStack() as stack:
-        parts = await (_form_parts if media_type == MULTIPART else _whole_body)(request, stack)
+        most_files = service.settings.limits.runs + 2
+        parts = await (
+            _form_parts(request, stack, most_files) if media_type == MULTIPART else _whole_body(request, stack)
+        )
         if sum(part.size or 0 for part in parts.values()) > LARGE_BYTES:
             await stack.enter_async_context(service.large_bodies)
-        filename = parts["file"].filename if "file" in parts else None
-        yield Body(**{name: await part.read() for name, part in parts.items()}, filename=filename)
+        spec = await parts.pop("spec").read() if "spec" in parts else None
+        files = [(part.filename and unquote(part.filename), await part.read()) for part in parts.values()]
+        yield Body(spec, files[0][1], files[0][0], tuple(files[1:])) if files else Body(spec)
 
 
 async def _spooled(stack: AsyncExitStack, content: bytes = b"") -> UploadFile:
@@ -71,12 +84,15 @@ async def _whole_body(request: Request, stack: AsyncExitStack) -> dict[str, Uplo
     return {"spec": spool}
 
 
-async def _form_parts(request: Request, stack: AsyncExitStack) -> dict[str, UploadFile]:
-    form = await stack.enter_async_context(request.form(max_files=4, max_fields=4, max_part_size=_LONGEST_FIELD))
+async def _form_parts(request: Request, stack: AsyncExitStack, most_files: int) -> dict[str, UploadFile]:
+    form = await stack.enter_async_context(
+        request.form(max_files=most_files, max_fields=4, max_part_size=_LONGEST_FIELD)
+    )
     parts: dict[str, UploadFile] = {}
     for name, value in form.multi_items():
         if name not in ("spec", "file"):
             raise refusal((name,), f"unknown part. {suggest(name, ['spec', 'file'])}")
+        name = f"file {len(parts)}" if name == "file" else name
         if name in parts:
             raise refusal((name,), "this part is given twice; send one.")
         parts[name] = await _spooled(stack, value.encode(errors="replace")) if isinstance(value, str) else value

@@ -21,14 +21,28 @@ _BYTES_PER_PARSED_VALUE = 40
 _KEY_BEFORE_LIST = re.compile(rb'"([^"]*)"\s*:\s*$')
 
 
-def new_fit(spec: bytes | None, file: bytes | None, filename: str | None, limits: Limits) -> NewJob:
+class CalibrationWanted(Exception):
+    """The request names a job for its calibration. The one argument is that job's id."""
+
+
+def new_fit(
+    spec: bytes | None, files: list[tuple[str | None, bytes]], calibrated: bytes | None, limits: Limits
+) -> NewJob:
+    """`calibrated` is the result of the job that the request names for its calibration."""
     if spec is None:
         raise refusal(("spec",), "this part is required; give the request as JSON, with the data in the part 'file'.")
     data, notes = read_json(spec, limits), list[str]()
-    if file is not None:
-        from tvpfit.tables import with_file
+    if isinstance(data.get("calibration"), str):
+        if calibrated is None:
+            raise CalibrationWanted(data["calibration"])
+        # Copied, so that the job stands even if that one is deleted.
+        data["calibration"] = from_json(calibrated).get("calibration")
+        if data["calibration"] is None:
+            raise refusal(("calibration",), "that job had no calibration runs; name one with 'recorded' curves.")
+    if files:
+        from tvpfit.tables import File, with_files
 
-        data, notes = with_file(data, file, filename, limits)
+        data, notes = with_files(data, [File(*each) for each in files], limits)
     return _job(parse_request(data, limits), "fit", notes)
 
 
@@ -66,7 +80,7 @@ def read_json(text: bytes, limits: Limits) -> dict[str, Any]:
 def _check_bulk(text: bytes, limits: Limits) -> None:
     """Parsed, JSON can take twenty times its size, so what is plainly too much is refused from its punctuation."""
     structure = text.count(b"{") + text.count(b"[") + text.count(b'":')
-    if structure > 10 * limits.names * (limits.predictions + 10):
+    if structure > 10 * limits.names * (limits.predictions + 10) + 100 * limits.runs:
         limits.hold("names", structure, (), "the request has that many keys, objects and lists; give data as columns")
     values = text.count(b",")
     if values < (longest := max(limits.rows, limits.grid_points, 100_000)):

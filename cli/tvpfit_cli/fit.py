@@ -10,27 +10,28 @@ from tvpfit_cli.options import use_one_blas_thread
 
 @click.command(epilog=EXIT_CODES)
 @job_arguments
-def fit(spec: Path, data: Path | None, out: Path | None, as_json: bool) -> None:
+def fit(spec: Path, data: tuple[Path, ...], out: Path | None, calibration: Path | None, as_json: bool) -> None:
     """Fit a model here, with no service.
 
     SPEC is a request in JSON or YAML. DATA is a table (CSV, TSV, text, xlsx or JSON), unless SPEC holds the
-    observations. The first run on a machine compiles the numerical code, which takes a minute or so.
+    observations. Several tables are several runs, named after their files. The first run on a machine compiles the
+    numerical code, which takes a minute or so.
     """
     # So that the numbers are those that a service gives.
     use_one_blas_thread()
     with exit_codes(as_json):
         import tvpfit
         from tvpfit.spec.request import parse_request
-        from tvpfit.tables import with_file
+        from tvpfit.tables import File, with_files
         from tvpfit_cli import report
-        from tvpfit_cli.spec_file import read_spec
+        from tvpfit_cli.spec_file import read_spec, with_calibration
 
-        document = read_spec(spec)
+        document = with_calibration(read_spec(spec), calibration)
         if data:
-            document, notes = with_file(document, data.read_bytes(), data.name)
+            document, notes = with_files(document, [File(path.name, path.read_bytes()) for path in data])
             report.tell_notes(notes)
         request = parse_request(document)
-        report.prepare_folder(out, spec, data)
+        report.prepare_folder(out, spec, calibration, *data)
         with report.progress_bar("Fitting") as progress:
             fitted = tvpfit.fit(request, progress=progress)
         if out:

@@ -31,8 +31,9 @@ def job_arguments(command: Callable[..., None]) -> Callable[..., None]:
     out = click.Path(file_okay=False, path_type=Path)
     for decorator in (
         click.option("--json", "as_json", is_flag=True, help="Print the result, or the error, as JSON."),
+        click.option("--calibration", type=_FILE, help="The calibration.json that an earlier fit wrote."),
         click.option("--out", type=out, help="The folder to write the result, its curves as CSV and the figures to."),
-        click.argument("data", type=_FILE, required=False),
+        click.argument("data", type=_FILE, nargs=-1),
         click.argument("spec", type=_FILE),
     ):
         command = decorator(command)

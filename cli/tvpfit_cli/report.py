@@ -14,12 +14,12 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from tvpfit import plots
 from tvpfit.spec.result import Ensemble, History, Result
-from tvpfit.tables.estimates import column_lines, curve_lines, estimate_lines
+from tvpfit.tables.estimates import assumption_lines, column_lines, curve_lines, estimate_lines, run_lines
 from tvpfit.tables.export import predictions_csv, result_csv
 from tvpfit_cli.job_command import REFUSED, Stop, say
 
 _FILES = [
-    *("result.json", "result.csv", "predictions.csv", "history.json", "ensemble.json"),
+    *("result.json", "result.csv", "predictions.csv", "history.json", "ensemble.json", "calibration.json"),
     *(f"{name}.{kind}" for name in plots.FIGURES for kind in get_args(plots.Format)),
 ]
 
@@ -56,6 +56,8 @@ def write_folder(out: Path, result: Result, history: History, ensemble: Ensemble
     for stem, document in (("result", result), ("history", history), ("ensemble", ensemble)):
         (out / f"{stem}.json").write_bytes(document.model_dump_json().encode())
     (out / "result.csv").write_bytes(result_csv(result))
+    if result.calibration:
+        (out / "calibration.json").write_text(result.calibration.model_dump_json(indent=1), encoding="utf-8")
     if result.predictions:
         (out / "predictions.csv").write_bytes(predictions_csv(result))
     names = plots.figures_of(result)
@@ -85,4 +87,8 @@ def print_result(result: Result, out: Path | None, as_json: bool) -> None:
         say(f"{name}(t): {words}")
     _table(("Estimate", "mean", "sd", "95 % interval"), estimate_lines(result))
     _table(("Column", "cells", "noise", "misfit", "autocorrelation"), column_lines(result))
+    for name, parts in run_lines(result).items():
+        say(" · ".join([f"Run {name}", *parts]))
+    if lines := assumption_lines(result):
+        say("\n" + textwrap.fill(" ".join(lines), 100))
     say(f"\nThe curves and figures are in {out}." if out else "\nAdd --out DIR to keep the curves and figures.")

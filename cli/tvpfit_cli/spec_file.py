@@ -54,3 +54,12 @@ def read_spec(path: Path) -> dict[str, Any]:
     if not isinstance(spec, dict):
         raise refusal((), f"{path.name} is no request. SPEC holds keys such as 'model', and comes before DATA.")
     return spec
+
+
+def with_calibration(spec: dict[str, Any], path: Path | None) -> dict[str, Any]:
+    if path is None:
+        return spec
+    try:
+        return spec | {"calibration": json.loads(path.read_bytes())}
+    except ValueError:
+        raise refusal(("calibration",), f"{path.name} is not JSON; give the calibration.json of a fit.") from None

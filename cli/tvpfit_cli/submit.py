@@ -14,14 +14,22 @@ _RETRY_SECONDS_TO_SUBMIT, _RETRY_SECONDS_TO_WAIT = 5, 120
 @job_arguments
 @click.option("--url", required=True, envvar="TVPFIT_URL", show_envvar=True, help="The service's address.")
 @click.option("--key", envvar="TVPFIT_API_KEY", show_envvar=True, help="An API key, if the service needs one.")
-def submit(spec: Path, data: Path | None, out: Path | None, as_json: bool, url: str, key: str | None) -> None:
+def submit(
+    spec: Path,
+    data: tuple[Path, ...],
+    out: Path | None,
+    calibration: Path | None,
+    as_json: bool,
+    url: str,
+    key: str | None,
+) -> None:
     """Fit a model through a service, and wait for the result.
 
     SPEC and DATA are as for `tvpfit fit`. If the command is interrupted, the job goes on.
     """
     with exit_codes(as_json):
         from tvpfit_cli import report
-        from tvpfit_cli.spec_file import read_spec
+        from tvpfit_cli.spec_file import read_spec, with_calibration
         from tvpfit_client import Client, ServiceError
 
         try:
@@ -30,8 +38,8 @@ def submit(spec: Path, data: Path | None, out: Path | None, as_json: bool, url: 
             raise click.UsageError(str(error)) from None
         try:
             with sender, Client(url, key, retry_seconds=_RETRY_SECONDS_TO_WAIT) as client:
-                document = read_spec(spec)
-                report.prepare_folder(out, spec, data)
+                document = with_calibration(read_spec(spec), calibration)
+                report.prepare_folder(out, spec, calibration, *data)
                 job = sender.submit(document, data)
                 report.tell_notes(job.notes)
                 say(f"The job is at {url.rstrip('/')}/jobs/{job.id}", err=True)

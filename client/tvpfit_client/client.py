@@ -54,6 +54,11 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"a request cannot hold a {type(value).__name__}; give numbers, text, lists, dicts or arrays")
 
 
+def _with_columns(part: Any) -> Any:
+    has_rows = isinstance(part, Mapping) and "observations" in part
+    return {**part, "observations": as_columns(part["observations"])} if has_rows else part
+
+
 def _path(job: Job | str, tail: str = "") -> str:
     return f"/v1/jobs/{quote(job.id if isinstance(job, Job) else job, safe='')}{tail}"
 
@@ -96,21 +101,24 @@ class Client:
     def submit(
         self,
         request: Request | Mapping[str, Any],
-        file: str | PathLike[str] | None = None,
+        file: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
         *,
         idempotency_key: str | None = None,
     ) -> Job:
-        """Queue a request, with its observations in it or in `file`.
+        """Queue a request, with its observations in it or in `file`. Several files are several runs.
 
         Give an `idempotency_key` of your own to get the same job again when your whole program is rerun.
         """
         document = request.document() if isinstance(request, Request) else request
-        return self._create("/v1/jobs", document, idempotency_key, None if file is None else Path(file))
+        files = [file] if isinstance(file, str | PathLike) else file or []
+        return self._create("/v1/jobs", document, idempotency_key, [Path(each) for each in files])
 
-    def add_observations(self, job: Job | str, observations: Any, *, idempotency_key: str | None = None) -> Job:
-        """Queue a job that goes on from `job` with later rows. Waits for `job` first."""
+    def add_observations(
+        self, job: Job | str, observations: Any, *, run: str | None = None, idempotency_key: str | None = None
+    ) -> Job:
+        """Queue a job that goes on from `job` with later rows, of its own or of a `run`. Waits for `job` first."""
         path = _path(self._succeeded(job), "/observations")
-        return self._create(path, {"observations": observations}, idempotency_key)
+        return self._create(path, {"observations": observations} | ({"run": run} if run else {}), idempotency_key)
 
     def add_predictions(
         self, job: Job | str, predictions: Sequence[Mapping[str, Any]], *, idempotency_key: str | None = None
@@ -164,15 +172,16 @@ class Client:
             raise EstimationError(job.status, f"Job {job.id} was {job.status}, so it has no result.")
         return job
 
-    def _create(self, path: str, document: Mapping[str, Any], key: str | None, file: Path | None = None) -> Job:
-        if "observations" in document:
-            document = {**document, "observations": as_columns(document["observations"])}
+    def _create(self, path: str, document: Mapping[str, Any], key: str | None, paths: Sequence[Path] = ()) -> Job:
+        document = _with_columns(document)
+        if isinstance(runs := document.get("runs"), Mapping):
+            document = {**document, "runs": {name: _with_columns(run) for name, run in runs.items()}}
         spec = json.dumps(dict(document), default=_plain, separators=(",", ":"))
         # A header holds only ASCII, and a user's key may be a file's name.
         headers = {"Idempotency-Key": quote(key) if key else uuid4().hex}
-        if file is None:
+        if not paths:
             return self._fetch(Job, "POST", path, content=spec, headers=headers | {"Content-Type": "application/json"})
-        files = {"file": (quote(file.name, errors="replace"), file.read_bytes())}
+        files = [("file", (quote(file.name, errors="replace"), file.read_bytes())) for file in paths]
         return self._fetch(Job, "POST", path, data={"spec": spec}, files=files, headers=headers)
 
     def _fetch(self, kind: type[Document], method: str, path: str, **options: Any) -> Document:

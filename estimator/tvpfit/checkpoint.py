@@ -12,12 +12,15 @@ from tvpfit.arrays import Floats
 from tvpfit.basis.spline import Spline
 from tvpfit.basis.walk import Path, Profile, Walk
 from tvpfit.errors import EstimationError
+from tvpfit.posterior.posterior import Members
+from tvpfit.problem.priors import working
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Series
 from tvpfit.problem.resolve import Experiment, pose_settled
 from tvpfit.problem.settings import Settings
+from tvpfit.spec.runs import MAIN
 
-# Version 2 added the walks.
+# Version 2 added walks and runs.
 FORMAT_VERSION = 2
 _FILTER = "filter_"
 
@@ -25,7 +28,7 @@ _FILTER = "filter_"
 @dataclass(frozen=True)
 class Checkpoint:
     choices: dict[str, Any]
-    span: float
+    spans: Floats  # by curve: that of a spline's knots
     # The ensemble in natural units, with a column for each member.
     states: Floats
     unknowns: Floats
@@ -38,32 +41,21 @@ class Checkpoint:
     walks: dict[int, Walk]
     reference: Series | None
 
-    def to_bytes(self) -> bytes:
-        own = {"choices": json.dumps(self.choices), "span": self.span, "fit_warnings": self.fit_warnings}
+    def arrays(self) -> dict[str, Any]:
+        own = {"choices": json.dumps(self.choices), "spans": self.spans, "fit_warnings": self.fit_warnings}
         arrays: dict[str, Any] = own | {"states": self.states, "unknowns": self.unknowns}
         arrays |= {_FILTER + name: value for name, value in self.filter.items()}
         arrays |= {"walk_states": self.walk_states} | _walk_arrays(self.walks)
         if self.reference:
             arrays |= {"reference_times": self.reference.times, "reference_states": self.reference.values}
-        file = io.BytesIO()
-        np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
-        return file.getvalue()
+        return arrays
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Checkpoint":
-        try:
-            with np.load(io.BytesIO(data), allow_pickle=False) as file:
-                arrays = dict(file)
-            version = int(arrays["format_version"])
-        except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
-            raise EstimationError(
-                "bad_checkpoint", "This is no checkpoint of tvpfit; fit the whole record anew."
-            ) from None
-        if version > FORMAT_VERSION:
-            raise EstimationError("bad_checkpoint", f"This checkpoint has the newer format {version}; upgrade tvpfit.")
+    def from_arrays(cls, arrays: dict[str, Any]) -> "Checkpoint":
+        choices = json.loads(str(arrays["choices"]))
         return cls(
-            choices=json.loads(str(arrays["choices"])),
-            span=float(arrays["span"]),
+            choices=choices,
+            spans=arrays["spans"] if "spans" in arrays else np.full(len(choices["varying"]), arrays["span"]),
             states=arrays["states"],
             unknowns=arrays["unknowns"],
             fit_warnings=int(arrays["fit_warnings"]),
@@ -82,8 +74,45 @@ class Checkpoint:
             raise EstimationError("bad_checkpoint", "The checkpoint is of another model; fit the whole record anew.")
         for index, curve in enumerate(problem.curves):
             if isinstance(curve.basis, Spline):
-                problem = problem.with_curve(index, replace(curve, basis=replace(curve.basis, span=self.span)))
+                problem = problem.with_curve(
+                    index, replace(curve, basis=replace(curve.basis, span=float(self.spans[index])))
+                )
         return replace(problem, reference=self.reference)
+
+    def members(self, experiment: Experiment) -> Members:
+        problem = self.problem(experiment)
+        return Members(
+            problem, problem.working_states(self.states), working(problem.links, self.unknowns), self.walk_states
+        )
+
+
+def to_bytes(runs: dict[str, Checkpoint]) -> bytes:
+    """The arrays of the further runs follow their number."""
+    further = [name for name in runs if name != MAIN]
+    arrays = {"runs": json.dumps(further)} | (runs[MAIN].arrays() if MAIN in runs else {})
+    for number, name in enumerate(further):
+        arrays |= {f"{number}.{key}": value for key, value in runs[name].arrays().items()}
+    np.savez(file := io.BytesIO(), allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
+    return file.getvalue()
+
+
+def from_bytes(data: bytes) -> dict[str, Checkpoint]:
+    """By run."""
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as file:
+            arrays = dict(file)
+        version = int(arrays["format_version"])
+    except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        raise EstimationError("bad_checkpoint", "This is no checkpoint of tvpfit; fit the whole record anew.") from None
+    if version > FORMAT_VERSION:
+        raise EstimationError("bad_checkpoint", f"This checkpoint has the newer format {version}; upgrade tvpfit.")
+    further: dict[str, dict[str, Any]] = {}
+    for key, value in arrays.items():
+        number, _, own = key.rpartition(".")
+        further.setdefault(number, {})[own] = value
+    runs = {MAIN: arrays} if "choices" in arrays else {}
+    runs |= {name: further[str(number)] for number, name in enumerate(json.loads(str(arrays.get("runs", "[]"))))}
+    return {name: Checkpoint.from_arrays(own) for name, own in runs.items()}
 
 
 def _walk_arrays(walks: dict[int, Walk]) -> dict[str, Any]:

@@ -9,22 +9,25 @@ import numpy as np
 from tvpfit.checkpoint import Checkpoint
 from tvpfit.errors import EstimationError
 from tvpfit.filter.ensemble_filter import EnsembleFilter
+from tvpfit.posterior.form import Draws
 from tvpfit.posterior.of_filter import posterior_of_filter
 from tvpfit.posterior.of_refinement import posterior_of_refinement
-from tvpfit.posterior.posterior import Posterior
+from tvpfit.posterior.posterior import Members, Posterior
 from tvpfit.problem.forms import is_stated
+from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.resolve import Experiment, Posed, pose, pose_settled
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.times import Times, default_grid
 from tvpfit.progress import Progress
+from tvpfit.report.warnings import warnings_of
 from tvpfit.search.choices import choices_of
 from tvpfit.search.search import Earlier, Found, located, search, try_filter, unsized_curves
 from tvpfit.spec.parts import Filter, Span
 from tvpfit.spec.result import ResultWarning, warning
 from tvpfit.spec.sizes import default_members
 
-_NO_TRAJECTORY = (
+NO_TRAJECTORY = (
     "No trajectory of the model could be followed through the record. Check the signs and units of the equations, "
     "and give 'range', 'initial' and narrower priors for constants."
 )
@@ -35,6 +38,30 @@ class Outcome(NamedTuple):
     filter: Callable[[Progress], EnsembleFilter]  # the pass that the history is of, which may have yet to run
     choices: Settings
     warnings: list[ResultWarning]
+
+    @property
+    def own_members(self) -> Members:
+        """Without the states that the derivative form adds."""
+        problem, members = self.posterior.problem, self.posterior.members
+        return members._replace(problem=problem, states=members.states[: len(problem.system.states)])
+
+    def with_history(self, progress: Progress) -> "Outcome":
+        run = self.filter(progress)
+        return self._replace(filter=lambda _: run)
+
+    def checkpoint(self, fit_warnings: int) -> Checkpoint:
+        (problem, states, unknowns, walks), refined = self.own_members, self.posterior.method == "refined"
+        return Checkpoint(
+            choices=self.choices.document(),
+            spans=np.array([getattr(curve.basis, "span", 0.0) for curve in problem.curves]),
+            states=problem.natural_states(states),
+            unknowns=natural(problem.links, unknowns),
+            fit_warnings=fit_warnings,
+            filter={} if refined else self.filter(Progress()).saved(),
+            walk_states=walks,
+            walks=problem.walks if refined else {},
+            reference=problem.reference if problem.walks else None,
+        )
 
 
 class Job(NamedTuple):
@@ -50,7 +77,8 @@ class Job(NamedTuple):
         stated = all(is_stated(spec, self.settings.filter.refine) for spec in self.settings.varying.values())
         return stated and not unsized_curves(self.settings)
 
-    def run(self, posed: Posed) -> Outcome:
+    def run(self) -> Outcome:
+        posed = pose(self.experiment, self.settings)
         return self._refined(posed) if self.settings.filter.refine else self._single_pass(posed)
 
     def members(self, problem: Problem) -> int:
@@ -85,34 +113,39 @@ class Job(NamedTuple):
             refining = self._replace(settings=settings.with_filter(refine=True, members=None))
             found, _ = refining.search(pose(self.experiment, refining.settings).problem, settings.filter, 0.7)
             if found is None:
-                raise EstimationError("diverged", _NO_TRAJECTORY)
+                raise EstimationError("diverged", NO_TRAJECTORY)
         fitted = found.heaviest if found else None
         choices = choices_of(settings, posed, fitted, self.members(fitted.problem if fitted else problem))
         if found or posed.initial.keys() != settings.initial.keys():
             problem = pose_settled(self.experiment, choices, {})
-        return self._filtered(problem, found, choices, [])
+        return self._filtered(problem, posed, found, choices, [])
 
-    def _filtered(self, problem: Problem, found: Found | None, choices: Settings, said: list[ResultWarning]) -> Outcome:
+    def _filtered(
+        self, problem: Problem, posed: Posed, found: Found | None, choices: Settings, said: list[ResultWarning]
+    ) -> Outcome:
         self.progress.stage(0.95)
         times = self.times(problem)
         run = self.filter(problem, times)
         if self.saved and self.saved.filter and run.can_restore(self.saved.filter):
             run.restore(self.saved.filter)
         posterior = posterior_of_filter(problem, run.run(self.progress), times, found, self.progress)
-        return Outcome(posterior, lambda _: run, choices, said)
+        return Outcome(posterior, lambda _: run, choices, said + warnings_of(posterior, self.settings, posed.unscaled))
 
     def _refined(self, posed: Posed) -> Outcome:
         settings = self.settings
         found, guide = self.search(posed.problem, settings.filter, 0.8)
         if found is None:
             if not self.own_priors:
-                raise EstimationError("diverged", _NO_TRAJECTORY)
-            message = f"Refinement failed, so this is the filter's single pass. {_NO_TRAJECTORY}"
+                raise EstimationError("diverged", NO_TRAJECTORY)
+            message = f"Refinement failed, so this is the filter's single pass. {NO_TRAJECTORY}"
             choices = choices_of(settings, posed, None, self.members(posed.problem))
             failed = warning("refinement_failed", message)
-            return self._filtered(posed.problem, None, choices, [failed])
-        problem, members = found.heaviest.problem, self.members(found.heaviest.problem)
-        choices = choices_of(settings, posed, found.heaviest, members)
+            return self._filtered(posed.problem, posed, None, choices, [failed])
+        self.progress.stage(0.9)
+        return self.refined_outcome(posed, found, guide, Draws(self.members(found.heaviest.problem), settings.seed))
+
+    def refined_outcome(self, posed: Posed, found: Found, guide: EnsembleFilter | None, draws: Draws) -> Outcome:
+        problem, choices = found.heaviest.problem, choices_of(self.settings, posed, found.heaviest, draws.members)
 
         def history_pass(progress: Progress) -> EnsembleFilter:
             """With the settings that were chosen, and constants within their bounds."""
@@ -121,7 +154,6 @@ class Job(NamedTuple):
             settled = pose_settled(self.experiment, choices, problem.walks)
             return try_filter(self.filter(replace(settled, constants=problem.constants)), progress)
 
-        self.progress.stage(0.9)
         lost = guide.lost if guide else 0
-        posterior = posterior_of_refinement(found, self.times(problem), members, lost, settings.seed, self.progress)
-        return Outcome(posterior, history_pass, choices, [])
+        posterior = posterior_of_refinement(found, self.times(problem), draws, lost, self.progress)
+        return Outcome(posterior, history_pass, choices, warnings_of(posterior, self.settings, posed.unscaled))

@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cache, cached_property
 from time import perf_counter
 from typing import Any
 
@@ -12,24 +12,25 @@ from filelock import FileLock
 from pydantic import ValidationError
 from threadpoolctl import ThreadpoolController
 
+from tvpfit import checkpoint
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
-from tvpfit.checkpoint import Checkpoint
 from tvpfit.compiled import cache_folder
 from tvpfit.errors import EstimationError
 from tvpfit.job import Job, Outcome
 from tvpfit.model.catalogue import catalogue
 from tvpfit.posterior.forecast import predict_scenario
 from tvpfit.posterior.posterior import Members
-from tvpfit.problem.priors import natural, working
-from tvpfit.problem.resolve import pose, resolve
+from tvpfit.problem.resolve import resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
-from tvpfit.report.documents import distinct, ensemble_of, history_of, predictions_of, result_of
-from tvpfit.report.warnings import warnings_of
+from tvpfit.report.documents import distinct, ensemble_of, history_of, prediction_of, result_of
+from tvpfit.report.runs import joined_ensemble, joined_history, joined_result, joined_warnings
 from tvpfit.spec.request import Request, parse_request
-from tvpfit.spec.result import Ensemble, History, Result
+from tvpfit.spec.result import Ensemble, History, Prediction, Result, ResultWarning
+from tvpfit.spec.runs import MAIN
+from tvpfit.study import Study
 
 _BLAS = ThreadpoolController().select(user_api="blas")
 
@@ -37,44 +38,28 @@ _BLAS = ThreadpoolController().select(user_api="blas")
 class Fit:
     """Everything that a job gives. All but `result` is worked out when first asked for."""
 
-    def __init__(self, result: Result, outcome: Outcome, fit_warnings: int) -> None:
+    def __init__(self, result: Result, outcomes: dict[str, Outcome], fit_warnings: int) -> None:
         self.result = result
-        self._outcome, self._fit_warnings = outcome, fit_warnings
+        self._outcomes, self._fit_warnings = outcomes, fit_warnings
 
     @cached_property
     def history(self) -> History:
         """The filter's estimates after each row, and the residuals."""
         with _numerics():
-            return history_of(self._outcome.posterior, self._outcome.filter(Progress()))
+            each = {name: history_of(run.posterior, run.filter(Progress())) for name, run in self._outcomes.items()}
+            return joined_history(each)
 
     @cached_property
     def ensemble(self) -> Ensemble:
         """A sample of the posterior."""
         with _numerics():
-            return ensemble_of(self._outcome.posterior.members)
+            each = {name: ensemble_of(run.posterior.members) for name, run in self._outcomes.items()}
+            return joined_ensemble(each, list(self.result.constants))
 
     @cached_property
     def checkpoint(self) -> bytes:
         """What `fit(..., resume=checkpoint)` goes on from."""
-        problem, states, unknowns, walks = _own_members(self._outcome)
-        refined = self._outcome.posterior.method == "refined"
-        return Checkpoint(
-            choices=self.result.provenance.choices,
-            span=problem.record.span,
-            states=problem.natural_states(states),
-            unknowns=natural(problem.links, unknowns),
-            fit_warnings=self._fit_warnings,
-            filter={} if refined else self._outcome.filter(Progress()).saved(),
-            walk_states=walks,
-            walks=problem.walks if refined else {},
-            reference=problem.reference if problem.walks else None,
-        ).to_bytes()
-
-
-def _own_members(outcome: Outcome) -> Members:
-    """Without the states that the derivative form adds."""
-    problem, members = outcome.posterior.problem, outcome.posterior.members
-    return Members(problem, members.states[: len(problem.system.states)], members.unknowns, members.walks)
+        return checkpoint.to_bytes({name: run.checkpoint(self._fit_warnings) for name, run in self._outcomes.items()})
 
 
 def estimate(request: Request | Mapping[str, Any]) -> Result:
@@ -95,46 +80,60 @@ def fit(
     """
     began = perf_counter()
     request = request if isinstance(request, Request) else parse_request(request)
-    saved = Checkpoint.from_bytes(resume) if resume else None
-    seed = request.seed if request.seed is not None else saved.choices["seed"] if saved else secrets.randbits(32)
-    settings, reporter = Settings.of(request, seed), Progress(progress)
+    saved, reporter = checkpoint.from_bytes(resume) if resume else {}, Progress(progress)
+    earlier_seeds = (run.choices["seed"] for run in saved.values())
+    seed = request.seed if request.seed is not None else next(earlier_seeds, secrets.randbits(32))
     with _numerics():
-        experiment = resolve(request)
-        posed = pose(experiment, settings)
-        outcome = Job(experiment, settings, request.grid, saved, reporter).run(posed)
+        if request.is_study:
+            outcomes, calibration, log_evidence = Study(request, seed, reporter).run()
+            result = joined_result(request, _results(request, outcomes), calibration, log_evidence)
+        else:
+            job = Job(resolve(request), Settings.of(request, seed), request.grid, saved.get(MAIN), reporter)
+            outcomes = {MAIN: job.run()}
+            result = _results(request, outcomes)[MAIN]
         reporter.stage(0.95)
-        warnings = outcome.warnings + warnings_of(outcome.posterior, settings, posed.unscaled)
-        result = result_of(request, outcome.posterior, outcome.choices, warnings)
-        fit_warnings, members = len(result.warnings), _own_members(outcome)
-        outlooks = [predict_scenario(members, scenario, seed, reporter) for scenario in request.predictions]
-        result.predictions, more = predictions_of(members, outlooks)
-    result.warnings = distinct(result.warnings + more)
-    result.provenance.seconds = perf_counter() - began
-    if progress:
-        # The history's pass may be long, and only now can it be watched and stopped.
-        reporter.stage(1)
-        with _numerics():
-            run = outcome.filter(reporter)
-        outcome = outcome._replace(filter=lambda _: run)
+        result.warnings = distinct(result.warnings)
+        fit_warnings = len(result.warnings)
+        result.predictions, more = _predictions(request, lambda name: outcomes[name].own_members, seed, reporter)
+        result.warnings = distinct(result.warnings + more)
+        result.provenance.seconds = perf_counter() - began
+        if progress:
+            # The history's pass may be long, and only now can it be watched and stopped.
+            reporter.stage(1)
+            outcomes = {name: outcome.with_history(reporter) for name, outcome in outcomes.items()}
     reporter.finish()
-    return Fit(result, outcome, fit_warnings)
+    return Fit(result, outcomes, fit_warnings)
+
+
+def _results(request: Request, outcomes: dict[str, Outcome]) -> dict[str, Result]:
+    return {name: result_of(request, run.posterior, run.choices, run.warnings) for name, run in outcomes.items()}
+
+
+def _predictions(
+    request: Request, members_of: Callable[[str], Members], seed: int, progress: Progress
+) -> tuple[list[Prediction], list[ResultWarning]]:
+    predictions, warnings = [], dict[str, list[ResultWarning]]()
+    for scenario in request.predictions:
+        members = members_of(scenario.run or MAIN)
+        prediction, more = prediction_of(members, predict_scenario(members, scenario, seed, progress), scenario.run)
+        predictions.append(prediction)
+        warnings.setdefault(scenario.run or MAIN, []).extend(more)
+    return predictions, joined_warnings(warnings)
 
 
 def predict(
-    request: Request, checkpoint: bytes, result: Result, *, progress: Callable[[float], None] | None = None
+    request: Request, stored: bytes, result: Result, *, progress: Callable[[float], None] | None = None
 ) -> Result:
     """`result` with the predictions of `request` in place of its own, from the posterior in its checkpoint."""
-    began, saved, reporter = perf_counter(), Checkpoint.from_bytes(checkpoint), Progress(progress)
+    began, saved, reporter = perf_counter(), checkpoint.from_bytes(stored), Progress(progress)
+    runs = request.each_run()
     with _numerics():
-        problem, seed = saved.problem(resolve(request)), result.provenance.seed
-        states, unknowns = problem.working_states(saved.states), working(problem.links, saved.unknowns)
-        members = Members(problem, states, unknowns, saved.walk_states)
-        outlooks = [predict_scenario(members, scenario, seed, reporter) for scenario in request.predictions]
-        predictions, more = predictions_of(members, outlooks)
+        members_of = cache(lambda name: saved[name].members(resolve(runs[name])))
+        predictions, more = _predictions(request, members_of, result.provenance.seed, reporter)
     changes = {
         "label": request.label,
         "predictions": predictions,
-        "warnings": distinct(result.warnings[: saved.fit_warnings] + more),
+        "warnings": distinct(result.warnings[: next(iter(saved.values())).fit_warnings] + more),
         "provenance": result.provenance.model_copy(update={"seconds": perf_counter() - began}),
     }
     reporter.finish()

@@ -14,13 +14,15 @@ _QUICK, _MEDIUM = 0.5, 30.0
 _PER_MEMBER_STEP = 1e-8
 _PER_REFINED_STEP = 1e-5
 _PER_REPORTED_NUMBER = 1e-6
-_CANDIDATES = 10
+_PER_RUN = 0.3
+_CANDIDATES = 25
 _USUAL_TERMS = 10
 
 
 def lane_for(request: Request, *, fitted: bool = False) -> Lane:
     """`fitted` is for a job that only predicts from a stored posterior."""
-    states, rows = len(request.system.equations), len(request.observations["t"])
+    runs = request.each_run().values()
+    states, rows = len(request.system.equations), sum(len(run.observations["t"]) for run in runs)
     terms = [_USUAL_TERMS if spec.terms is None else spec.terms for spec in request.varying.values()]
     width = states + len(request.constants) + sum(2 * count + 1 for count in terms)
     members = request.filter.members or default_members(width)
@@ -30,5 +32,6 @@ def lane_for(request: Request, *, fitted: bool = False) -> Lane:
     if not fitted:
         refining = rows * width * _PER_REFINED_STEP
         seconds += rows * width * members * _PER_MEMBER_STEP + refining * request.filter.refine
+        seconds += _PER_RUN * len(runs) * request.is_study
         seconds += refining * _CANDIDATES * sum(spec.may_walk for spec in request.varying.values())
     return "quick" if seconds < _QUICK else "medium" if seconds < _MEDIUM else "long"

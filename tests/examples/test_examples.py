@@ -48,3 +48,12 @@ def test_the_pipeline_with_the_client(service, tmp_path):
     assert len(means) == 4
     assert list(sds) == sorted(sds, reverse=True)
     assert means[-1] == pytest.approx(2, abs=0.15)
+
+
+def test_calibrating_once_and_fitting_later_files(tmp_path):
+    printed = run(tmp_path, "sh", EXAMPLES / "calibration/run.sh")
+    assert "from the model's measured error" in " ".join(printed.split())
+    table = read_table(tmp_path / "out/calibration/march/result.csv")
+    truth = 4 + 3 * np.sin(np.array(table["t"]) / 70)
+    assert np.mean((table["power_lower"] < truth) & (truth < table["power_upper"])) > 0.9
+    assert np.median(table["power_sd"]) < 0.5

@@ -83,7 +83,7 @@ def test_dates_are_on_the_calendar_while_it_lasts(fit):
 
 
 def test_what_cannot_be_drawn_says_what_can(fit):
-    assert figures_of(fit.result) == list(FIGURES)
+    assert figures_of(fit.result) == [name for name in FIGURES if name != "runs"]
     with pytest.raises(ValueError, match="Did you mean 'curves'"):
         plot(fit, "curve")
     with pytest.raises(ValueError, match="pass history="):

@@ -1,10 +1,13 @@
 """Who may do what: keys, other sites' pages, and the address that is listened on."""
 
+import json
 import re
+from pathlib import Path
 
 import pytest
+import yaml
 
-from tests.support.jobs import ended, paper_request, status, submit
+from tests.support.jobs import ended, paper_request, result, status, submit
 from tests.support.processes import tvpfit
 from tvpfit_cli import startup
 from tvpfit_store.database import Database
@@ -87,3 +90,26 @@ def test_other_machines_are_served_only_with_a_key_or_when_asked(tmp_path, monke
     assert startup.listen(settings.model_copy(update={"allow_anonymous": True}), "0.0.0.0", 80) == ("0.0.0.0", 80)
     KeyStore(Database(settings.database_url)).create("lab")
     assert startup.listen(settings, "0.0.0.0", 80) == ("0.0.0.0", 80)
+
+
+def test_a_calibration_job_stands_for_its_runs_under_its_own_key_only(stack):
+    folder = Path(__file__).parents[2] / "examples/calibration"
+    calibrate, recover = (yaml.safe_load((folder / f"{name}.yaml").read_text()) for name in ("calibrate", "recover"))
+
+    def upload(http, spec, pattern):
+        files = [("file", (path.name, path.read_bytes())) for path in sorted(folder.glob(pattern))]
+        return http.post("/v1/jobs", data={"spec": json.dumps(spec)}, files=files)
+
+    with stack.client(stack.keys.create("lab")) as ours, stack.client(stack.keys.create("rivals")) as theirs:
+        job = upload(ours, calibrate, "logged/*.csv").json()
+        first = result(ours, job)
+        assert list(first["runs"]) == ["monday", "tuesday", "wednesday"]
+        later = upload(ours, recover | {"calibration": job["id"]}, "later/april.csv").json()
+        assert result(ours, later)["calibration"] == first["calibration"]
+        refused = upload(theirs, recover | {"calibration": job["id"]}, "later/april.csv")
+        assert (refused.status_code, refused.json()["errors"][0]["field"]) == (422, "calibration")
+        plots = f"/v1/jobs/{job['id']}/plots"
+        asked = ("runs.svg", "states.svg?run=monday", "states.svg", "states.svg?run=sunday")
+        assert [ours.get(f"{plots}/{each}").status_code for each in asked] == [200, 200, 404, 404]
+        assert "?run=tuesday" in ours.get(f"/jobs/{job['id']}").text
+        assert "states.svg?run=monday" in ours.get(f"/jobs/{job['id']}?run=monday").text

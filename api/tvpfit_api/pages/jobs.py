@@ -33,9 +33,15 @@ def jobs_page(
     return page(request, "jobs.html", jobs=jobs, examples=catalogue().values(), **filters)
 
 
-def _findings(document: bytes) -> dict[str, Any]:
+def _findings(document: bytes, run: str | None) -> dict[str, Any]:
     result = Result.model_validate_json(document)
+    run = run if run in result.runs else None
+    result = result if run is None else result.of_run(run)
     return {
+        "run": run,
+        "runs": estimates.run_lines(result),
+        "assumptions": estimates.assumption_lines(result),
+        "calibrates": result.calibration is not None,
         "warnings": result.warnings,
         "figures": [
             (name, plots.FIGURES[name].title, plots.FIGURES[name].caption) for name in plots.figures_of(result)
@@ -52,9 +58,9 @@ def _findings(document: bytes) -> dict[str, Any]:
 
 
 @router.get("/jobs/{id}")
-async def report_page(request: Request, service: TheService, job: OwnJob) -> Response:
+async def report_page(request: Request, service: TheService, job: OwnJob, run: str | None = None) -> Response:
     found = None
     if job.status == "succeeded":
         document = await to_thread.run_sync(service.store.document, job.id, "result")
-        found = await compute(service, len(document) > 4 * LARGE_BYTES, _findings, document)
+        found = await compute(service, len(document) > 4 * LARGE_BYTES, _findings, document, run)
     return page(request, "report.html", job=job, found=found)

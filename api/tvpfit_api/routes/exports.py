@@ -3,9 +3,10 @@
 from typing import Annotated, Any
 
 from anyio import to_thread
-from fastapi import APIRouter, Path, Response
+from fastapi import APIRouter, Path, Query, Response
 
 from tvpfit import plots
+from tvpfit.errors import shorten, suggest
 from tvpfit.spec.result import Ensemble, History, Result
 from tvpfit.tables.export import result_csv
 from tvpfit_api.bodies import LARGE_BYTES, compute
@@ -19,6 +20,7 @@ router = APIRouter(prefix="/v1/jobs/{id}", tags=["Results"], responses=problems(
 _IMAGE_TYPES = {"svg": "image/svg+xml", "png": "image/png"}
 _NAMES = " ".join(f"`{name}`: {about.title.lower()}." for name, about in plots.FIGURES.items())
 Name = Annotated[plots.FigureName, Path(description=f"{_NAMES} A result with nothing to show in one gives 404.")]
+RunName = Annotated[str | None, Query(description="One of the further `runs`, in place of the request's own rows.")]
 
 
 def _gives(media_type: str) -> dict[str, Any]:
@@ -30,23 +32,27 @@ def _as_csv(result: bytes) -> bytes:
     return result_csv(Result.model_validate_json(result))
 
 
-def _draw(name: plots.FigureName, kind: plots.Format, stored: dict[str, bytes]) -> bytes | list[plots.FigureName]:
-    """The image, or else the names of those that there are."""
+def _draw(name: plots.FigureName, kind: plots.Format, run: str | None, stored: dict[str, bytes]) -> bytes | str:
+    """The image, or else why there is none."""
     result = Result.model_validate_json(stored["result"])
-    if name not in (drawable := plots.figures_of(result)):
-        return drawable
+    if run is not None and run not in result.runs:
+        return f"This result has no run '{shorten(run)}'. {suggest(run, result.runs)}"
+    if name not in (drawable := plots.figures_of(result if run is None else result.of_run(run))):
+        return f"This result has nothing to show in '{name}'; it has {', '.join(drawable)}."
     history = History.model_validate_json(stored["history"])
     ensemble = Ensemble.model_validate_json(stored["ensemble"]) if "ensemble" in stored else None
-    return plots.image(plots.plot(result, name, history=history, ensemble=ensemble), kind)
+    return plots.image(plots.plot(result, name, history=history, ensemble=ensemble, run=run), kind)
 
 
-async def _figure(service: Service, job_id: str, name: plots.FigureName, kind: plots.Format) -> Response:
+async def _figure(
+    service: Service, job_id: str, name: plots.FigureName, kind: plots.Format, run: str | None
+) -> Response:
     needs: list[DocumentName] = ["result", "history", "ensemble"] if name == "history" else ["result", "history"]
     stored = {str(need): await to_thread.run_sync(service.store.document, job_id, need) for need in needs}
     # Always in a helper process: matplotlib holds the interpreter's lock, and is not safe in threads.
-    drawn = await compute(service, True, _draw, name, kind, stored)
-    if isinstance(drawn, list):
-        raise Problem(404, "no_figure", f"This result has nothing to show in '{name}'; it has {', '.join(drawn)}.")
+    drawn = await compute(service, True, _draw, name, kind, run, stored)
+    if isinstance(drawn, str):
+        raise Problem(404, "no_figure", drawn)
     headers = {
         "Cache-Control": "private, max-age=3600",
         "Vary": "Authorization, X-API-Key, Cookie",
@@ -65,12 +71,12 @@ async def get_result_csv(service: TheService, job: SucceededJob) -> Response:
 
 
 @router.get("/plots/{name}.svg", **_gives(_IMAGE_TYPES["svg"]))
-async def get_plot_svg(service: TheService, job: SucceededJob, name: Name) -> Response:
+async def get_plot_svg(service: TheService, job: SucceededJob, name: Name, run: RunName = None) -> Response:
     """A figure as a vector image, with its text editable."""
-    return await _figure(service, job.id, name, "svg")
+    return await _figure(service, job.id, name, "svg", run)
 
 
 @router.get("/plots/{name}.png", **_gives(_IMAGE_TYPES["png"]))
-async def get_plot_png(service: TheService, job: SucceededJob, name: Name) -> Response:
+async def get_plot_png(service: TheService, job: SucceededJob, name: Name, run: RunName = None) -> Response:
     """A figure at 200 dots an inch."""
-    return await _figure(service, job.id, name, "png")
+    return await _figure(service, job.id, name, "png", run)

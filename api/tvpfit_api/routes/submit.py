@@ -8,14 +8,15 @@ from typing import Annotated, Any
 from anyio import to_thread
 from fastapi import APIRouter, Depends, Header, Request, Response
 
+from tvpfit.errors import refusal
 from tvpfit.model.catalogue import catalogue
 from tvpfit.spec.follow import LaterRows, Scenarios
 from tvpfit.spec.request import Request as JobRequest
 from tvpfit_api import intake
 from tvpfit_api.bodies import JSON, LARGE_BYTES, MULTIPART, Body, compute, received
-from tvpfit_api.dependencies import JobId, Owner, TheService, find_job, require_result
+from tvpfit_api.dependencies import JobId, Owner, Store, TheService, find_job, require_result
 from tvpfit_api.openapi import form_body, json_body, takes
-from tvpfit_api.problems import problems
+from tvpfit_api.problems import Problem, problems
 from tvpfit_api.service import Service
 from tvpfit_api.waiting import WaitSeconds, after_waiting
 from tvpfit_api.wire import Job
@@ -123,6 +124,17 @@ async def _submission(
 Submission = Annotated[_Submission, Depends(_submission)]
 
 
+def _calibrating_result(store: Store, owner: str, job_id: str) -> bytes:
+    """Another key's job looks the same as none at all."""
+    try:
+        job = find_job(store, owner, job_id)
+    except Problem:
+        raise refusal(("calibration",), "you have no job with this id; give one that has calibration runs.") from None
+    if job.status != "succeeded":
+        raise refusal(("calibration",), f"that job is {job.status}; give one that has succeeded.")
+    return store.document(job.id, "result")
+
+
 @router.post(
     "",
     status_code=202,
@@ -133,11 +145,16 @@ Submission = Annotated[_Submission, Depends(_submission)]
     ),
 )
 async def submit_job(submission: Submission, service: TheService) -> Job:
-    """Estimate what varies in a model from observations. Send the request as JSON, or as a form with a data file."""
+    """Estimate what varies in a model from observations. Send the request as JSON, or as a form with data files."""
 
     async def prepare(body: Body) -> NewJob:
         limits = service.settings.limits
-        return await compute(service, body.heavy, intake.new_fit, body.spec, body.file, body.filename, limits)
+        try:
+            return await compute(service, body.heavy, intake.new_fit, body.spec, body.files, None, limits)
+        except intake.CalibrationWanted as wanted:
+            result = await to_thread.run_sync(_calibrating_result, service.store, submission.owner, wanted.args[0])
+        heavy = body.heavy or len(result) > LARGE_BYTES
+        return await compute(service, heavy, intake.new_fit, body.spec, body.files, result, limits)
 
     return await submission.accept(prepare, JSON, MULTIPART)
 

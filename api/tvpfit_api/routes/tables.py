@@ -26,6 +26,8 @@ class Table(Wire):
 def file_of(body: Body) -> bytes:
     if body.file is None:
         raise refusal(("file",), "this part is required; send the table in it.")
+    if body.more:
+        raise refusal(("file",), "this part is given twice; send one.")
     return body.file
 
 

@@ -12,7 +12,7 @@ from tvpfit.spec.result import Ensemble, History, Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FigureName = Literal["curves", "states", "residuals", "history", "candidates", "predictions"]
+FigureName = Literal["curves", "runs", "states", "residuals", "history", "candidates", "predictions"]
 Format = Literal["svg", "png"]
 
 
@@ -40,6 +40,11 @@ FIGURES: dict[FigureName, About] = {
         "Each time-varying parameter, with its 95 % band.",
         lambda result: result.varying,
     ),
+    "runs": About(
+        "Runs",
+        "Each further run's first curve; or where it has none, its data over the fit.",
+        lambda result: result.runs,
+    ),
     "states": About(
         "Data and fit",
         "The measurements over the fitted states. The band is that of the state, so noisy points may lie outside it.",
@@ -63,7 +68,7 @@ FIGURES: dict[FigureName, About] = {
     "history": About(
         "How the estimates settled",
         "The filter's estimate of each unknown after each row, and beside it the final posterior sample.",
-        lambda result: result.varying or result.constants or result.initial,
+        lambda result: result.grid and (result.varying or result.constants or result.initial),
     ),
 }
 
@@ -78,20 +83,28 @@ def plot(
     *,
     history: History | None = None,
     ensemble: Ensemble | None = None,
+    run: str | None = None,
 ) -> Figure:
     """Draw one figure of a fit. A notebook shows it, and `.savefig("curves.pdf")` writes it.
 
     `fit` is what `tvpfit.fit` returns, or a Result. With a Result, `residuals` and `history` need the job's `history`,
-    which also adds the data to `states`; its `ensemble` adds the histograms to `history`.
+    which also adds the data to `states`; its `ensemble` adds the histograms to `history`. With `run`, the figure
+    is of that further run.
     """
     from tvpfit.plots import checks, curves
 
     if not isinstance(fit, Result):
         history, ensemble, fit = fit.history, fit.ensemble, fit.result
+    if run is not None:
+        if run not in fit.runs:
+            raise ValueError(f"this result has no run '{shorten(run)}'. {suggest(run, fit.runs)}")
+        fit, history, ensemble = fit.of_run(run), history and history.runs[run], ensemble and ensemble.runs[run]
     if name not in (drawable := figures_of(fit)):
         raise ValueError(f"this result has no figure '{shorten(str(name))}'. {suggest(str(name), drawable)}")
     if name == "candidates":
         return checks.candidates(fit)
+    if name == "runs":
+        return curves.runs(fit, history)
     if name == "predictions":
         return curves.predictions(fit)
     if name in ("curves", "states"):

@@ -107,3 +107,10 @@ def mixed(bands: list[Floats], weights: Floats) -> Floats:
         ends.append((low + high) / 2)
     sd = np.sqrt((weights * (sds**2 + (means - mean) ** 2)).sum(axis=0))
     return np.array([mean, sd, np.minimum(ends[0], mean), np.maximum(ends[1], mean)])
+
+
+def widened(band: Floats, sd: Floats, positive: bool) -> Floats:
+    """With a further, independent error."""
+    mean, own, lower, upper = band
+    lower, upper = mean - np.hypot(mean - lower, _Z * sd), mean + np.hypot(upper - mean, _Z * sd)
+    return np.array([mean, np.hypot(own, sd), lower.clip(0) if positive else lower, upper])

@@ -1,6 +1,6 @@
 """The bands of one refined form, with smoothed states and with the doubt about each walk's roughness."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -40,6 +40,14 @@ class Bands(NamedTuple):
     loss: Loss | None
 
 
+class Draws(NamedTuple):
+    """How to draw the members. Those unknowns that another run has drawn already are `given`, by name."""
+
+    members: int
+    seed: int
+    given: Mapping[str, Floats] = {}
+
+
 class Moments(NamedTuple):
     """Means and variances, in working coordinates."""
 
@@ -65,6 +73,12 @@ class _View:
         rows = {index: walk.rows for index, walk in regression.space.walks.items()}
         times, path = regression.track.cells.times[nodes], smoothed(regression, nodes)
         problem, scaling = regression.problem, regression.forcing.scaling
+        if problem.held is not None:
+            moved = -regression.root @ (
+                regression.root.T @ regression.gram[:-1, problem.constant_places] @ problem.held
+            )
+            moved[problem.constant_places] += problem.held
+            root = np.hstack([root, moved])
         for index, own in rows.items():
             path.slopes[:, own, problem.constant_places] += path.means[:, own, None] * scaling[index]
         return cls(problem, times, mean, root, scaling, path, rows)
@@ -96,11 +110,17 @@ class _View:
                 curves[:, batch, column] = means[batch, row] + series, own[batch, row] + np.vecdot(spread, spread)
         return Moments(every[:, :, : len(problem.system.states)].copy(), every[:, :, firsts], curves)
 
-    def draws(self, members: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    def draws(
+        self, members: int, rng: np.random.Generator, given: Mapping[str, Floats] = {}
+    ) -> tuple[Floats, Floats, Floats]:
         """The unknowns, the same tied, and normal draws for the states."""
         count = self.root.shape[1]
         normal = matched_normal(count + self.path.means.shape[1], members, rng)
         change = self.root @ normal[:count]
+        if places := [self.problem.names.index(name) for name in given]:
+            sds = np.linalg.norm(self.root[places], axis=1, keepdims=True) + 1e-300
+            lacking = np.array(list(given.values())) - self.mean[places, None] - change[places]
+            change += self.root @ np.linalg.lstsq(self.root[places] / sds, lacking / sds, rcond=1e-6)[0]
         return self.mean[:, None] + self.untied(change), self.mean[:, None] + change, normal[count:]
 
     def outputs(self, nodes: Ints, unknowns: Floats, tied: Floats, normal: Floats) -> Floats:
@@ -154,7 +174,7 @@ def _views(fit: LocalPosterior, regression: Regression, nodes: Ints) -> Iterator
 def _best_view(fit: LocalPosterior, regression: Regression, nodes: Ints) -> _View:
     """Noise estimated from few residuals makes the posterior a Student's t, which is wider."""
     estimated = fit.problem.noise.open_observation
-    left = max(float(fit.freedom[estimated].sum()), 1.5)
+    left = max(float((fit.freedom + fit.problem.noise.pooled[0])[estimated].sum()), 1.5)
     wider = float(stdtrit(left, 0.975) / ndtri(0.975)) if estimated.any() and not fit.problem.walks else 1.0
     return _View.of(regression, nodes, fit.mean, wider * fit.root)
 
@@ -177,7 +197,8 @@ def _state_bands(problem: Problem, means: Floats, sds: Floats) -> Floats:
     return bands
 
 
-def bands_of(fit: LocalPosterior, times: Times, members: int, seed: int, progress: Progress) -> Bands:
+def bands_of(fit: LocalPosterior, times: Times, draws: Draws, progress: Progress) -> Bands:
+    members, seed, given = draws
     problem, within, rng = fit.problem, times.within(fit.problem), generator(seed, 1)
     report, own = np.union1d(within, problem.record.span), len(problem.system.states)
     regression = linearised(problem, fit.mean, report, progress, tied=True)
@@ -186,7 +207,7 @@ def bands_of(fit: LocalPosterior, times: Times, members: int, seed: int, progres
     asked = np.searchsorted(every[nodes], within)
     doubted = any(walk.open for walk in problem.walks.values())
     best = _best_view(fit, regression, nodes[-1:] if doubted else nodes)
-    unknowns, tied, normal = best.draws(members, rng)
+    unknowns, tied, normal = best.draws(members, rng, given)
     last = np.ascontiguousarray(best.path.sample(np.array([-1]), tied, normal)[0])
     sample = Members(problem, last[:own], unknowns, last[own : own + sum(w.order for w in problem.walks.values())])
 

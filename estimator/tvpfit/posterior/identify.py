@@ -34,7 +34,7 @@ def undetermined(problem: Problem, mean: Floats, information: Floats, scaling: F
     narrow = _posterior_root(root, information)
     sds, constants = np.linalg.norm(narrow, axis=1) * link_slopes(problem.links, mean), problem.constant_places
     widths = np.full(root.shape[1], _WIDER**0.5)
-    widths[constants][sds[constants] < _KNOWN * np.abs(values[constants])] = 1
+    widths[root[constants][sds[constants] < _KNOWN * np.abs(values[constants])].any(axis=0)] = 1
     wide = _posterior_root(root * widths, information)
 
     # For each name: a row that reads it off the unknowns, and a change of the unknowns that raises it by one.

@@ -4,10 +4,11 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.posterior.bands import mixed
-from tvpfit.posterior.form import Bands, bands_of
+from tvpfit.posterior.form import Bands, Draws, bands_of
 from tvpfit.posterior.identify import undetermined
 from tvpfit.posterior.of_search import ambiguities, candidates_of, limits_of, noise_unknown
 from tvpfit.posterior.posterior import Doubts, Posterior
+from tvpfit.posterior.sensitivity import dependence
 from tvpfit.problem.times import Times
 from tvpfit.progress import Progress
 from tvpfit.refine.anneal import inflation_share
@@ -39,11 +40,11 @@ def _weights(found: Found, each: list[Bands], times: Times) -> Floats:
 
 
 def posterior_of_refinement(
-    found: Found, times: Times, members: int, members_lost: int, seed: int, progress: Progress
+    found: Found, times: Times, draws: Draws, members_lost: int, progress: Progress
 ) -> Posterior:
     """`members_lost` is by the pass that guided the search, if there was one."""
     fit, fits = found.heaviest, [form.fit for form in found.forms] + list(found.walks.values())
-    each = [bands_of(one, times, members, seed, progress) for one in fits]
+    each = [bands_of(one, times, draws, progress) for one in fits]
     problem, first, weights = fit.problem, each[0], _weights(found, each, times)
     starts, constants, unknowns = slice(len(problem.initial)), problem.constant_places, first.unknowns.copy()
     unknowns[:, starts] = mixed([bands.unknowns[:, starts] for bands in each], weights[:, :1])
@@ -55,6 +56,7 @@ def posterior_of_refinement(
         unknowns=unknowns,
         curves=[mixed([bands.curves[index] for bands in each], weights) for index in range(len(problem.curves))],
         outlines=first.outlines,
+        dependence=dependence(fit, times.within(problem), progress),
         seen=mixed([bands.seen for bands in each], weights[:, :, None]),
         members=first.members,
         residuals=fit.residuals,
@@ -68,7 +70,7 @@ def posterior_of_refinement(
             noise_unknown=noise_unknown(found),
             ambiguities=list(ambiguities(found)),
             limits=limits_of(found),
-            too_few_members=members <= len(fit.mean),
+            too_few_members=draws.members <= len(fit.mean),
             forecast=first.loss,
         ),
         method="refined",

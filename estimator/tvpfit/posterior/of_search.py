@@ -52,10 +52,10 @@ def noise_unknown(found: Found | None) -> list[str]:
     if found is None:
         return []
     fit = found.heaviest
-    few = fit.problem.noise.open_observation & (fit.freedom < _LEAST_FREEDOM)
+    few = fit.problem.noise.open_observation & (fit.freedom + fit.problem.noise.pooled[0] < _LEAST_FREEDOM)
     if fit.problem.walks:
         # A walk's band allows for any noise that it could hide, given rows enough to show how rough it is.
-        few &= fit.problem.record.counts < 2 * _LEAST_FREEDOM
+        few &= fit.problem.record.counts + fit.problem.noise.pooled[0] < 2 * _LEAST_FREEDOM
     return [name for name, short in zip(fit.problem.record.columns, few, strict=True) if short]
 
 

@@ -35,6 +35,13 @@ class Loss(NamedTuple):
     until: float
 
 
+class Dependence(NamedTuple):
+    """Of one curve, as a root mean square over the record, in its own units."""
+
+    on_estimated: float  # the sd that the estimated constants give it
+    on_fixed: dict[str, float]  # how far an error in each moves it
+
+
 class Ambiguity(NamedTuple):
     """A period that is in doubt. With no rivals, the curve shows no clear period at all."""
 
@@ -54,6 +61,8 @@ class Doubts:
     noise_unknown: list[str] = field(default_factory=list)
     ambiguities: list[Ambiguity] = field(default_factory=list)
     limits: dict[str, list[str]] = field(default_factory=dict)  # by curve, what it needs more of than it got
+    outside_calibration: list[str] = field(default_factory=list)
+    thin_calibration: bool = False
     too_few_members: bool = False
     collapsed: bool = False
     replaced: int = 0  # members that blew up in the pass that gave the answer
@@ -79,3 +88,5 @@ class Posterior:
     method: str
     stiff: bool
     members_lost: int
+    dependence: list[Dependence] | None = None  # by curve; the single pass does not find it
+    model_errors: dict[int, Floats] = field(default_factory=dict)  # by curve: the sd that is in its band for that

@@ -11,12 +11,15 @@ from scipy.special import ndtr, ndtri
 from tvpfit.arrays import Floats
 from tvpfit.basis.base import Basis
 from tvpfit.basis.walk import Walk
-from tvpfit.solve.ensemble import BOUNDED, LOGGED, PLAIN, Links
+from tvpfit.solve.ensemble import BOUNDED, LOG_BOUNDED, LOGGED, PLAIN, Links
 from tvpfit.spec.parts import Between, Normal
 
 
 class Scalar(NamedTuple):
-    """One unknown number. With `uniform`, the filter's first draw is even between `low` and `low + width`."""
+    """One unknown number. With `uniform`, the filter's first draw is even between `low` and `low + width`.
+
+    A width below 0 marks those two as logarithms.
+    """
 
     name: str
     centre: float
@@ -28,6 +31,10 @@ class Scalar(NamedTuple):
 
 
 def moments_of(prior: float | Normal | Between) -> tuple[float, float]:
+    if isinstance(prior, Between) and prior.scale == "log":
+        # The median, as the mean of a prior over decades is no typical value.
+        median = math.sqrt(prior.low * prior.high)
+        return median, median * min(math.log(prior.high / prior.low) / math.sqrt(12), 1.0)
     if isinstance(prior, Between):
         return (prior.low + prior.high) / 2, (prior.high - prior.low) / math.sqrt(12)
     return (prior.mean, prior.sd) if isinstance(prior, Normal) else (prior, 0.0)
@@ -35,6 +42,11 @@ def moments_of(prior: float | Normal | Between) -> tuple[float, float]:
 
 def scalar(name: str, prior: Normal | Between, positive: bool, bounded: bool) -> Scalar:
     """With `bounded`, an interval holds for good; without, it is only where the first draw comes from."""
+    if isinstance(prior, Between) and prior.scale == "log":
+        low, width = math.log(prior.low), math.log(prior.high / prior.low)
+        if bounded:
+            return Scalar(name, 0.0, 1.0, LOG_BOUNDED, low, width)
+        return Scalar(name, low + width / 2, width / math.sqrt(12), LOGGED, low, -width, uniform=True)
     centre, sd = moments_of(prior)
     if positive:
         variance = math.log1p((sd / centre) ** 2)
@@ -63,6 +75,7 @@ def natural(links: Links, working: Floats) -> Floats:
             values[index] = np.exp(np.minimum(working[index], 300))
         else:
             values[index] = links.lows[index] + links.widths[index] * ndtr(working[index])
+            values[index] = np.exp(values[index]) if links.kinds[index] == LOG_BOUNDED else values[index]
     return values
 
 
@@ -72,27 +85,27 @@ def working(links: Links, values: Floats) -> Floats:
         if links.kinds[index] == LOGGED:
             coordinates[index] = np.log(np.maximum(values[index], 1e-300))
         else:
-            coordinates[index] = ndtri(
-                np.clip((values[index] - links.lows[index]) / links.widths[index], 1e-9, 1 - 1e-9)
-            )
+            value = np.log(np.maximum(values[index], 1e-300)) if links.kinds[index] == LOG_BOUNDED else values[index]
+            coordinates[index] = ndtri(np.clip((value - links.lows[index]) / links.widths[index], 1e-9, 1 - 1e-9))
     return coordinates
 
 
 def link_slopes(links: Links, point: Floats) -> Floats:
     """The derivative of `natural`."""
     bell = links.widths * np.exp(-(np.clip(point, -30, 30) ** 2) / 2) / math.sqrt(2 * math.pi)
-    return np.where(links.kinds == PLAIN, 1.0, np.where(links.kinds == LOGGED, natural(links, point), bell))
+    logged = (links.kinds == LOGGED) | (links.kinds == LOG_BOUNDED)
+    return np.where(links.kinds >= BOUNDED, bell, 1.0) * np.where(logged, natural(links, point), 1.0)
 
 
 def draw(scalars: list[Scalar], members: int, rng: np.random.Generator) -> Floats:
     """Independent draws: scalars × members."""
-    numbers = [(each.low, each.width) if each.uniform else (each.centre, each.sd) for each in scalars]
+    numbers = [(each.low, abs(each.width)) if each.uniform else (each.centre, each.sd) for each in scalars]
     starts, widths = np.array(numbers, dtype=np.float64).reshape(-1, 2, 1).transpose(1, 0, 2)
     samples = rng.standard_normal((len(scalars), members))
     if uniform := [row for row, each in enumerate(scalars) if each.uniform]:
         samples[uniform] = ndtr(samples[uniform])
     samples = starts + widths * samples
-    if logged := [row for row in uniform if scalars[row].kind == LOGGED]:
+    if logged := [row for row in uniform if scalars[row].kind == LOGGED and scalars[row].width > 0]:
         samples[logged] = np.log(samples[logged])
     return np.asarray(samples)
 
@@ -132,6 +145,8 @@ class Curve:
     walk: Walk | None = None
     # Whether shrinkage keeps to single terms or starts from a whole spectrum; None is whichever does better.
     sparse: bool | None = None
+    # Whether other runs have the very same curve.
+    shared: bool = False
 
     @cached_property
     def scalars(self) -> list[Scalar]:
@@ -166,7 +181,7 @@ class Curve:
     @property
     def sizes_itself(self) -> bool:
         """Whether the size of its swings is a matter for the data, and not for the prior."""
-        return self.shrunk is not None or bool(self.walk and self.walk.open)
+        return not self.shared and (self.shrunk is not None or bool(self.walk and self.walk.open))
 
     def scaled(self, factor: float) -> "Curve":
         """With swings larger by this factor."""

@@ -9,6 +9,7 @@ import numpy as np
 from tvpfit.arrays import Flags, Floats
 from tvpfit.basis.walk import Walk
 from tvpfit.model.system import System
+from tvpfit.problem.borrowed import Borrowed
 from tvpfit.problem.drivers import Drivers
 from tvpfit.problem.priors import Curve, Scalar, links_of, natural
 from tvpfit.problem.record import Record, Series
@@ -18,13 +19,14 @@ from tvpfit.solve.plant import LEAST, Lanes, Plant, lanes_for
 
 # A drift's size and memory are each found to about a tenth of the range that was open to them.
 _DRIFT_COST = 4.6
-_PRIORS = ("scalars", "names", "places", "links", "centre", "root")
+_PRIORS = ("scalars", "names", "places", "links", "unshifted_centre", "centre", "root")
 
 
 @dataclass(frozen=True)
 class NoiseLevels:
     observation: Floats  # by column
     floors: Floats  # below which that is not estimated
+    pooled: Floats  # 2 × columns: the degrees of freedom and the sum of squares that other runs add to its estimate
     process: Floats  # absolute and relative, by state
     # Which of the above are to be estimated.
     open_observation: Flags
@@ -62,6 +64,10 @@ class Problem:
     marginal_shift: Floats | float = 0.0
     # Times, and the states at each, about which to linearise in place of the running estimate.
     reference: Series | None = None
+    borrowed: Borrowed | None = None
+    # A root of the covariance of constants that a calibration gave: constants × columns. Their priors have no width, so
+    # the fit leaves them as they are, and only the bands take in their doubt.
+    held: Floats | None = None
 
     def with_curve(self, index: int, curve: Curve) -> "Problem":
         return replace(self, curves=(*self.curves[:index], curve, *self.curves[index + 1 :]))
@@ -128,11 +134,16 @@ class Problem:
         return links_of(self.scalars, [*rows, *range(first, first + len(self.scalars) - len(rows))])
 
     @cached_property
-    def centre(self) -> Floats:
+    def unshifted_centre(self) -> Floats:
         centre = np.array([each.centre for each in self.scalars], dtype=np.float64)
-        centre[self.constant_places] += self.marginal_shift * np.array([each.sd for each in self.constants.values()])
         for index, curve in enumerate(self.curves):
             centre[self.coefficients(index)] = curve.centre
+        return centre
+
+    @cached_property
+    def centre(self) -> Floats:
+        centre = self.unshifted_centre.copy()
+        centre[self.constant_places] += self.marginal_shift * np.array([each.sd for each in self.constants.values()])
         return centre
 
     @cached_property

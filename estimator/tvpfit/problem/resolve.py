@@ -182,6 +182,7 @@ def _noise(noise: Noise, system: System, record: Record, spreads: Floats) -> Noi
     return NoiseLevels(
         observation=np.array(observation, dtype=np.float64),
         floors=record.noise_floors if "auto" in given else np.zeros(len(given)),
+        pooled=np.zeros((2, len(given))),
         process=process,
         open_observation=np.array([sd == "auto" for sd in given]),
         open_process=open_process,

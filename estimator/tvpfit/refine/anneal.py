@@ -152,6 +152,13 @@ def with_drift(fit: LocalPosterior) -> Problem:
 
 
 def _allow_for_drift(sweeper: Sweeper, fit: LocalPosterior) -> LocalPosterior:
+    noise = fit.problem.noise
+    if noise.drift.any() and not any(verdict.drifts for verdict in fit.verdicts):
+        # It was allowed for at an earlier, worse fit.
+        without = fit.problem.with_noise(
+            drift=0 * noise.drift, floors=np.minimum(noise.floors, fit.problem.record.noise_floors)
+        )
+        return settle(sweeper, without, fit.mean) or fit
     if not may_drift(fit):
         return fit
     return _best(fit, settle(sweeper, with_drift(fit), fit.mean)) or fit

@@ -45,7 +45,7 @@ def _misfit(trial: Regression, spreads: Floats) -> float:
     position = trial.problem.whitened(trial.point)
     if not trial.problem.is_stochastic:
         return float(trial.gram[-1, -1] + position @ position)
-    innovations = trial.rows[:, -1] * trial.space.kalman.spreads / spreads
+    innovations = np.append(trial.rows[:, -1] * trial.space.kalman.spreads / spreads, trial.borrowed_rows[:, -1])
     return float(innovations @ innovations + position @ position)
 
 
@@ -60,6 +60,9 @@ def marginalised(
     problem, spectrum = here.problem, here.spectrum
     if not (problem.constants and problem.curves):
         return here
+    if problem.borrowed and problem.borrowed.tightness > 1:
+        # A small pull in each of many runs adds up.
+        probe, loose = probe * problem.borrowed.tightness, 0.0
     root = spectrum.vectors / np.sqrt(spectrum.curvatures)
     directions, sds, ridges = np.linalg.svd(root[problem.constant_places], full_matrices=False)
     shift = np.zeros(len(problem.constants))

@@ -71,7 +71,8 @@ class Forcing:
                 overlap += (read / noise) @ track.tape.slopes[:, own]
                 size = (pushed**2).sum() + read @ read
                 scaling[index] = -overlap / size if size > 0 and np.ptp(swings[:, 0]) > 0 else 0
-        return np.asarray(scaling * link_slopes(problem.links, track.point)[problem.constant_places])
+        free = [each.sd > 0 for each in problem.constants.values()]
+        return np.asarray(scaling * free * link_slopes(problem.links, track.point)[problem.constant_places])
 
     def __iter__(self) -> Iterator[Batch]:
         self.progress.tick()

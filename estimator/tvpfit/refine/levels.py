@@ -110,8 +110,9 @@ class Levels:
         """With its gradient. The prior of a column's noise is even in its sd, so the best is never 0."""
         gradient, surprises = np.zeros(len(values)), self.forms @ values[: self.singles] - self.centres
         gradient[: self.singles] = -surprises @ self.forms
-        gradient[: len(self.columns)] += 1
-        total = values[: len(self.columns)].sum() - surprises @ surprises / 2
+        logs, (freedom, squares) = values[: len(self.columns)], self.problem.noise.pooled[:, self.columns]
+        gradient[: len(logs)] += 1 - freedom + squares * np.exp(-2 * logs)
+        total = (1 - freedom) @ logs - (squares @ np.exp(-2 * logs) + surprises @ surprises) / 2
         for index, knots in self.knots.items():
             gradient[knots] = -profiles.precision_times(self._profile(index), values[knots])
             total += gradient[knots] @ values[knots] / 2
@@ -137,6 +138,7 @@ class Levels:
         for place, column in enumerate(self.columns):
             block = here.problem.record.blocks[column]
             gradient[place], diagonal[place] = surplus[block].sum(), 2 * left[block] @ left[block]
+            diagonal[place] += 2 * here.problem.noise.pooled[0, column]
 
         def start(rows: slice, columns: int) -> tuple[float, float]:
             """The same for how a walk or a drift begins."""

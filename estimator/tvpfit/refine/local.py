@@ -25,6 +25,7 @@ class LocalPosterior:
     root: Floats
     information: Floats  # the data's alone
     scaling: Floats
+    likelihood: tuple[Floats, Floats]  # a point, and the Gram matrix of this run's own rows about it
     log_evidence: float
     residuals: list[Floats]
     freedom: Floats  # by column, the degrees of freedom left in its residuals
@@ -92,6 +93,7 @@ def local_posterior(regression: Regression, converged: bool, linear: bool = Fals
         root=regression.root,
         information=regression.gram[:-1, :-1],
         scaling=regression.forcing.scaling,
+        likelihood=(regression.point, regression.own_gram),
         log_evidence=regression.log_evidence(mean),
         residuals=regression.residuals(mean),
         freedom=problem.record.counts - regression.fitted_counts(),

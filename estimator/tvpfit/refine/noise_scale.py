@@ -13,8 +13,11 @@ def rescale(regression: Regression) -> Regression:
     floors = problem.noise.floors
     for _ in range(8):
         step, noise = regression.step_to(regression.mean), regression.problem.noise
-        left = problem.record.counts - regression.fitted_counts()
-        ratios = regression.factors * np.sqrt(np.maximum(regression.grams @ step @ step, 0) / np.maximum(left, 1))
+        left = problem.record.counts - regression.fitted_counts() + noise.pooled[0]
+        squares = (
+            regression.factors**2 * (regression.grams @ step @ step).clip(0) + noise.pooled[1] / noise.observation**2
+        )
+        ratios = np.sqrt(squares / np.maximum(left, 1))
         levels = np.where(
             noise.open_observation & (left > 1), np.maximum(noise.observation * ratios, floors), noise.observation
         )

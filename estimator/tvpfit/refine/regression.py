@@ -92,8 +92,17 @@ class Regression:
         return self.swept_noise / self.problem.noise.observation
 
     @cached_property
-    def gram(self) -> Floats:
+    def own_gram(self) -> Floats:
         return np.asarray(np.einsum("c,cij->ij", self.factors**2, self.grams))
+
+    @cached_property
+    def borrowed_rows(self) -> Floats:
+        problem = self.problem
+        return problem.borrowed.about(problem.names, self.point) if problem.borrowed else self.rows[:0]
+
+    @cached_property
+    def gram(self) -> Floats:
+        return self.own_gram + self.borrowed_rows.T @ self.borrowed_rows if self.problem.borrowed else self.own_gram
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -102,7 +111,7 @@ class Regression:
         # The point lies outside the prior's reach once shrinkage has dropped a term.
         offset = np.append(self.point - problem.centre - root @ position, 1)
         # Where the data press an unknown against its bound, the link's own bend adds w² to the curvature.
-        bend = np.diag(np.where(problem.links.kinds == BOUNDED, self.point**2, 0))
+        bend = np.diag(np.where(problem.links.kinds >= BOUNDED, self.point**2, 0))
         information, vectors = np.linalg.eigh(root.T @ (self.gram[:-1, :-1] + bend) @ root)
         pull = root.T @ (self.gram[:-1] @ offset) - position
         # Below this floor an eigenvalue is rounding error, and a step along it would be too.
@@ -149,13 +158,15 @@ class Regression:
         # Far from the point, the Gram matrix gives it as the difference of much larger numbers.
         if np.abs(step) @ np.abs(self.gram) @ np.abs(step) > 1e10:
             squares = float(((np.repeat(self.factors, self.problem.record.counts) * (self.rows @ step)) ** 2).sum())
+            squares += float(((self.borrowed_rows @ step) ** 2).sum())
         return squares
 
     def log_evidence(self, point: Floats | None = None) -> float:
         """Laplace's approximation, at the posterior mean unless a point is given."""
         problem, record = self.problem, self.problem.record
         position = (self.optimum if point is None else problem.whitened(point)).copy()
-        position[problem.constant_places] += problem.marginal_shift
+        if np.any(problem.marginal_shift):
+            position += problem.whitened(2 * problem.centre - problem.unshifted_centre)
         misfit = self.misfit(self.mean if point is None else point) + position @ position
         scale = self.log_spread - record.counts @ np.log(self.factors) + len(self.rows) * math.log(2 * math.pi) / 2
         scale += np.log(self.spectrum.curvatures).sum() / 2 + record.log_jacobian

@@ -10,7 +10,7 @@ from tvpfit.basis.walk import Walk
 from tvpfit.posterior.bands import normal_band
 from tvpfit.posterior.posterior import Outline, Posterior
 from tvpfit.report.bands import as_band, as_estimate
-from tvpfit.spec.result import Curve, Estimate
+from tvpfit.spec.result import Curve, Estimate, Sensitivity, Shares
 
 _MOST_PIECES = 100
 _POINTS_A_PIECE = 20
@@ -29,6 +29,30 @@ def _spline_through(outline: Outline, walk: Walk) -> tuple[Spline, Floats]:
     weights = np.linalg.lstsq(spline.design((edges[1:] + edges[:-1]) / 2, np.empty(0)), means)[0]
     sds = np.interp(spline.width * np.arange(-1, spline.size - 1), outline.times, outline.sd)
     return spline, normal_band(weights.astype(np.float64), sds)
+
+
+def _in_record(posterior: Posterior, values: Floats) -> float:
+    """The mean square over the grid's times in the record."""
+    within = values[: len(posterior.times.within(posterior.problem))]
+    return float(within @ within / max(len(within), 1))
+
+
+def _shares(posterior: Posterior, index: int) -> Shares | None:
+    if posterior.dependence is None or not 0 < (total := _in_record(posterior, posterior.curves[index][1])) < 1e300:
+        return None
+    model = _in_record(posterior, posterior.model_errors[index]) / total if index in posterior.model_errors else 0.0
+    constants = min(posterior.dependence[index].on_estimated ** 2 / total, 1 - model)
+    return Shares(noise=max(1 - model - constants, 0), constants=constants, model=model)
+
+
+def sensitivity_of(posterior: Posterior) -> dict[str, dict[str, Sensitivity]]:
+    found: dict[str, dict[str, Sensitivity]] = {}
+    for curve, band, each in zip(posterior.problem.curves, posterior.curves, posterior.dependence or [], strict=False):
+        half = _in_record(posterior, (band[3] - band[2]) / 2) ** 0.5
+        for name, shift in each.on_fixed.items():
+            if half > 0 and np.isfinite(shift / half):
+                found.setdefault(name, {})[curve.name] = Sensitivity(shift=shift, bands=shift / half)
+    return found
 
 
 def describe_curve(posterior: Posterior, index: int) -> Curve:
@@ -64,6 +88,7 @@ def describe_curve(posterior: Posterior, index: int) -> Curve:
         terms=terms,
         frequencies=frequencies,
         coefficients=as_band(coefficients),
+        shares=_shares(posterior, index),
         walk=curve.walk and curve.walk.described(),
         period=period,
         change_points=changes,

@@ -12,8 +12,8 @@ from tvpfit.problem.problem import Problem
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.walk_rows import WalkRows
 from tvpfit.report.bands import as_band, as_estimate, named_bands
-from tvpfit.report.curves import describe_curve
-from tvpfit.report.warnings import extrapolation, lost_in_forecast
+from tvpfit.report.curves import describe_curve, sensitivity_of
+from tvpfit.report.warnings import calibration_warnings, extrapolation, lost_in_forecast
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import (
     ColumnFit,
@@ -31,19 +31,13 @@ from tvpfit.version import __version__
 _MOST_RESIDUALS = 5_000
 
 
-def predictions_of(members: Members, outlooks: list[Outlook]) -> tuple[list[Prediction], list[ResultWarning]]:
-    problem, predictions, warnings = members.problem, [], []
-    for times, seen, curves, loss in outlooks:
-        states, undefined = named_bands(problem, times, seen)
-        varying = {
-            curve.name: as_band(band[:, times.order]) for curve, band in zip(problem.curves, curves, strict=True)
-        }
-        predictions.append(Prediction(grid=times.asked.tolist(), states=states, varying=varying))
-        warnings += [*lost_in_forecast(loss), *undefined]
-    if outlooks:
-        values = natural(problem.links, members.unknowns.mean(axis=1))
-        warnings += extrapolation(problem, values, [outlook.times.local for outlook in outlooks])
-    return predictions, warnings
+def prediction_of(members: Members, outlook: Outlook, run: str | None) -> tuple[Prediction, list[ResultWarning]]:
+    problem, (times, seen, curves, loss) = members.problem, outlook
+    states, undefined = named_bands(problem, times, seen)
+    varying = {curve.name: as_band(band[:, times.order]) for curve, band in zip(problem.curves, curves, strict=True)}
+    outside = extrapolation(problem, natural(problem.links, members.unknowns.mean(axis=1)), [times.local])
+    prediction = Prediction(grid=times.asked.tolist(), states=states, varying=varying, run=run)
+    return prediction, [*lost_in_forecast(loss), *undefined, *outside]
 
 
 def distinct(warnings: list[ResultWarning]) -> list[ResultWarning]:
@@ -72,7 +66,13 @@ def result_of(request: Request, posterior: Posterior, choices: Settings, warning
         predictions=[],
         noise=choices.noise,
         diagnostics=_diagnostics(posterior),
-        warnings=[*warnings, *lost, *undefined, *extrapolation(problem, unknowns[0], [times.local])],
+        warnings=[
+            *warnings,
+            *calibration_warnings(posterior),
+            *lost,
+            *undefined,
+            *extrapolation(problem, unknowns[0], [times.local]),
+        ],
         provenance=Provenance(
             version=__version__,
             seed=choices.seed,
@@ -103,6 +103,7 @@ def _diagnostics(posterior: Posterior) -> Diagnostics:
         log_evidence=posterior.log_evidence,
         candidates=posterior.candidates,
         members_lost=posterior.members_lost,
+        sensitivity=sensitivity_of(posterior),
     )
 
 

@@ -160,6 +160,21 @@ def _ambiguous_periods(posterior: Posterior) -> Iterator[ResultWarning]:
             )
 
 
+def calibration_warnings(posterior: Posterior) -> Iterator[ResultWarning]:
+    if posterior.doubts.thin_calibration:
+        yield warning(
+            "thin_calibration",
+            "Fewer than two calibration runs logged a curve, so how much runs differ is unknown, and the bands may be "
+            "too narrow. Calibrate with three runs or more, made on different days.",
+        )
+    if names := posterior.doubts.outside_calibration:
+        yield warning(
+            "outside_calibration",
+            f"The range of {_listed(names[:5])} goes past what the calibration saw, where the model may be further "
+            "off than the bands allow. Add a calibration run that covers it.",
+        )
+
+
 def lost_in_forecast(loss: Loss | None) -> Iterator[ResultWarning]:
     if loss:
         yield warning(

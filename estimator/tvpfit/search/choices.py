@@ -37,7 +37,12 @@ def _varying(spec: Varying, fit: LocalPosterior, index: int, refine: bool) -> Va
         ends = [curve.level.centre - curve.level.swing, curve.level.centre + curve.level.swing]
         low, high = map(math.exp, ends) if curve.name in problem.system.positive else map(float, ends)
         chosen["range"] = {"low": low, "high": high}
-    chosen |= spec.model_dump(exclude_none=True, exclude={"period"} if spec.period == "auto" else None)
+    # A walk or a trend that runs share has become a spline.
+    recast = curve.shared and curve.basis.name == "spline"
+    left_out = (
+        {"period", "basis", "terms", "trend", "walk"} if recast else {"period"} if spec.period == "auto" else None
+    )
+    chosen |= spec.model_dump(exclude_none=True, exclude=left_out)
     if curve.walk:
         # Like the scales of shrinkage, a refined walk's levels are found anew, and may change along the record.
         levels = {} if refine and curve.walk.open else {"sd": curve.walk.sd, "timescale": curve.walk.timescale}

@@ -19,8 +19,10 @@ from tvpfit.search.walks import walk_in
 from tvpfit.spec.parts import Between, Varying
 
 # Harmonics to start from, and the most among which shrinkage chooses one by one.
-_HARMONICS, _MOST_SHRUNK = 12, 48
+HARMONICS, _MOST_SHRUNK = 12, 48
 _MOST_PERIODS = 4
+# In log evidence. A ripple on a walk is what a peak of the noise looks like, so unasked it has to earn this too.
+_TREND_COST = 3.0
 # Where nobody said that the curve is periodic, a lag is tried only if the walk is at least this like itself after it.
 _ALIKE = 0.5
 
@@ -67,9 +69,9 @@ class PeriodicSearch:
     def _multiples(self, fit: LocalPosterior, tried: list[float]) -> list[LocalPosterior]:
         """Where a wave leaves something slow, it may be a harmonic of a longer one that leaves nothing."""
         period, terms = period_of(fit, self.index) or math.inf, self.spec.terms
-        for longer in (period * times for times in range(2, _HARMONICS // 2 + 1)):
+        for longer in (period * times for times in range(2, HARMONICS // 2 + 1)):
             if longer < self.allowed.high and not self._among(longer, tried):
-                curve = self._curve(longer, terms or min(_HARMONICS, self._most_harmonics(longer)), shrink=True)
+                curve = self._curve(longer, terms or min(HARMONICS, self._most_harmonics(longer)), shrink=True)
                 if (plain := self._fit(curve, longer)) and not plain.poor and plain.log_evidence > fit.log_evidence:
                     tried.append(longer)
                     return self._at(period_of(plain, self.index) or longer, 0)
@@ -153,7 +155,7 @@ class PeriodicSearch:
         """The forms with this period, the best first."""
         spec = self.spec
         most = min(self._most_harmonics(period), _MOST_SHRUNK)
-        terms = min(max(_HARMONICS, math.ceil(1.3 * seen)), most) if spec.terms is None else spec.terms
+        terms = min(max(HARMONICS, math.ceil(1.3 * seen)), most) if spec.terms is None else spec.terms
         curve = self._curve(period, terms, spec.terms is None or may_shrink(spec))
         curve = replace(curve, walk=self._trend() if spec.trend else None, sparse=False)
         if (plain := self._fit(curve, period)) is None:
@@ -163,7 +165,8 @@ class PeriodicSearch:
             slow = [replace(plain, problem=with_drift(plain))] if may_drift(plain) and not spec.trend else []
             fits += filter(None, [self._fit(curve, period, like) for like in slow])
             if not self.asked and spec.trend is None and not self.anchored:
-                fits += filter(None, [self._fit(replace(curve, walk=self._trend()), period)])
+                both = replace(curve, walk=self._trend(), search_cost=curve.search_cost + _TREND_COST)
+                fits += filter(None, [self._fit(both, period)])
         if spec.terms is None:
             # More harmonics are tried only where the period has gained on the walk.
             best = max(fits, key=lambda fit: fit.log_evidence)

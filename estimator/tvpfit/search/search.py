@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from tvpfit.progress import Progress
 from tvpfit.refine.anneal import DECISIVE, relinearised
 from tvpfit.refine.local import LocalPosterior
 from tvpfit.refine.refine import refine
-from tvpfit.search.select import NEGLIGIBLE, Choice, choose
+from tvpfit.search.select import MOST_REFINED, NEGLIGIBLE, Choice, choose
 from tvpfit.spec.parts import Filter
 
 
@@ -47,6 +47,24 @@ class Found(NamedTuple):
     def heaviest(self) -> LocalPosterior:
         return self.forms[0].fit
 
+    def with_heaviest(self, best: LocalPosterior) -> "Found":
+        """Weights stay, and so do the distances in log evidence."""
+        rise = best.log_evidence - self.heaviest.log_evidence
+
+        def risen(forms: list[Form]) -> list[Form]:
+            return [Form(replace(fit, log_evidence=fit.log_evidence + rise), weight) for fit, weight in forms]
+
+        forms = [Form(best, self.forms[0].weight), *risen(self.forms[1:])]
+        return self._replace(forms=forms, rivals={index: risen(each) for index, each in self.rivals.items()})
+
+    def with_fits(self, change: Callable[[LocalPosterior], LocalPosterior]) -> "Found":
+        """With each fit that the bands use changed."""
+        found = self.with_heaviest(change(self.heaviest))
+        others = [Form(replace(change(fit), log_evidence=fit.log_evidence), weight) for fit, weight in found.forms[1:]]
+        return found._replace(
+            forms=[found.forms[0], *others], walks={i: change(walk) for i, walk in self.walks.items()}
+        )
+
 
 def try_filter(ensemble_filter: EnsembleFilter, progress: Progress) -> EnsembleFilter:
     """Beside refinement the filter is a guide and a picture, so its failure is not the job's."""
@@ -64,10 +82,15 @@ def located(problem: Problem, earlier: Earlier) -> Floats:
         if curve.basis != old.basis:
             times = np.linspace(0, problem.record.span, 4 * curve.basis.size + 100)
             wanted = old.basis.values(times, earlier.values[earlier.problem.places[index], None])[:, 0]
+            wanted = wanted + (old.walk.path.at(times) if old.walk and old.walk.path and not curve.walk else 0)
             design = curve.basis.design(times, values[problem.shape(index)])
             weights = np.linalg.lstsq(design @ curve.root, wanted - design @ curve.centre, rcond=1e-3)[0]
             values[problem.coefficients(index)] = curve.centre + curve.root @ weights
     return working(problem.links, values)
+
+
+def located_in(problem: Problem, fit: LocalPosterior) -> Floats:
+    return located(problem, Earlier(fit.problem, natural(fit.problem.links, fit.mean)))
 
 
 def _guesses(problem: Problem, unsized: list[int]) -> Iterator[Problem]:
@@ -83,7 +106,9 @@ def _guesses(problem: Problem, unsized: list[int]) -> Iterator[Problem]:
         yield other
 
 
-def _first_fit(problem: Problem, start: Floats | None, unsized: list[int], progress: Progress) -> LocalPosterior | None:
+def _best_of_guesses(
+    problem: Problem, start: Floats | None, unsized: list[int], progress: Progress
+) -> LocalPosterior | None:
     fits: list[LocalPosterior] = []
     for guess in _guesses(problem, unsized):
         fits += filter(None, [refine(guess, guess.centre if start is None or fits else start, progress)])
@@ -153,12 +178,10 @@ def _weighed(best: LocalPosterior, choices: dict[int, Choice], progress: Progres
     return Found([form(fit) for fit in (best, *weighty)], listed, limits, walks)
 
 
-def search(
-    settings: Settings, problem: Problem, start: Floats | None, wanted: Filter, progress: Progress
-) -> Found | None:
-    """None if no trajectory could be followed through the record. `wanted` is the method that will give the answer."""
-    unsized = unsized_curves(settings)
-    fit = _first_fit(problem, start, unsized, progress)
+def first_fit(settings: Settings, problem: Problem, start: Floats | None, progress: Progress) -> LocalPosterior | None:
+    """With walks for the curves whose form is open. None if no trajectory could be followed through the record."""
+    unsized = [index for index in unsized_curves(settings) if not problem.curves[index].shared]
+    fit = _best_of_guesses(problem, start, unsized, progress)
     if fit is None:
         return None
     for _ in range(3 if unsized else 0):
@@ -166,10 +189,24 @@ def search(
         fit = refine(sized, fit.mean, progress, fit.log_evidence) or fit
         if all(1 / 30 < sized.curves[i].level.swing / before.curves[i].level.swing < 30 for i in unsized):
             break
+    return fit
+
+
+def weigh_forms(
+    settings: Settings, fit: LocalPosterior, wanted: Filter, progress: Progress, most: int = MOST_REFINED
+) -> Found | None:
+    """From a first fit. `wanted` is the method that will give the answer, and `most` how many forms to refine."""
     choices = {}
     for index, spec in enumerate(settings.varying.values()):
-        if not is_stated(spec, refine=True):
-            if (choice := choose(fit, index, spec, wanted, progress)) is None:
+        if not (is_stated(spec, refine=True) or fit.problem.curves[index].shared):
+            if (choice := choose(fit, index, spec, wanted, progress, most)) is None:
                 return None
             fit, choices[index] = choice.refined[0], choice
     return _weighed(relinearised(fit, progress), choices, progress)
+
+
+def search(
+    settings: Settings, problem: Problem, start: Floats | None, wanted: Filter, progress: Progress
+) -> Found | None:
+    fit = first_fit(settings, problem, start, progress)
+    return weigh_forms(settings, fit, wanted, progress) if fit else None

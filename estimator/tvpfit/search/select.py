@@ -26,7 +26,7 @@ from tvpfit.search.surrogate import Surrogate, reopened
 from tvpfit.search.walks import walk_fits, walk_in
 from tvpfit.spec.parts import Between, Filter, Varying
 
-_MOST_REFINED = 6
+MOST_REFINED = 6
 # A form this far behind in log evidence has a fiftieth of the best one's weight, too little to move a 95 % band.
 NEGLIGIBLE = 4.0
 # Beside a walk of more degrees of freedom than this, no spline or non-periodic series is tried unasked, and steps are
@@ -159,7 +159,9 @@ def _merely_repeats(fit: LocalPosterior, others: list[LocalPosterior], index: in
     )
 
 
-def choose(base: LocalPosterior, index: int, spec: Varying, settings: Filter, progress: Progress) -> Choice | None:
+def choose(
+    base: LocalPosterior, index: int, spec: Varying, settings: Filter, progress: Progress, most: int
+) -> Choice | None:
     """`base` has a walk for this curve. None if no candidate could be followed through the record."""
     finest = spec.period.low / 4 if isinstance(spec.period, Between) else math.inf
     if (regression := Sweeper(progress, finest)(base.problem, base.mean)) is None:
@@ -171,7 +173,7 @@ def choose(base: LocalPosterior, index: int, spec: Varying, settings: Filter, pr
     walk = next((fit for fit in waiting if _is_even_walk(fit, index)), None)
     # Constants enter nonlinearly, so with them the screening is rougher.
     margin = DECISIVE if base.problem.constants else NEGLIGIBLE
-    for _ in range(_MOST_REFINED):
+    for _ in range(most):
         if not waiting or (refined and waiting[0].log_evidence < max(fit.log_evidence for fit in refined) - margin):
             break
         asked = _as_asked(waiting.pop(0), index, spec)

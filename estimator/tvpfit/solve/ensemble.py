@@ -11,8 +11,8 @@ from tvpfit.compiled import LANES, inlined, kernel
 from tvpfit.solve.integrate import STEPS, advance
 from tvpfit.solve.plant import LEAST, Lanes, Plant, copy_rows, lay_probes, look
 
-# How a working coordinate w gives a value: w, exp(w), or low + width × Φ(w).
-PLAIN, LOGGED, BOUNDED = range(3)
+# How a working coordinate w gives a value: w, exp(w), low + width × Φ(w), or the exponential of that.
+PLAIN, LOGGED, BOUNDED, LOG_BOUNDED = range(4)
 # The rows of a matrix of process noise, each an sd per root time for every state.
 ABSOLUTE, RELATIVE = range(2)
 # Kernels return to Python after about this many steps of one block and state, some hundredths of a second.
@@ -50,6 +50,8 @@ def _load(plant: Plant, lanes: Lanes, links: Links, states: Floats, unknowns: Fl
         else:
             for lane in range(n):
                 out[lane] = links.lows[index] + links.widths[index] * math.erfc(-source[lane] / math.sqrt(2)) / 2
+            for lane in range(n if links.kinds[index] == LOG_BOUNDED else 0):
+                out[lane] = math.exp(out[lane])
     return n
 
 

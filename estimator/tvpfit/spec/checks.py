@@ -7,18 +7,41 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tvpfit.errors import Path, refusal, shorten, suggest
+from tvpfit.errors import Path, RequestError, refusal, shorten, suggest
 from tvpfit.model.parser import DEEPEST, EquationError, names_used
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import holds_dates, model_time
 from tvpfit.spec.parts import Between, Model, Normal, Relative, Scenario, Span, Value
+from tvpfit.spec.runs import check_runs, in_run, run_named
 
 if TYPE_CHECKING:
     from tvpfit.spec.request import Request
 
 
 def check(request: Request, limits: Limits | None) -> None:
+    if request.is_study:
+        check_runs(request)
+    runs, firsts = request.each_run(), {}
+    for name, run in runs.items():
+        try:
+            firsts[name] = _check_run(run, limits)
+        except RequestError as error:
+            raise in_run(error, request, name) from None
+    for curve, spec in request.varying.items():
+        starts = {first for name, first in firsts.items() if curve in runs[name].varying}
+        if spec.shared and len(starts) > 1:
+            problem = f"its runs start at different times, {min(starts):g} and {max(starts):g}; add an empty first row"
+            raise refusal(("varying", curve, "shared"), f"{problem} to the later ones.")
+    for index, scenario in enumerate(request.predictions):
+        name = run_named(request, scenario.run, ("predictions", index, "run"))
+        _check_scenario(("predictions", index), scenario, runs[name], firsts[name])
+
+
+def _check_run(request: Request, limits: Limits | None) -> float:
+    """Returns the earliest time."""
     model = request.system
+    if not request.observations:
+        raise refusal(("observations",), "this key is required; add it, with a column 't' and one that was measured.")
     check_names(model, request.constants, request.varying, limits.equation_nesting if limits else DEEPEST)
     _check_values(("constants",), request.constants, request.constants, "constant", model)
     _check_values(("initial",), request.initial, model.equations, "state", model)
@@ -27,8 +50,7 @@ def check(request: Request, limits: Limits | None) -> None:
     _check_noise(request, model)
     if request.grid is not None:
         _check_start(("grid",), request.grid, first, "start the grid there or later")
-    for index, scenario in enumerate(request.predictions):
-        _check_scenario(("predictions", index), scenario, request, first)
+    return first
 
 
 def _among(path: Path, names: Iterable[str], known: Collection[str], kind: str) -> None:

@@ -11,6 +11,7 @@ from tvpfit.spec.observations import Observations, holds_dates, model_time
 from tvpfit.spec.parts import Grid, Scenario
 from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Result
+from tvpfit.spec.runs import MAIN, run_named
 
 
 class LaterRows(Part):
@@ -18,6 +19,8 @@ class LaterRows(Part):
 
     observations: Observations
     """Columns as in a request, all later than the job's last row. An observed column may be left out."""
+    run: str | None = None
+    """Which of the job's `runs` they belong to. Default: its own rows."""
     grid: Grid | None = None
     """Where curves are reported. Default: as the earlier job asked."""
     label: str | None = None
@@ -39,7 +42,9 @@ def with_predictions(request: Request, asked: Scenarios, limits: Limits | None =
 
 def with_later_rows(request: Request, result: Result, later: LaterRows, limits: Limits | None = None) -> Request:
     """The request for the whole record. A single pass keeps the settings chosen for its first rows."""
-    old, new = request.observations, later.observations
+    run = run_named(request, later.run, ("run",))
+    own = request.each_run()[run]
+    old, new = own.observations, later.observations
     added = len(new.get("t", []))
     if not added:
         raise refusal(("observations", "t"), "give at least one new row, with its time.")
@@ -48,7 +53,7 @@ def with_later_rows(request: Request, result: Result, later: LaterRows, limits: 
             raise refusal(("observations", name), f"the earlier job has no such column. {suggest(name, old)}")
         if len(column) != added:
             raise refusal(("observations", name), f"has {len(column)} cells but 't' has {added}; fill gaps with null.")
-    for name in request.system.inputs:
+    for name in own.system.inputs:
         if name not in new:
             raise refusal(("observations", name), f"'{name}' is an input of the model; add a column of its values.")
     if holds_dates(old["t"]) != holds_dates(new["t"]):
@@ -59,8 +64,10 @@ def with_later_rows(request: Request, result: Result, later: LaterRows, limits: 
     if times[-added:].min() <= times[:-added].max():
         last = old["t"][int(times[:-added].argmax())]
         raise refusal(("observations", "t"), f"new rows come after the last, at {last}; for others, submit a new job.")
-    document = request.model_dump(mode="json", exclude_defaults=True, exclude={"observations"})
+    document = request.model_dump(mode="json", exclude_defaults=True, exclude={"observations"} if run == MAIN else None)
     if not request.filter.refine:
         document |= result.provenance.choices
-    changes = later.model_dump(mode="json", exclude_none=True, exclude={"observations"})
-    return parse_request(document | changes | {"observations": table, "seed": result.provenance.seed}, limits)
+    target = document if run == MAIN else document["runs"][run]
+    target |= later.model_dump(mode="json", exclude_none=True, include={"grid"}) | {"observations": table}
+    document |= later.model_dump(mode="json", exclude_none=True, include={"label"})
+    return parse_request(document | {"seed": result.provenance.seed}, limits)

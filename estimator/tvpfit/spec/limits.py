@@ -9,6 +9,7 @@ class Limits(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     rows: PositiveInt = 1_000_000
+    runs: PositiveInt = 1_000
     members: PositiveInt = 100_000
     states: PositiveInt = 100
     names: PositiveInt = 1_000

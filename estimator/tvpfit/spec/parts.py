@@ -27,11 +27,15 @@ class Between(Part):
     """The lower end."""
     high: Real
     """The upper end."""
+    scale: Literal["linear", "log"] | None = None
+    """With `"log"`, the prior of a constant or an initial state is uniform in the logarithm."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.low >= self.high:
             raise ValueError("'low' must be below 'high'. For a known value, give the number alone.")
+        if self.scale == "log" and self.low <= 0:
+            raise refusal(("low",), "on the log scale 'low' is above 0; give the least that is plausible.")
         return self
 
 
@@ -167,6 +171,8 @@ class Varying(Part):
     otherwise as the data decide."""
     walk: WalkSettings | None = None
     """For a walk or a trend: its `order`, `sd` and `timescale`."""
+    shared: bool | None = None
+    """Whether all runs have the same curve, as replicate wells do. Default: each has its own."""
     range: Between | None = None
     """Roughly where the values lie. It sets the prior and is no bound."""
     prior: Prior | None = None
@@ -193,6 +199,12 @@ class Varying(Part):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for key in ("period", "range", "prior"):
+            if getattr(getattr(self, key), "scale", None) == "log":
+                problem = (
+                    "'scale' is for constants and initial states. For a curve on a log scale, declare it positive."
+                )
+                raise refusal((key, "scale"), problem)
         if self.period is not None and self.increment is not None:
             raise refusal(("increment",), "give 'period' or 'increment', not both.")
         if self.range is not None and self.prior is not None:
@@ -269,3 +281,5 @@ class Scenario(Part):
     """State → its value or prior at the grid's earliest time. Other states go on from their estimate."""
     constants: dict[str, Value] = Field(default_factory=dict)
     """Constants to change for this run."""
+    run: str | None = None
+    """Which of the request's `runs` it goes on from. Default: the request's own rows."""

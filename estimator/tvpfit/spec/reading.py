@@ -32,3 +32,5 @@ class Reading(Part):
     """The first line of data."""
     last_line: Line | None = None
     """The last line of data."""
+    runs: str | None = None
+    """The heading of the column whose values name the runs."""

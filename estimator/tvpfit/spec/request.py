@@ -9,10 +9,12 @@ from tvpfit.errors import refusal, suggest
 from tvpfit.model.catalogue import catalogue_model
 from tvpfit.spec import checks, sizes
 from tvpfit.spec.base import NUMERIC, Identifier, Part, branch, validated
+from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import Observations, TimeUnit, as_columns
 from tvpfit.spec.parts import Filter, Grid, Model, Noise, Scenario, Value, Varying
 from tvpfit.spec.reading import Reading
+from tvpfit.spec.runs import MAIN, Recorded, Run, RunName, alone, runs_of
 
 ModelOrName = Annotated[
     Annotated[str, branch("name")] | Annotated[Model, branch("object")],
@@ -33,9 +35,21 @@ class Request(Part):
     """Name → a number (known) or a prior (estimated)."""
     varying: dict[Identifier, Varying] = Field(default_factory=dict)
     """Name → basis spec, for each parameter that changes with time. `{}` leaves every choice to the data."""
-    observations: Observations
+    observations: Observations = Field(default_factory=dict)
     """Columns of equal length: `t`, observed names and inputs. `null` is a missing cell. Times are numbers or ISO
-    dates, and may be uneven, unsorted or repeated."""
+    dates, and may be uneven, unsorted or repeated. With `runs`, they may be left out."""
+    recorded: Recorded = Field(default_factory=dict)
+    """Varying parameter → `linear` or `hold`: it was logged, in the column of its name, as in a calibration run."""
+    runs: dict[RunName, Run] = Field(default_factory=dict)
+    """Name → a further run of the same model. A prior among the request's `constants` is shared by all runs."""
+    calibration: (
+        Annotated[
+            Annotated[Calibration, branch("object")] | Annotated[str, branch("id")],
+            Discriminator(lambda value: "<id>" if isinstance(value, str) else "<object>"),
+        ]
+        | None
+    ) = None
+    """The `calibration` of an earlier result, or in the API that job's id. It stands in for its calibration runs."""
     time_unit: TimeUnit | None = None
     """The unit of time in the equations. Needed when `t` holds dates; time then counts from the earliest."""
     columns: dict[str, str | int | None] = Field(default_factory=dict)
@@ -63,6 +77,15 @@ class Request(Part):
         """The model, looked up if it is a catalogue name."""
         return model_named(self.model)
 
+    @property
+    def is_study(self) -> bool:
+        """Whether it is more than one plain run."""
+        return bool(self.runs or self.recorded or self.calibration is not None)
+
+    def each_run(self) -> dict[str, "Request"]:
+        """Every run as a request of its own."""
+        return {name: alone(self, name, run) for name, run in runs_of(self).items()} if self.is_study else {MAIN: self}
+
     def document(self) -> dict[str, Any]:
         """The request as JSON data, fit to be posted again."""
         return self.model_dump(mode="json", exclude_defaults=True)
@@ -88,15 +111,23 @@ class Request(Part):
 
 
 def _with_our_names(data: Mapping[str, Any]) -> Mapping[str, Any]:
-    table, columns = as_columns(data.get("observations")), data["columns"]
-    if not isinstance(table, dict) or not isinstance(columns, Mapping):
+    """`columns` holds for every run, and each heading has to be in one at least."""
+    runs, columns = data.get("runs"), data["columns"]
+    parts = {MAIN: data} | (dict(runs) if isinstance(runs, Mapping) else {})
+    found = {name: as_columns(part.get("observations")) for name, part in parts.items() if isinstance(part, Mapping)}
+    tables = {name: table for name, table in found.items() if isinstance(table, dict)}
+    if not tables or not isinstance(columns, Mapping):
         return data
     headings = {name: str(heading) for name, heading in columns.items()}
+    there = [heading for table in tables.values() for heading in table]
     for name, heading in headings.items():
-        if heading not in table:
-            raise refusal(("columns", name), f"no column has this heading. {suggest(heading, map(str, table))}")
-    kept = {name: column for name, column in table.items() if name not in headings.values()}
-    return {**data, "columns": {}, "observations": kept | {name: table[heading] for name, heading in headings.items()}}
+        if heading not in there:
+            raise refusal(("columns", name), f"no column has this heading. {suggest(heading, map(str, there))}")
+    for run, table in tables.items():
+        kept = {name: column for name, column in table.items() if name not in headings.values()}
+        renamed = {name: table[heading] for name, heading in headings.items() if heading in table}
+        parts[run] = {**parts[run], "observations": kept | renamed}
+    return {**parts.pop(MAIN), "columns": {}} | ({"runs": parts} if parts else {})
 
 
 def parse_request(data: Any, limits: Limits | None = None) -> Request:

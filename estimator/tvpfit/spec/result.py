@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.parts import Noise
 
 WarningCode = Literal[
@@ -26,11 +27,11 @@ REASONS: dict[WarningCode, tuple[str, ...]] = {
         "too_many_terms",
     ),
     "not_converged": ("stopped_short", "refinement_failed", "still_moving"),
-    "not_identifiable": ("confounded", "unobserved", "noise_unknown", "no_scale"),
+    "not_identifiable": ("confounded", "unobserved", "noise_unknown", "no_scale", "thin_calibration"),
     "ensemble_collapse": ("too_few_members", "collapsed"),
     "members_lost": ("replaced", "forecast_blew_up", "undefined"),
     "period_ambiguous": ("rival_periods", "no_period"),
-    "extrapolation": ("outside_record",),
+    "extrapolation": ("outside_record", "outside_calibration"),
 }
 
 
@@ -86,6 +87,26 @@ class Roughness(Output):
     """Whether it is equally rough throughout. If not, `sd` and `timescale` are only typical."""
 
 
+class Shares(Output):
+    """Where the variance of a band comes from, over the record. They add up to 1."""
+
+    noise: float
+    """The readings' noise, with all that the data leave open of the curve."""
+    constants: float
+    """The estimated constants."""
+    model: float
+    """The error of the model that calibration runs showed; 0 without any."""
+
+
+class Sensitivity(Output):
+    """What an error of 5 % in a fixed constant does to a curve, as a root mean square over the record."""
+
+    shift: float
+    """How far it moves, in its own units."""
+    bands: float
+    """The same, in half-widths of its band."""
+
+
 class Curve(Band):
     """A time-varying parameter over the grid, and the series behind it."""
 
@@ -109,6 +130,8 @@ class Curve(Band):
     are those of a spline of at most 100 pieces through it, which may smooth it."""
     walk: Roughness | None = None
     """For a walk, or for a wave with a trend."""
+    shares: Shares | None = None
+    """Where the band's width comes from. The single pass does not say."""
 
 
 class Prediction(Output):
@@ -120,6 +143,8 @@ class Prediction(Output):
     """Each state and output."""
     varying: dict[str, Band]
     """Each varying parameter."""
+    run: str | None = None
+    """The run that it goes on from, if not the request's own rows."""
 
 
 class ColumnFit(Output):
@@ -169,6 +194,8 @@ class Diagnostics(Output):
     """The forms that were compared, best first for each parameter."""
     members_lost: int
     """How many times a member of the ensemble blew up and was replaced."""
+    sensitivity: dict[str, dict[str, Sensitivity]] = Field(default_factory=dict)
+    """By constant that was given as a number other than 0, and by curve. The bands take these constants as exact."""
 
 
 class ResultWarning(Output):
@@ -180,6 +207,8 @@ class ResultWarning(Output):
     """What was seen, and what to try."""
     reason: str | None = None
     """The finer cause. More may be added, so do not refuse one that you do not know."""
+    runs: list[str] = Field(default_factory=list)
+    """The further runs that it is about."""
 
 
 def warning(reason: str, message: str) -> ResultWarning:
@@ -201,6 +230,34 @@ class Provenance(Output):
     """`explicit`, or `implicit` where the system was stiff."""
     choices: dict[str, Any]
     """The settings as they were used, in the form of a request's keys: lay them over the request to send it back."""
+
+
+class RunResult(Output):
+    """One further run. Its keys are as in the result."""
+
+    grid: list[float]
+    """The times of its curves."""
+    epoch: str | None = None
+    """The date that its time 0 stands for, where `t` held dates."""
+    varying: dict[str, Curve]
+    """Each time-varying parameter that was not recorded."""
+    constants: dict[str, Estimate]
+    """Each estimated constant, its own and the shared ones."""
+    initial: dict[str, Estimate]
+    """Each estimated initial state."""
+    states: dict[str, Band]
+    """Each state and output."""
+    noise: Noise
+    """The noise that was used."""
+    residuals: dict[str, ColumnFit]
+    """Misfit and autocorrelation by column."""
+    candidates: list[Candidate]
+    """The forms that were compared."""
+    sensitivity: dict[str, dict[str, Sensitivity]]
+    """By fixed constant and by curve."""
+
+
+_DIAGNOSTICS = ("residuals", "candidates", "sensitivity")
 
 
 class Result(Document):
@@ -232,6 +289,22 @@ class Result(Document):
     """Read these first. A well-posed job has none."""
     provenance: Provenance
     """Version, seed, time taken and the settings chosen."""
+    runs: dict[str, RunResult] = Field(default_factory=dict)
+    """Each further run. If the request had no rows of its own, the keys above hold only the shared constants."""
+    calibration: Calibration | None = None
+    """What the calibration runs showed. A later request takes it in their place."""
+
+    def as_run(self) -> RunResult:
+        own = {key: getattr(self.diagnostics if key in _DIAGNOSTICS else self, key) for key in RunResult.model_fields}
+        return RunResult.model_construct(**own)
+
+    def of_run(self, name: str) -> "Result":
+        """One of `runs`, in the shape of a whole result."""
+        own = dict(self.runs[name])
+        own["diagnostics"] = self.diagnostics.model_copy(update={key: own.pop(key) for key in _DIAGNOSTICS})
+        own["warnings"] = [each for each in self.warnings if name in each.runs]
+        own["predictions"] = [each for each in self.predictions if each.run == name]
+        return self.model_copy(update=own | {"runs": {}})
 
 
 class Residuals(Output):
@@ -260,6 +333,8 @@ class History(Document):
     """Whether only every so many rows and residuals are kept, as on a long record."""
     residuals: dict[str, Residuals] = Field(default_factory=dict)
     """The residuals of the final fit, by column."""
+    runs: dict[str, "History"] = Field(default_factory=dict)
+    """Each further run's, from its own rows alone."""
 
 
 class Ensemble(Document):
@@ -275,3 +350,5 @@ class Ensemble(Document):
     """The sample mean."""
     covariance: list[list[float]]
     """The sample covariance."""
+    runs: dict[str, "Ensemble"] = Field(default_factory=dict)
+    """Each further run's. A member has the same shared unknowns in all runs that were fitted together."""

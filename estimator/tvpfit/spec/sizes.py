@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from tvpfit.errors import Path
 from tvpfit.spec.limits import Limits
-from tvpfit.spec.parts import grid_size
+from tvpfit.spec.parts import Scenario, grid_size
 
 if TYPE_CHECKING:
     from tvpfit.spec.request import Request
@@ -35,6 +37,8 @@ def check_raw(data: Mapping[str, Any], limits: Limits) -> None:
     for key in ("model", "noise"):
         if isinstance(data.get(key), Mapping):
             parts |= {f"{key}.{inner}": value for inner, value in data[key].items()}
+    if isinstance(runs := parts.pop("runs", None), Mapping):
+        limits.hold("runs", len(runs), ("runs",), "split them among several jobs")
     for key, part in parts.items():
         if isinstance(part, Mapping) or (isinstance(part, list) and str(key).startswith("model.")):
             limits.hold("names", len(part), (str(key),), "use fewer names")
@@ -60,12 +64,31 @@ def check_parts(request: Request, limits: Limits) -> None:
         limits.hold("terms", spec.stated_terms or 0, ("varying", name, "terms"), "use fewer terms")
     if request.grid is not None:
         limits.hold("grid_points", grid_size(request.grid), ("grid",), "use a coarser grid")
+    rows = len(request.observations.get("t", []))
+    for name, run in request.runs.items():
+        rows += len(run.observations.get("t", []))
+        limits.hold(
+            "rows", rows, ("runs", name, "observations"), "rows count over all runs, so thin them or send fewer"
+        )
+        for key in ("constants", "initial", "observations"):
+            limits.hold("names", len(getattr(run, key)), ("runs", name, key), "use fewer names")
+        if run.grid is not None:
+            limits.hold("grid_points", grid_size(run.grid), ("runs", name, "grid"), "use a coarser grid")
     for index, scenario in enumerate(request.predictions):
         limits.hold("grid_points", grid_size(scenario.grid), ("predictions", index, "grid"), "use a coarser grid")
 
 
 def check_memory(request: Request, limits: Limits) -> None:
-    """Adds up the largest arrays of a run, and blames the part that asks for most."""
+    """Adds up the largest arrays of all runs, and blames the part that asks for most."""
+    needs = Counter[Path]()
+    for run in request.each_run().values():
+        needs.update(_needs(run, request.predictions if not needs else []))
+    remedy = "the job would need that many MB, so use fewer rows, runs, members, terms or grid points"
+    limits.hold("memory_mb", needs.total() / 2**20, needs.most_common(1)[0][0], remedy)
+
+
+def _needs(request: Request, predictions: list[Scenario]) -> dict[Path, int]:
+    """In bytes."""
     model = request.system
     states, curves = len(model.equations), len(request.varying)
     constants = sum(not isinstance(value, float) for value in request.constants.values())
@@ -77,7 +100,7 @@ def check_memory(request: Request, limits: Limits) -> None:
     width = states + unknowns
     rows, columns = len(request.observations["t"]), len(request.observations) - 1
     points = grid_size(request.grid) if request.grid is not None else 1_000
-    predicted = sum(grid_size(scenario.grid) for scenario in request.predictions)
+    predicted = sum(grid_size(scenario.grid) for scenario in predictions)
     reported = states + len(model.outputs) + curves
     members = request.filter.members or default_members(width)
     single_pass = not request.filter.refine and all(spec.stated_terms is not None for spec in request.varying.values())
@@ -87,16 +110,10 @@ def check_memory(request: Request, limits: Limits) -> None:
         spec.walk.order if spec.walk and spec.walk.order else 2 for spec in request.varying.values() if spec.may_walk
     ]
     walking = _BYTES_PER_COVARIANCE * (states + sum(orders)) ** 2 * bool(orders)
-    needs = {
+    return {
         ("observations",): rows * (max(8 * linearised, walking) + _BYTES_PER_LISTED_NUMBER * (columns + 1)),
         ("filter", "members"): members * width * _BYTES_PER_LISTED_NUMBER,
         ("varying",): width**2 * (_BYTES_PER_LISTED_NUMBER + 8 * columns),
         ("grid",): points * reported * (4 * _BYTES_PER_LISTED_NUMBER + 16 * width),
         ("predictions",): predicted * reported * 4 * _BYTES_PER_LISTED_NUMBER,
     }
-    limits.hold(
-        "memory_mb",
-        sum(needs.values()) / 2**20,
-        max(needs, key=needs.__getitem__),
-        "the job would need that many MB, so use fewer rows, members, terms or grid points",
-    )

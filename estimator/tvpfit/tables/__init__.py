@@ -14,10 +14,10 @@ from tvpfit.spec.base import validated
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
 from tvpfit.tables.matching import column_called
-from tvpfit.tables.observations import FileOptions, with_file
+from tvpfit.tables.observations import File, FileOptions, with_file, with_files
 from tvpfit.tables.sheet import Sheet
 
-__all__ = ["Table", "read_table", "table_of", "with_file"]
+__all__ = ["File", "Table", "read_table", "table_of", "with_file", "with_files"]
 
 
 class Table(dict[str, list[Any]]):

@@ -61,6 +61,43 @@ def curve_lines(result: Result) -> dict[str, str]:
     }
 
 
+def assumption_lines(result: Result) -> list[str]:
+    """What the bands take as exact, and where their width comes from."""
+    runs = [result, *map(result.of_run, result.runs)]
+    curves = {name: curve for run in reversed(runs) for name, curve in run.varying.items()}
+    moves = [
+        (each.bands, constant, curve)
+        for run in runs
+        for constant, by_curve in run.diagnostics.sensitivity.items()
+        for curve, each in by_curve.items()
+    ]
+    lines = []
+    if curves and not result.calibration:
+        lines.append("The bands take the equations, and every number in them, as exact.")
+    if moves:
+        bands, constant, curve = max(moves)
+        size = f"{bands:.2g}" if bands < 10 else f"{bands:.0f}"
+        lines.append(f"The fit takes '{constant}' as exact: 5 % there moves '{curve}' by {size} times its band.")
+    for name, band in curves.items():
+        if (shares := band.shares) and shares.noise < 0.995:
+            lines.append(
+                f"Of the variance in the band of '{name}', {shares.noise:.0%} is from noise, {shares.constants:.0%} "
+                f"from the estimated constants and {shares.model:.0%} from the model's measured error."
+            )
+    return lines
+
+
+def run_lines(result: Result) -> dict[str, list[str]]:
+    """By further run: its curves, and the estimates that are its own."""
+    lines = {}
+    for name in result.runs:
+        run = result.of_run(name)
+        own = [_line(key, value) for key, value in run.constants.items() if key not in result.constants]
+        lines[name] = [f"{curve}: {words}" for curve, words in curve_lines(run).items()]
+        lines[name] += [f"{each.name} = {each.mean} ± {each.sd}" for each in own]
+    return lines
+
+
 def estimate_lines(result: Result) -> list[Line]:
     """Periods and change points, constants, and initial states: those that were estimated."""
     lines = []

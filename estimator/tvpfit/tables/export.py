@@ -33,16 +33,35 @@ def _file(headings: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
     writer.writerow(headings)
     writer.writerows(rows)
     # Excel reads θ rightly only after a byte-order mark, which other programs trip over.
-    return text.getvalue().encode("utf-8" if "".join(headings).isascii() else "utf-8-sig")
+    return (content := text.getvalue()).encode("utf-8" if content.isascii() else "utf-8-sig")
+
+
+def _stacked(heading: str, tables: list[tuple[Any, dict[str, list[Any]]]]) -> bytes:
+    """One under another, each after its label. A column that one lacks is empty there."""
+    names = list(dict.fromkeys(name for _, table in tables for name in table))
+    rows = (
+        (label, *row)
+        for label, table in tables
+        for row in zip(*(table.get(name, [""] * len(table["t"])) for name in names), strict=True)
+    )
+    return _file([heading, *names], rows)
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts as a formula does."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def result_csv(result: Result) -> bytes:
+    """With runs, the first column names each; it is empty for the request's own rows."""
+    if result.runs:
+        runs = {"": result} | {_as_text(name): result.of_run(name) for name in result.runs}
+        return _stacked("run", [(name, _columns(run, run)) for name, run in runs.items() if run.grid])
     columns = _columns(result, result)
     return _file(list(columns), zip(*columns.values(), strict=True))
 
 
 def predictions_csv(result: Result) -> bytes:
     """The predictions one under another, numbered from 1."""
-    tables = [_columns(result, prediction) for prediction in result.predictions]
-    rows = ((number, *row) for number, table in enumerate(tables, 1) for row in zip(*table.values(), strict=True))
-    return _file(["prediction", *tables[0]], rows)
+    tables = [_columns(result.of_run(each.run) if each.run else result, each) for each in result.predictions]
+    return _stacked("prediction", list(enumerate(tables, 1)))

@@ -1,8 +1,9 @@
-"""A request's observations, filled in from a file."""
+"""A request's observations, filled in from files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Annotated, Any
+from pathlib import PurePath
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, Field, PlainValidator
 
@@ -13,11 +14,19 @@ from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import SECONDS, TimeUnit
 from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
+from tvpfit.spec.runs import MAIN, place_of
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted, unreadable
 from tvpfit.tables.headings import name_and_unit
-from tvpfit.tables.matching import headings_of, match
+from tvpfit.tables.matching import column_called, headings_of, match
 from tvpfit.tables.sheet import Sheet
+
+Table = dict[str, list[Any]]
+
+
+class File(NamedTuple):
+    name: str | None
+    content: bytes
 
 
 def _heading(value: Any) -> str | int | None:
@@ -81,21 +90,28 @@ def _require_one_clock(sheet: Sheet, matched: dict[str, Column]) -> None:
             raise refusal(("columns", name), f"{problem} Put all rows under one column of times, leaving gaps.")
 
 
-def _observations(sheet: Sheet, matched: dict[str, Column], unit: str | None) -> dict[str, list[Any]]:
+def _tables(sheet: Sheet, matched: dict[str, Column], unit: str | None, naming: Column | None) -> dict[str, Table]:
+    """By the run's name in the column `naming`; or one, under the name ""."""
     times = matched["t"]
     table = {name: sheet.values(column) for name, column in matched.items()}
     for name, column in matched.items():
         if name != "t" and column.kind in ("dates", "clock"):
             problem = f"the column {quoted(column.heading)} holds dates or times; give one of numbers."
             raise refusal(("columns", name), problem)
-    _note_order(times, table["t"])
-    if timeless := {row for row, time in enumerate(table["t"]) if time is None}:
-        for row in sorted(timeless):
-            if any(values[row] is not None for values in table.values()):
-                raise unreadable(f"{times.at(row)}: the time is missing. Give the row a time, or remove it.")
+    if naming is None:
+        _note_order(times, table["t"])
+    rows: dict[str, list[int]] = {}
+    for row, time in enumerate(table["t"]):
+        if time is None and any(values[row] is not None for values in table.values()):
+            raise unreadable(f"{times.at(row)}: the time is missing. Give the row a time, or remove it.")
+        if time is not None and naming and not naming.cells[row].strip():
+            raise unreadable(f"{naming.at(row)}: the run's name is missing. Give it in every row.")
+        if time is not None:
+            rows.setdefault(naming.cells[row].strip() if naming else "", []).append(row)
+    if sum(map(len, rows.values())) < len(table["t"]):
         times.note("rows without a time are left out, as the other columns in use are empty there too.")
-        table = {name: [cell for row, cell in enumerate(cells) if row not in timeless] for name, cells in table.items()}
-    return {"t": _in_unit(times, table.pop("t"), unit), **table}
+    tables = {run: {name: [cells[row] for row in own] for name, cells in table.items()} for run, own in rows.items()}
+    return {run: each | {"t": _in_unit(times, each["t"], unit)} for run, each in tables.items()} or {"": {"t": []}}
 
 
 def _require_columns(sheet: Sheet, matched: dict[str, Column], model: Model) -> None:
@@ -115,30 +131,93 @@ def _require_columns(sheet: Sheet, matched: dict[str, Column], model: Model) -> 
         )
 
 
-def with_file(
-    spec: Mapping[str, Any], content: bytes, filename: str | None, limits: Limits | None = None
-) -> tuple[dict[str, Any], list[str]]:
-    """The request `spec` with its observations from a file, and notes on how that was read."""
-    options = validated(FileOptions, spec)
-    if spec.get("observations"):
-        raise refusal(("observations",), "there is a file too; remove either the file or 'observations'.")
-    model = model_of(spec)
-    names = [*model.equations, *model.outputs, *model.inputs]
+def _read(
+    spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limits | None
+) -> tuple[dict[str, Table], list[str]]:
+    options, model = validated(FileOptions, spec), model_of(spec)
+    names, reading = [*model.equations, *model.outputs, *model.inputs, *recorded], options.reading or Reading()
+    varying = _mapping(spec.get("varying"))
     for name in options.columns or {}:
-        if name != "t" and name not in names:
+        if name != "t" and name not in names and not (name in varying and spec.get("runs")):
             problem = f"'{shorten(name)}' is not t, a state, an output or an input; our name comes first."
             raise refusal(("columns", name), f"{problem} {suggest(name, ['t', *names])}")
-    sheet = Sheet(content, filename, options.reading or Reading(), limits)
-    parameters = [name for key in ("constants", "varying") if isinstance(spec.get(key), Mapping) for name in spec[key]]
-    found = match(sheet, names, options.columns or {}, parameters)
+    sheet = Sheet(file.content, file.name, reading, limits)
+    given = {name: heading for name, heading in (options.columns or {}).items() if name in ("t", *names)}
+    naming = None if reading.runs is None else _naming_column(sheet, reading.runs)
+    parameters = [name for name in (*_mapping(spec.get("constants")), *varying) if name not in recorded]
+    found = match(sheet, names, given, parameters + ([naming.heading] if naming else []))
     _require_columns(sheet, found, model)
     # In the model's order, so that the order of the file's columns cannot change the result.
     matched = {name: found[name] for name in ("t", *names) if name in found}
     _require_one_clock(sheet, matched)
-    observations = _observations(sheet, matched, options.time_unit)
+    tables = _tables(sheet, matched, options.time_unit, naming)
     used = ", ".join(f"{name} from {quoted(column.heading)}" for name, column in matched.items())
-    notes = [*sheet.notes, f"Using {used}.", *(note for column in matched.values() for note in column.notes)]
-    if unused := [column for column in sheet.columns if column not in matched.values()]:
+    notes = [*sheet.notes, f"Using {used}.", *dict.fromkeys(n for column in matched.values() for n in column.notes)]
+    if naming:
+        notes.append(f"{quoted(naming.heading)} names {len(tables):,} run{'s' * (len(tables) > 1)}.")
+    if unused := [column for column in sheet.columns if column not in matched.values() and column is not naming]:
         notes.append(f"Not used: {headings_of(unused)}.")
-    rest = {key: value for key, value in spec.items() if key not in ("columns", "reading")}
-    return rest | {"observations": observations}, notes
+    return tables, notes
+
+
+def _naming_column(sheet: Sheet, heading: str) -> Column:
+    try:
+        return column_called(sheet, "runs", heading)
+    except RequestError as error:
+        raise refusal(("reading", "runs"), error.faults[0].message) from None
+
+
+def _mapping(value: Any) -> Mapping[str, Any]:
+    """A key of the wrong kind is refused later, with the rest of the request."""
+    return value if isinstance(value, Mapping) else {}
+
+
+def _run_names(spec: Mapping[str, Any], files: Sequence[File]) -> list[str]:
+    """Each file is the run of its name. If just one names none of the request's runs, it has the request's own rows."""
+    names, runs = [PurePath(file.name or "").stem for file in files], _mapping(spec.get("runs"))
+    if len(set(names)) < len(names) or (len(names) > 1 and not all(names)):
+        raise refusal(("file",), "a file is given twice, or two have one name; each names its run, so rename one.")
+    unknown = [name for name in names if name not in runs]
+    lone = len(unknown) == 1 and (len(names) == 1 or not spec.get("observations"))
+    return [MAIN if lone and name in unknown else name for name in names]
+
+
+def with_files(
+    spec: Mapping[str, Any], files: Sequence[File], limits: Limits | None = None
+) -> tuple[dict[str, Any], list[str]]:
+    """The request `spec` with its observations from files, and notes on how those were read."""
+    parts = {MAIN: {key: value for key, value in spec.items() if key not in ("columns", "reading", "runs")}}
+    parts |= {name: dict(_mapping(run)) for name, run in _mapping(spec.get("runs")).items()}
+    named = _mapping(spec.get("reading")).get("runs") is not None
+    notes: list[str] = []
+
+    def recorded_in(run: str) -> Mapping[str, Any]:
+        return _mapping(parts.get(run, parts[MAIN]).get("recorded"))
+
+    for file, home in zip(files, _run_names(spec, files), strict=True):
+        logged = list(dict.fromkeys(name for run in (parts if named else [home]) for name in recorded_in(run)))
+        try:
+            tables, more = _read(spec, file, logged, limits)
+        except RequestError as error:
+            where = f"in {quoted(file.name or '')}, " * (len(files) > 1)
+            raise RequestError(*(Fault(fault.path, where + fault.message) for fault in error.faults)) from None
+        notes += [f"{shorten(file.name or '')}: " * (len(files) > 1) + note for note in more]
+        for run, table in tables.items() if named else [(home, tables[""])]:
+            own = parts.setdefault(run, {"recorded": dict(recorded_in(run))})
+            if own.get("observations"):
+                problem = "there is a file too; remove either the file or 'observations'."
+                raise refusal(place_of(run, "observations"), problem)
+            own["observations"] = {
+                key: cells for key, cells in table.items() if key not in logged or key in recorded_in(run)
+            }
+    request = parts.pop(MAIN)
+    if parts and not request.get("observations"):
+        # It has been handed on to the runs that the files made.
+        request.pop("recorded", None)
+    return request | ({"runs": parts} if parts else {key: spec[key] for key in spec.keys() & {"runs"}}), notes
+
+
+def with_file(
+    spec: Mapping[str, Any], content: bytes, filename: str | None, limits: Limits | None = None
+) -> tuple[dict[str, Any], list[str]]:
+    return with_files(spec, [File(filename, content)], limits)
