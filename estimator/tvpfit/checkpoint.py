@@ -15,7 +15,7 @@ from tvpfit.errors import EstimationError
 from tvpfit.posterior.posterior import Members
 from tvpfit.problem.priors import working
 from tvpfit.problem.problem import Problem
-from tvpfit.problem.record import Series
+from tvpfit.problem.record import Aside, Series
 from tvpfit.problem.resolve import Experiment, pose_settled
 from tvpfit.problem.settings import Settings
 from tvpfit.spec.runs import MAIN
@@ -36,6 +36,7 @@ class Checkpoint:
     fit_warnings: int
     # Of a single pass, all that it needs to go on.
     filter: dict[str, Any]
+    aside: Aside
     # The members' walks at the last row. Of a refined fit also each walk by curve, and the states that go with it.
     walk_states: Floats
     walks: dict[int, Walk]
@@ -45,7 +46,7 @@ class Checkpoint:
         own = {"choices": json.dumps(self.choices), "spans": self.spans, "fit_warnings": self.fit_warnings}
         arrays: dict[str, Any] = own | {"states": self.states, "unknowns": self.unknowns}
         arrays |= {_FILTER + name: value for name, value in self.filter.items()}
-        arrays |= {"walk_states": self.walk_states} | _walk_arrays(self.walks)
+        arrays |= {"walk_states": self.walk_states, "aside": json.dumps(self.aside)} | _walk_arrays(self.walks)
         if self.reference:
             arrays |= {"reference_times": self.reference.times, "reference_states": self.reference.values}
         return arrays
@@ -60,6 +61,7 @@ class Checkpoint:
             unknowns=arrays["unknowns"],
             fit_warnings=int(arrays["fit_warnings"]),
             filter={name.removeprefix(_FILTER): value for name, value in arrays.items() if name.startswith(_FILTER)},
+            aside=json.loads(str(arrays.get("aside", "{}"))),
             walk_states=arrays.get("walk_states", arrays["states"][:0]),
             walks=_walks_from(arrays),
             reference=Series(arrays["reference_times"], arrays["reference_states"])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpfit.arrays import Floats
 from tvpfit.checkpoint import Checkpoint
 from tvpfit.errors import EstimationError
 from tvpfit.filter.ensemble_filter import EnsembleFilter
@@ -13,6 +14,7 @@ from tvpfit.posterior.form import Draws
 from tvpfit.posterior.of_filter import posterior_of_filter
 from tvpfit.posterior.of_refinement import posterior_of_refinement
 from tvpfit.posterior.posterior import Members, Posterior
+from tvpfit.posterior.surprises import surprises_of
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
@@ -38,6 +40,8 @@ class Outcome(NamedTuple):
     filter: Callable[[Progress], EnsembleFilter]  # the pass that the history is of, which may have yet to run
     choices: Settings
     warnings: list[ResultWarning]
+    # Of a column's name: how many sds each of its readings that were set aside lies from the fit.
+    surprises: Callable[[str], Floats]
 
     @property
     def own_members(self) -> Members:
@@ -58,6 +62,7 @@ class Outcome(NamedTuple):
             unknowns=natural(problem.links, unknowns),
             fit_warnings=fit_warnings,
             filter={} if refined else self.filter(Progress()).saved(),
+            aside={name: cells.rows.tolist() for name, cells in problem.record.aside.items()},
             walk_states=walks,
             walks=problem.walks if refined else {},
             reference=problem.reference if problem.walks else None,
@@ -99,7 +104,7 @@ class Job(NamedTuple):
         guide = start = None
         if self.saved:
             start = located(problem, Earlier(self.saved.problem(self.experiment), self.saved.unknowns.mean(axis=1)))
-        elif self.own_priors and not problem.walks:
+        elif self.own_priors and not (problem.walks or problem.record.special):
             self.progress.stage(0.25)
             guide = try_filter(self.filter(problem), self.progress)
             start = guide.unknowns.mean(axis=1) if guide.nodes_done == len(problem.record.times) else None
@@ -109,7 +114,7 @@ class Job(NamedTuple):
     def _single_pass(self, posed: Posed) -> Outcome:
         """The paper's algorithm. Refinement runs only to choose the settings that the request leaves out."""
         settings, problem, found = self.settings, posed.problem, None
-        if not self.own_priors or problem.noise.is_open:
+        if not self.own_priors or problem.noise.is_open or problem.record.aside:
             refining = self._replace(settings=settings.with_filter(refine=True, members=None))
             found, _ = refining.search(pose(self.experiment, refining.settings).problem, settings.filter, 0.7)
             if found is None:
@@ -129,7 +134,13 @@ class Job(NamedTuple):
         if self.saved and self.saved.filter and run.can_restore(self.saved.filter):
             run.restore(self.saved.filter)
         posterior = posterior_of_filter(problem, run.run(self.progress), times, found, self.progress)
-        return Outcome(posterior, lambda _: run, choices, said + warnings_of(posterior, self.settings, posed.unscaled))
+        return Outcome(
+            posterior,
+            lambda _: run,
+            choices,
+            said + warnings_of(posterior, self.settings, posed.unscaled),
+            self._surprises(found),
+        )
 
     def _refined(self, posed: Posed) -> Outcome:
         settings = self.settings
@@ -144,6 +155,13 @@ class Job(NamedTuple):
         self.progress.stage(0.9)
         return self.refined_outcome(posed, found, guide, Draws(self.members(found.heaviest.problem), settings.seed))
 
+    def _surprises(self, found: Found | None) -> Callable[[str], Floats]:
+        def surprises(name: str) -> Floats:
+            count = len(self.experiment.record.aside[name].rows)
+            return surprises_of(found.heaviest, name, self.progress) if found else np.full(count, np.inf)
+
+        return surprises
+
     def refined_outcome(self, posed: Posed, found: Found, guide: EnsembleFilter | None, draws: Draws) -> Outcome:
         problem, choices = found.heaviest.problem, choices_of(self.settings, posed, found.heaviest, draws.members)
 
@@ -156,4 +174,10 @@ class Job(NamedTuple):
 
         lost = guide.lost if guide else 0
         posterior = posterior_of_refinement(found, self.times(problem), draws, lost, self.progress)
-        return Outcome(posterior, history_pass, choices, warnings_of(posterior, self.settings, posed.unscaled))
+        return Outcome(
+            posterior,
+            history_pass,
+            choices,
+            warnings_of(posterior, self.settings, posed.unscaled),
+            self._surprises(found),
+        )

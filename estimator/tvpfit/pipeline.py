@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from threadpoolctl import ThreadpoolController
 
 from tvpfit import checkpoint
+from tvpfit.aside import reconsidered
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
@@ -22,6 +23,7 @@ from tvpfit.job import Job, Outcome
 from tvpfit.model.catalogue import catalogue
 from tvpfit.posterior.forecast import predict_scenario
 from tvpfit.posterior.posterior import Members
+from tvpfit.problem.record import Aside
 from tvpfit.problem.resolve import resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
@@ -30,8 +32,10 @@ from tvpfit.report.runs import joined_ensemble, joined_history, joined_result, j
 from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Ensemble, History, Prediction, Result, ResultWarning
 from tvpfit.spec.runs import MAIN
-from tvpfit.study import Study
+from tvpfit.study import Findings, Study
 
+# Each further fit finds one more wild reading of each column, beyond those that show in the column alone.
+_MOST_FITS = 6
 _BLAS = ThreadpoolController().select(user_api="blas")
 
 
@@ -84,13 +88,12 @@ def fit(
     earlier_seeds = (run.choices["seed"] for run in saved.values())
     seed = request.seed if request.seed is not None else next(earlier_seeds, secrets.randbits(32))
     with _numerics():
-        if request.is_study:
-            outcomes, calibration, log_evidence = Study(request, seed, reporter).run()
-            result = joined_result(request, _results(request, outcomes), calibration, log_evidence)
-        else:
-            job = Job(resolve(request), Settings.of(request, seed), request.grid, saved.get(MAIN), reporter)
-            outcomes = {MAIN: job.run()}
-            result = _results(request, outcomes)[MAIN]
+        outcomes, calibration, log_evidence = _findings(request, seed, saved.get(MAIN), reporter)
+        runs = request.each_run()
+        results = {
+            name: result_of(runs[name], run.posterior, run.choices, run.warnings) for name, run in outcomes.items()
+        }
+        result = joined_result(request, results, calibration, log_evidence) if request.is_study else results[MAIN]
         reporter.stage(0.95)
         result.warnings = distinct(result.warnings)
         fit_warnings = len(result.warnings)
@@ -105,8 +108,20 @@ def fit(
     return Fit(result, outcomes, fit_warnings)
 
 
-def _results(request: Request, outcomes: dict[str, Outcome]) -> dict[str, Result]:
-    return {name: result_of(request, run.posterior, run.choices, run.warnings) for name, run in outcomes.items()}
+def _findings(request: Request, seed: int, saved: checkpoint.Checkpoint | None, progress: Progress) -> Findings:
+    """Fitted again for as long as that changes which readings are wild."""
+    aside, sound = dict[str, Aside](), dict[str, Aside]()
+    for _ in range(_MOST_FITS):
+        if request.is_study:
+            findings = Study(request, seed, progress, aside).run()
+        else:
+            job = Job(resolve(request, aside.get(MAIN)), Settings.of(request, seed), request.grid, saved, progress)
+            findings = Findings({MAIN: job.run()}, None, 0.0)
+        changes = {name: reconsidered(each, sound.setdefault(name, {})) for name, each in findings.outcomes.items()}
+        if all(rows is None for rows in changes.values()):
+            break
+        aside |= {name: rows for name, rows in changes.items() if rows is not None}
+    return findings
 
 
 def _predictions(
@@ -115,7 +130,9 @@ def _predictions(
     predictions, warnings = [], dict[str, list[ResultWarning]]()
     for scenario in request.predictions:
         members = members_of(scenario.run or MAIN)
-        prediction, more = prediction_of(members, predict_scenario(members, scenario, seed, progress), scenario.run)
+        prediction, more = prediction_of(
+            members, predict_scenario(members, scenario, request.system, seed, progress), scenario.run
+        )
         predictions.append(prediction)
         warnings.setdefault(scenario.run or MAIN, []).extend(more)
     return predictions, joined_warnings(warnings)
@@ -128,7 +145,7 @@ def predict(
     began, saved, reporter = perf_counter(), checkpoint.from_bytes(stored), Progress(progress)
     runs = request.each_run()
     with _numerics():
-        members_of = cache(lambda name: saved[name].members(resolve(runs[name])))
+        members_of = cache(lambda name: saved[name].members(resolve(runs[name], saved[name].aside)))
         predictions, more = _predictions(request, members_of, result.provenance.seed, reporter)
     changes = {
         "label": request.label,

@@ -13,13 +13,16 @@ from tvpfit.errors import EstimationError, refusal, suggest
 from tvpfit.model.parser import EquationError, names_used, with_names_replaced
 from tvpfit.posterior.forecast import Run, run_on
 from tvpfit.posterior.posterior import Members
+from tvpfit.problem.measured import column_of
+from tvpfit.problem.problem import Problem
 from tvpfit.problem.resolve import pose, resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.spec.base import Identifier, Part, Real, validated
-from tvpfit.spec.checks import check_names
+from tvpfit.spec.experiment import Amount, Event, SteadyOrFlag
+from tvpfit.spec.noise import Noise
 from tvpfit.spec.observations import Observations
-from tvpfit.spec.parts import Grid, Model, Noise, Relative, grid_times
+from tvpfit.spec.parts import Grid, Model, grid_times
 from tvpfit.spec.request import ModelOrName, Request, model_named, parse_request
 
 
@@ -27,7 +30,10 @@ class _Experiment(Part):
     model: ModelOrName
     constants: dict[Identifier, Real] = Field(default_factory=dict)
     varying: dict[Identifier, str] = Field(default_factory=dict)
-    initial: dict[str, Real]
+    initial: dict[str, Amount] = Field(default_factory=dict)
+    start: Real | None = None
+    steady: SteadyOrFlag = False
+    events: list[Event] = Field(default_factory=list)
     inputs: Observations = Field(default_factory=dict)
     noise: Noise = Field(default_factory=Noise)
     times: Grid
@@ -39,7 +45,8 @@ def simulate(
     """Columns that can be given as a request's `observations`.
 
     `spec` has `model`, `constants` and `initial` as numbers, `varying` as formulas in `t`, the columns of any `inputs`,
-    and `noise` as in a request. `times` is a grid or an array. `observe` defaults to the columns that are given noise,
+    and `noise`, `start`, `steady` and `events` as in a request. A column that an sd names is among the `inputs`.
+    `times` is a grid or an array. `observe` defaults to the columns that are given noise,
     or else to every state and output.
     """
     grid = times if isinstance(times, Mapping) else np.asarray(times).tolist()
@@ -51,38 +58,56 @@ def simulate(
         if name not in observable:
             raise refusal(("observe",), f"'{name}' is not a state or an output. {suggest(name, observable)}")
     request, seed = _as_request(experiment, model, stamps, names), secrets.randbits(32) if seed is None else seed
-    problem = pose(resolve(request), Settings.of(request, seed)).problem
+    problem = pose(resolve(request, {}), Settings.of(request, seed)).problem
     rng, nodes = generator(seed, 4), problem.record.times
     nothing = np.empty((0, 1))
     with np.errstate(all="ignore"):
         start, resets = problem.starting_states(nothing), np.ones(len(nodes), dtype=bool)
         parts = run_on(Run(Members(problem, start, nothing, nothing), problem.links), nodes, resets, rng, Progress())
-        path = np.concatenate([seen for _, seen in parts])[np.searchsorted(nodes, stamps - problem.record.origin), :, 0]
-    if (lost := np.isnan(path[:, 0])).any():
-        raise EstimationError(
-            "diverged", f"The model blew up by t = {stamps[lost].min():.6g}. Check its signs and units."
-        )
-    table: dict[str, list[Any]] = {"t": stamps.tolist()}
-    for name in names:
-        clean, level = path[:, observable.index(name)], experiment.noise.observation.get(name, 0.0)
-        errors = rng.standard_normal(len(stamps))
-        noisy = (
-            clean * np.exp(float(level.relative) * errors)
-            if isinstance(level, Relative)
-            else clean + float(level) * errors
-        )
-        if problem.system.is_count(name):
-            noisy[stamps == problem.record.origin] = np.nan
-        table[name] = [value if np.isfinite(value) else None for value in noisy.tolist()]
+        path = np.concatenate([seen for _, seen in parts])[:, :, 0]
+        if (lost := np.isnan(path[:, 0])).any():
+            when = problem.record.origin + nodes[lost].min()
+            raise EstimationError("diverged", f"The model blew up by t = {when:.6g}. Check its signs and units.")
+        table: dict[str, list[Any]] = {"t": stamps.tolist()}
+        # The record is in order of time, after any empty row for the start.
+        order = np.append([-1] * (experiment.start is not None), stamps.argsort(kind="stable")).astype(np.int64)
+        for name in names:
+            rows, values = order[problem.record.rows_of[name]], np.full(len(stamps), np.nan)
+            values[rows] = path[np.searchsorted(nodes, problem.record.columns[name].times), observable.index(name)]
+            if name in experiment.noise.observation:
+                values[rows] = _measured(problem, name, path, rng)
+                values[np.isnan(values)] = 0 if experiment.noise.of(name).cumulative else np.nan
+            table[name] = [value if np.isfinite(value) else None for value in values.tolist()]
     table.update(experiment.inputs)
     return table
+
+
+def _names(text: str) -> tuple[str, ...]:
+    """A fault in the text is told later, with its place."""
+    try:
+        return names_used(text)
+    except EquationError:
+        return ()
+
+
+def _measured(problem: Problem, name: str, path: Floats, rng: np.random.Generator) -> Floats:
+    """One column's readings, from all that can be observed at each node."""
+    record, system, index = problem.record, problem.system, list(problem.record.columns).index(name)
+    how, states = record.measurements[index], dict(zip(system.observables, path.T, strict=True))
+    clean = states[name][np.searchsorted(record.times, record.columns[name].times)]
+    family = column_of(problem, index, problem.known, states).family
+    values = family.draw(np.log(clean.clip(0)) if record.cells.relative[index] else clean, rng)
+    values = np.exp(values) if how.is_log_normal else values % how.wrap if how.wrap else values
+    return values.cumsum() if how.cumulative else values.clip(*how.limits.interval) if how.limits else values
 
 
 def _with_formulas(experiment: _Experiment) -> Model:
     """The model with each varying parameter written out."""
     model, formulas = model_named(experiment.model), experiment.varying
-    check_names(model, experiment.constants, formulas)
+    used = {name for text in (*model.equations.values(), *model.outputs.values()) for name in _names(text)}
     for name, formula in formulas.items():
+        if name not in used:
+            raise refusal(("varying", name), f"no equation or output uses '{name}'. {suggest(name, used)}")
         try:
             others = set(names_used(formula)) - {"t"}
         except EquationError as error:
@@ -94,18 +119,22 @@ def _with_formulas(experiment: _Experiment) -> Model:
         return {key: with_names_replaced(text, formulas) for key, text in texts.items()}
 
     positive = [name for name in model.positive if name not in formulas]
-    changes = {"equations": written_out(model.equations), "outputs": written_out(model.outputs), "positive": positive}
+    changes: dict[str, object] = {
+        key: written_out(getattr(model, key)) for key in ("equations", "outputs", "definitions")
+    }
+    changes |= {"positive": positive, "units": {}}
     return model.model_copy(update=changes)
 
 
 def _as_request(experiment: _Experiment, model: Model, stamps: Floats, names: list[str]) -> Request:
     """A request with no unknowns. Its readings are blanks that only mark the rows."""
     for state in model.equations:
-        if state not in experiment.initial and state not in model.counters:
+        if state not in experiment.initial and state not in model.counters and not experiment.steady:
             raise refusal(("initial", state), "give every state's value at the earliest time.")
     for kind, levels in experiment.noise:
         for name, level in levels.items():
-            if "auto" in (level, getattr(level, "relative", None)):
+            how = experiment.noise.of(name) if kind == "observation" else level
+            if "auto" in (how, getattr(how, "sd", None), getattr(how, "relative", None)):
                 raise refusal(("noise", kind, name), "a simulation has no data to choose noise from; give a number.")
     blanks = {name: [1.0] * len(stamps) for name in names}
     return parse_request(
@@ -115,5 +144,8 @@ def _as_request(experiment: _Experiment, model: Model, stamps: Floats, names: li
             "initial": experiment.initial,
             "observations": experiment.inputs | blanks | {"t": stamps},
             "noise": experiment.noise,
+            "start": experiment.start,
+            "steady": experiment.steady,
+            "events": experiment.events,
         }
     )

@@ -18,6 +18,7 @@ from tvpfit.posterior.form import Draws
 from tvpfit.posterior.model_error import miss_of, ranges_of, with_model_error
 from tvpfit.problem.borrowed import Borrowed
 from tvpfit.problem.priors import Scalar, link_slopes, links_of, natural
+from tvpfit.problem.record import Aside
 from tvpfit.problem.resolve import Posed, pose, resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
@@ -77,6 +78,7 @@ class Study(NamedTuple):
     request: Request
     seed: int
     progress: Progress
+    aside: dict[str, Aside]  # by run, where a fit has settled it
 
     def run(self) -> Findings:
         runs, given = runs_of(self.request), self.request.calibration
@@ -105,7 +107,7 @@ class Study(NamedTuple):
         holds = bool(request.varying) and not any(run.recorded for run in runs.values())
         for name, run in runs.items():
             own = alone(request, name, run)
-            job = Job(resolve(own), Settings.of(own, self.seed), own.grid, None, self.progress)
+            job = Job(resolve(own, self.aside.get(name)), Settings.of(own, self.seed), own.grid, None, self.progress)
             posed, (given, root) = pose(job.experiment, job.settings), _priors_of(calibration, names[name])
             jobs[name], held = _RunJob(job, posed, given if holds else {}, root), given if holds else {}
             problem = holding(replace(posed.problem, constants=posed.problem.constants | given), held)
@@ -189,7 +191,7 @@ class Study(NamedTuple):
         rows = {key: column for key, column in run.observations.items() if key not in run.recorded}
         blind = run.model_copy(update={"observations": rows, "recorded": {}, "grid": None})
         varying = {
-            key: Varying(range=spec.range) if key in run.recorded else spec
+            key: Varying(range=spec.likely_range) if key in run.recorded else spec
             for key, spec in self.request.varying.items()
         }
         posterior = self._outcomes(self._fitted({name: blind}, calibration, varying=varying))[name].posterior

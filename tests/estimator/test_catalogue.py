@@ -5,7 +5,7 @@ import tvpfit
 from tests.estimator.cases import error, spring, two_tones
 from tvpfit.model.catalogue import catalogue
 from tvpfit.model.parser import parse
-from tvpfit.model.tree import evaluate, names_in
+from tvpfit.model.tree import evaluate
 
 SPRING = {
     "model": "mass_spring",
@@ -18,21 +18,18 @@ SPRING = {
 @pytest.mark.parametrize("name", catalogue())
 def test_each_entry_recovers_its_curve_from_its_own_data_and_from_new(name):
     entry = catalogue()[name]
-    spec = {"model": name, "constants": entry.request["constants"], "varying": entry.truth, "initial": entry.start}
+    constants = entry.request["constants"] | entry.constants
+    spec = {"model": name, "constants": constants, "varying": entry.truth, "initial": entry.start}
+    spec |= {key: entry.request[key] for key in ("start", "events") if key in entry.request}
     fresh = tvpfit.simulate(spec | {"noise": entry.noise}, times=entry.request["observations"]["t"], seed=7)
     for observations in (entry.request["observations"], fresh):
         result = tvpfit.estimate(entry.request | {"observations": observations, "seed": 0})
         assert result.warnings == []
         for curve, formula in entry.truth.items():
             assert error(result, curve, lambda t, formula=formula: evaluate(parse(formula), {"t": t})) < 0.15
-    texts = [*entry.model.equations.values(), *entry.model.outputs.values()]
-    names = {
-        "t",
-        *entry.model.equations,
-        *entry.model.outputs,
-        *(name for text in texts for name in names_in(parse(text))),
-    }
-    assert set(entry.units) == names
+        for constant, value in entry.constants.items():
+            assert abs(result.constants[constant].mean - value) < 3 * result.constants[constant].sd
+    assert set(entry.units) == {"t", *entry.model.equations, *entry.model.outputs, *constants, *entry.truth}
 
 
 def test_a_simulation_agrees_with_scipy_and_has_the_noise_asked_for():

@@ -92,7 +92,7 @@ def test_a_descent_that_is_cut_short_says_so(monkeypatch):
 def test_one_wild_cell_is_named_though_the_estimated_noise_hides_it(value):
     request = spring_request()
     request["observations"]["v"][50] = value
-    assert f"{value} of 'v' at t = 25 " in message(tvpfit.estimate(request), "poor_fit")
+    assert f"{value} at t = 25." in message(tvpfit.estimate(request), "poor_fit")
 
 
 def test_noise_that_grows_with_the_signal_is_a_poor_fit():

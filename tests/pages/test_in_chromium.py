@@ -7,6 +7,7 @@ from playwright.sync_api import expect
 
 from tests.support.jobs import endless_request, paper_request, submit
 from tests.support.stacks import Embedded
+from tvpfit.model.catalogue import catalogue
 
 TABLE = paper_request()["observations"]
 LAB_FILE = "Run 7\n\nTime (s);<b>Position</b>;V (m/s)\n" + "".join(
@@ -117,6 +118,54 @@ def test_inputs_priors_and_more_settings_reach_the_request(service, page):
         "seed": 7,
         "label": "run 7.csv",
     }
+
+
+def test_the_experiment_and_the_measurement_reach_the_request(service, page):
+    page.goto(service.url + "/new")
+    page.evaluate(DROP, "t,x,sem\n1,<0.5,0.1\n2,2,0.2\n3,3,0.1\n")
+    page.locator("#equations").fill("pull = -x\nx'' = pull + f")
+    row(page, "f").get_by_label("It is").select_option("varying")
+    row(page, "f").get_by_text("Bounds, unit").click()
+    row(page, "f").get_by_label("Never below").fill("0")
+    row(page, "f").get_by_label("Unit").fill("N")
+    row(page, "x").get_by_label("Noise SD").fill("sem")
+    row(page, "x").get_by_text("Counts, limits, angles").click()
+    row(page, "x").get_by_label("Top of the range").fill("3")
+    row(page, "sem").get_by_label("It is").select_option("input")
+    page.get_by_label("It began at", exact=True).fill("0")
+    page.get_by_role("button", name="Add a dose").click()
+    row(page, "Event 1").get_by_label("At the times").fill("0,5")
+    row(page, "Event 1").get_by_label("State").select_option("x'")
+    row(page, "Event 1").get_by_label("Amount").fill("kick")
+    row(page, "x'").get_by_label("Start value").click()
+    row(page, "kick").get_by_label("Value").fill("2")
+    page.get_by_role("button", name="Run the fit").click()
+    expect(row(page, "Event 1").get_by_role("alert")).to_contain_text("'0,5' is not a number")
+    page.get_by_text("More settings").click()
+    page.locator("#more").fill('{"seed": 7}')
+    row(page, "Event 1").get_by_label("At the times").fill("0.5, 1.5")
+    page.get_by_role("button", name="Run the fit").click()
+    assert fetched(service, page, "request") == {
+        "model": {"equations": {"x''": "pull + f"}, "definitions": {"pull": "-x"}, "units": {"f": "N"}},
+        "constants": {"kick": 2},
+        "varying": {"f": {"bounds": {"low": 0}}},
+        "observations": {"t": [1, 2, 3], "x": [0.5, 2, 3], "sem": [0.1, 0.2, 0.1]},
+        "start": 0,
+        "events": [{"at": [0.5, 1.5], "add": {"x'": "kick"}}],
+        "noise": {"observation": {"x": {"sd": "sem", "limits": {"low": 0.5, "high": 3}}}},
+        "seed": 7,
+        "label": "run 7.csv",
+    }
+
+
+def test_a_catalogue_model_brings_its_doses_and_limits(service, page):
+    page.goto(service.url + "/new")
+    page.get_by_label("Start from").select_option("repeated_doses")
+    page.evaluate(DROP, "t,level\n2,2.5\n4,2.1\n6,1.7\n")
+    expect(row(page, "level").get_by_label("Column")).to_have_value("level")
+    page.get_by_role("button", name="Run the fit").click()
+    request, example = fetched(service, page, "request"), catalogue()["repeated_doses"].request
+    assert all(request[key] == example[key] for key in ("constants", "start", "events", "initial", "noise"))
 
 
 def test_a_running_job_shows_progress_and_can_be_cancelled_and_deleted(service, page):

@@ -76,6 +76,12 @@ def test_equations_are_typed_one_on_each_line():
     assert model_from_text(text) == {"equations": {"x": "v", "v": "where(x >= 0, -x, 0)"}, "outputs": {"y": "x^2"}}
 
 
+def test_a_name_that_is_used_is_a_definition():
+    typed = model_from_text("pull = -k*x\nx″ = pull - x'\nrest = 1/k\ny = x'", ["2*rest", "1 +"])
+    assert typed["definitions"] == {"pull": "-k*x", "rest": "1/k"}
+    assert (typed["equations"], typed["outputs"]) == ({"x''": "pull - x'"}, {"y": "x'"})
+
+
 @pytest.mark.parametrize("line", ["x'' = -x", "x' = 2", "y' = 2 *", "y"])
 def test_a_faulty_equation_is_reported_with_its_line(line):
     with pytest.raises(RequestError, match="line 2"):

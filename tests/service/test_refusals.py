@@ -37,7 +37,7 @@ CASES = {
     "ragged": ({"json": paper_request(observations={"t": [0, 1], "p": [1]})}, "observations.p", "null"),
     "NaN": (with_text('"m": 10', '"m": NaN'), "constants.m", "finite"),
     "overflow": (with_text('"t": [0.0', '"t": [1e999'), "observations.t.0", "finite"),
-    "NUL in a label": ({"json": paper_request(label="a\0b")}, "label", "pattern"),
+    "NUL in a label": ({"json": paper_request(label="a\0b")}, "label", "remove it"),
     "long key": ({"json": paper_request(**{"k" * 500_000: 1})}, "k" * 59 + "…", "unknown key"),
     "broken JSON": ({"content": '{"model":\n?', "headers": JSON}, "", "line 2"),
     "no body": ({"headers": JSON}, "", "not valid JSON"),

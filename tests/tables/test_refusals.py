@@ -21,7 +21,7 @@ def fault(text, **spec):
     return caught.value.faults[0]
 
 
-@pytest.mark.parametrize("bad", ["oops", "1.2.3", "#DIV/0!", "inf", "1e999", "<0.01", "1_000", "10²", "3 mV", "ca. 3"])
+@pytest.mark.parametrize("bad", ["oops", "1.2.3", "#DIV/0!", "inf", "1e999", "<LOD", "1_000", "10²", "3 mV", "ca. 3"])
 @pytest.mark.parametrize("column", [0, 1])
 @pytest.mark.parametrize("row", [0, 1, 2, 4])
 def test_a_bad_cell_is_reported_with_its_line_and_column(bad, column, row):

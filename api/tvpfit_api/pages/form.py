@@ -1,7 +1,8 @@
 """The form for a new job, and what its script asks while it is filled in. These routes are no part of the API."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
@@ -9,12 +10,13 @@ from pydantic import BaseModel, Field
 from tvpfit.errors import Fault, RequestError, refusal, shorten
 from tvpfit.model.catalogue import catalogue
 from tvpfit.spec.base import validated
+from tvpfit.spec.expansion import expanded
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import TimeUnit
 from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
 from tvpfit.tables.matching import match
-from tvpfit.tables.observations import model_of
+from tvpfit.tables.observations import given_model
 from tvpfit.tables.sheet import Sheet
 from tvpfit_api.bodies import Body, Upload, compute
 from tvpfit_api.dependencies import Owner, TheService
@@ -34,6 +36,8 @@ class _Asked(BaseModel):
     """The part `spec` of what the script sends."""
 
     text: str = ""
+    # Those in start values, events and noise.
+    expressions: list[Annotated[str, Field(max_length=1_000)]] = Field([], max_length=1_000)
     reading: Reading = Reading()
     # The names to find columns for, and those that no column is to be taken for.
     names: list[str] = Field([], max_length=1_000)
@@ -44,19 +48,21 @@ def _asked(body: Body, limits: Limits) -> _Asked:
     return validated(_Asked, read_json(body.spec or b"{}", limits))
 
 
-def _described(model: Model) -> dict[str, Any]:
-    names = {"states": list(model.equations), "outputs": list(model.outputs), "parameters": parameters_of(model)}
-    return {"model": model.model_dump(), **names}
+def _described(model: Model, expressions: Sequence[str] = ()) -> dict[str, Any]:
+    full = expanded(model)
+    names = {"states": list(full.equations), "outputs": list(full.outputs), "drivers": parameters_of(full)}
+    return {"model": model.model_dump(), "parameters": parameters_of(full, expressions), **names}
 
 
 @router.get("/new")
 def form_page(request: Request, _: Owner) -> Response:
     entries = {
         name: entry.model_dump(include={"title", "description", "units"})
-        | _described(entry.model)
+        | _described(entry.model, list(entry.request.get("constants", {})))
         | {
             "text": text_of(entry.model),
             **{key: entry.request.get(key, {}) for key in ("constants", "varying", "initial", "noise")},
+            **{key: entry.request.get(key) for key in ("start", "steady", "events")},
         }
         for name, entry in catalogue().items()
     }
@@ -64,9 +70,10 @@ def form_page(request: Request, _: Owner) -> Response:
 
 
 def _typed(body: Body, limits: Limits) -> dict[str, Any]:
-    if len(text := _asked(body, limits).text) > _LONGEST_TEXT:
+    asked = _asked(body, limits)
+    if len(asked.text) > _LONGEST_TEXT:
         raise refusal(("model",), f"the form takes {_LONGEST_TEXT:,} characters; send a larger model to /v1/jobs.")
-    return _described(model_of({"model": model_from_text(text)}))
+    return _described(given_model({"model": model_from_text(asked.text, asked.expressions)}), asked.expressions)
 
 
 @helpers.post("/equations")

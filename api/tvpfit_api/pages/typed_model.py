@@ -1,44 +1,60 @@
 """A model as it is typed into the form: one equation on each line."""
 
 import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from tvpfit.errors import refusal, shorten
-from tvpfit.model.parser import EquationError, names_used, parse
+from tvpfit.model.parser import EquationError, names_used
 from tvpfit.spec.parts import Model
 
-_LEFT = re.compile(r"d(\w+) ?/ ?dt|(\w+) ?['’′]|(\w+)")
+_LEFT = re.compile(r"d(\w+) ?/ ?dt|(\w+'+)|(\w+)")
+_PRIMES = str.maketrans({"’": "'", "′": "'", "″": "''"})
 
 
-def model_from_text(text: str) -> dict[str, Any]:
-    """`x' = …` or `dx/dt = …` gives a state, and `y = …` an output."""
-    model: dict[str, dict[str, str]] = {"equations": {}, "outputs": {}}
-    for number, line in enumerate(text.splitlines(), start=1):
+def model_from_text(text: str, expressions: Sequence[str] = ()) -> dict[str, Any]:
+    """`x' = …`, `x'' = …` or `dx/dt = …` gives states. `y = …` is an output, or a definition if it is used: in another
+    line, or in the `expressions` of the rest of the form."""
+    equations, named, used = dict[str, str](), dict[str, str](), set(names_in_all(expressions))
+    for number, line in enumerate(text.translate(_PRIMES).splitlines(), start=1):
         left, equals, right = (part.strip() for part in line.partition("#")[0].partition("="))
         if not (left or equals):
             continue
-        if not (equals and (match := _LEFT.fullmatch(left))):
-            problem = "write x' = … for a state, or y = … for an output. A second derivative takes two states."
-            raise refusal(("model",), f"line {number}: {problem}")
-        name = match[1] or match[2] or match[3]
-        if any(name in names for names in model.values()):
+        if not (equals and (match := _LEFT.fullmatch(left.replace(" '", "'")))):
+            raise refusal(("model",), f"line {number}: write x' = … or x'' = … for a state, or y = … for an output.")
+        # A model's key for x'' is written as it is here, but that for x' is the state's name.
+        name = match[1] or match[3] or (match[2] if match[2].endswith("''") else match[2][:-1])
+        if name.rstrip("'") in {key.rstrip("'") for key in (*equations, *named)}:
             raise refusal(("model",), f"line {number}: '{shorten(name)}' has an equation already; keep one.")
         try:
-            parse(right)
+            used.update(names_used(right))
         except EquationError as error:
             raise refusal(("model",), f"line {number}, in '{shorten(right)}': {error}") from None
-        model["outputs" if match[3] else "equations"][name] = right
-    if not model["equations"]:
+        (named if match[3] else equations)[name] = right
+    if not equations:
         raise refusal(("model",), "give at least one state, as in x' = -k*x.")
-    return model
+    model = {"equations": equations, "outputs": {name: text for name, text in named.items() if name not in used}}
+    definitions = {name: text for name, text in named.items() if name in used}
+    return model | ({"definitions": definitions} if definitions else {})
 
 
 def text_of(model: Model) -> str:
-    sides = [*((f"{name}'", text) for name, text in model.equations.items()), *model.outputs.items()]
+    equations = ((name if name.endswith("''") else f"{name}'", text) for name, text in model.equations.items())
+    sides = [*model.definitions.items(), *equations, *model.outputs.items()]
     return "\n".join(f"{left} = {' '.join(text.split())}" for left, text in sides)
 
 
-def parameters_of(model: Model) -> list[str]:
-    """The names that the equations use and do not define, inputs among them."""
-    used = (name for text in (*model.equations.values(), *model.outputs.values()) for name in names_used(text))
-    return [name for name in dict.fromkeys(used) if name not in ("t", *model.equations, *model.outputs)]
+def names_in_all(expressions: Iterable[str]) -> list[str]:
+    """A faulty expression is passed over. Its fault is told, with its place, when the job is sent."""
+    names: list[str] = []
+    for text in expressions:
+        with suppress(EquationError):
+            names += names_used(text)
+    return list(dict.fromkeys(names))
+
+
+def parameters_of(model: Model, expressions: Sequence[str] = ()) -> list[str]:
+    """The names that an expanded model and other `expressions` use and do not define, inputs among them."""
+    used = names_in_all([*model.equations.values(), *model.outputs.values(), *model.definitions.values(), *expressions])
+    return [name for name in used if name not in ("t", *model.equations, *model.outputs, *model.definitions)]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from tvpfit.arrays import Floats, Ints
 from tvpfit.compiled import inlined, kernel
 from tvpfit.noise.log_normal import log_reading
+from tvpfit.noise.wrapped import unwrapped
 from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import CHUNK_STEPS, Links, disturb, move, observe, reset_counters
 from tvpfit.solve.plant import Lanes, Plant, copy_rows, lay_probes
@@ -147,8 +148,8 @@ def _update(
     members = ensemble.shape[1]
     anomalies, surprises, factor = scratch.predicted, scratch.surprises, scratch.factor
     for i in range(count):
-        value, sd = cells.values[first + i], noise[cells.columns[first + i]]
-        mean = _total(anomalies[i]) / members
+        mean, sd = _total(anomalies[i]) / members, noise[first + i]
+        value = unwrapped(cells.values[first + i], mean, cells.wraps[cells.columns[first + i]])
         for member in range(members):
             surprises[i, member] = value + sd * draws[i, member] - anomalies[i, member]
             anomalies[i, member] -= mean
@@ -239,7 +240,9 @@ def assimilate(
     log: Log,
     scratch: Scratch,
 ) -> None:
-    """Filter the nodes up to `stop`, or fewer if that is much work. `draws` are standard normal.
+    """Filter the nodes up to `stop`, or fewer if that is much work. `noise` is by cell.
+
+    `draws` are standard normal.
 
     `moves` are the walks', up to that for the node before `stop`.
     """
@@ -259,8 +262,8 @@ def assimilate(
             work += move(plant, lanes, links, states, unknowns, before, time, controls)
             counts[DRAW] += disturb(plant, states, process, time - before, draws[counts[DRAW] :])
             _cull(plant, ensemble, counts)
-        for first in range(cells.starts[node], cells.starts[node + 1], len(noise)):
-            count = min(len(noise), cells.starts[node + 1] - first)
+        for first in range(cells.starts[node], cells.starts[node + 1], len(cells.observables)):
+            count = min(len(cells.observables), cells.starts[node + 1] - first)
             while not counts[FAILED]:
                 observe(plant, lanes, links, states, unknowns, time, scratch.seen)
                 if _predict(cells, first, count, scratch.seen, scratch.predicted, ensemble[0]):

@@ -14,6 +14,7 @@ from tvpfit.compiled import LANES
 from tvpfit.draws import fast_normal, generator
 from tvpfit.errors import EstimationError
 from tvpfit.filter.assimilate import DRAW, FAILED, LOST, NODE, POINT, Log, Scratch, assimilate
+from tvpfit.problem.measured import rough_sds
 from tvpfit.problem.priors import draw
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.walk_rows import WalkRows
@@ -56,7 +57,8 @@ class EnsembleFilter:
         first_values = [unknowns[place][:1] for place in problem.places] if derivative else []
         self.walks, curves = WalkRows(problem), len(problem.curves) * bool(problem.walks)
         walks = [self.walks.first(members, self.rng)] if problem.walks else []
-        self.ensemble = np.concatenate([problem.starting_states(unknowns), *first_values, unknowns, *walks])
+        walking = dict(zip(problem.walks, walks[0][::3] if walks else (), strict=False))
+        self.ensemble = np.concatenate([problem.starting_states(unknowns, walking), *first_values, unknowns, *walks])
         self.controls = new_controls(-(-members // LANES))
 
         nodes, cells = len(problem.record.times), len(problem.record.cells.values)
@@ -104,14 +106,14 @@ class EnsembleFilter:
 
     def run(self, progress: Progress) -> "EnsembleFilter":
         problem, counts, members = self.problem, self.log.counts, self.ensemble.shape[1]
-        cells, noise, process = problem.record.cells, problem.noise.observation, problem.noise.total_process
+        cells, noise, process = problem.record.cells, rough_sds(problem), problem.noise.total_process
         links, moves = self.walks.linked(problem.links, self.walks.count), np.empty((0, 0, 0))
         arguments = (problem.plant(filter_tolerance(problem)), problem.lanes(), links, cells, noise, process)
         scratch = Scratch(
             seen=np.empty((self.log.running.shape[1], members)),
-            predicted=np.empty((len(noise), members)),
-            surprises=np.empty((len(noise), members)),
-            factor=np.empty(len(noise)),
+            predicted=np.empty((len(cells.observables), members)),
+            surprises=np.empty((len(cells.observables), members)),
+            factor=np.empty(len(cells.observables)),
             ahead=np.empty_like(self.states),
             walks=np.empty((self.walks.count, members)),
             controls=self.controls.copy(),
@@ -178,6 +180,10 @@ class EnsembleFilter:
             digest.update(repr((walk.order, walk.sd, walk.timescale)).encode())
         times, count = cells.times[:nodes], cells.starts[nodes]
         data = (times, cells.columns[:count], cells.values[:count], problem.drivers.at(times))
+        if problem.start or len(problem.changes) or problem.system.delays or problem.record.special:
+            changes = problem.changes[problem.changes[:, 0] < times[-1]].tolist()
+            more = (problem.start, changes, problem.system.extras, rough_sds(problem)[:count].tolist())
+            digest.update(repr(more).encode())
         for array in (
             *data,
             problem.noise.observation,

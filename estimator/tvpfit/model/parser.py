@@ -21,7 +21,7 @@ from tvpfit.model.tree import COMPARISONS, FUNCTIONS, Call, Name, Node, Number, 
 DEEPEST = 100
 _NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME.pattern})"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME.pattern}'*)"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
 )
 _SPELLINGS = {"ln": "log", "minimum": "min", "maximum": "max"} | {
@@ -153,7 +153,7 @@ class _Parser:
             return Number(value)
         if token.kind != "name":
             raise self.unexpected("a number, a name or '('")
-        if not is_name(token.text):
+        if not is_name(token.text.rstrip("'")):
             raise EquationError(f"{shorten(token.text)!r} at position {token.position} is no name; write x² as x^2.")
         self.tokens.pop()
         if self.take("("):

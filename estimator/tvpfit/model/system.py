@@ -1,7 +1,8 @@
 """A model with its names put in order, ready to compile."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -10,13 +11,13 @@ from tvpfit.arrays import Flags
 from tvpfit.model.codegen import Addresses, compile_source, source
 from tvpfit.model.parser import parse
 from tvpfit.model.timing import JUMPING, events, of_time_alone, root_of
-from tvpfit.model.tree import Call, Name, Node, call, names_in, substitute, walk
+from tvpfit.model.tree import Call, Name, Node, Number, call, names_in, substitute, walk
 from tvpfit.spec.parts import Model
 
 
 @dataclass(frozen=True)
 class System:
-    """The parameters of the compiled code are the constants, the inputs and the curves, in that order.
+    """The parameters of the compiled code are the constants, the inputs, the curves and the delayed inputs.
 
     A positive curve is passed as its logarithm.
     """
@@ -28,6 +29,11 @@ class System:
     curves: tuple[str, ...]
     positive: frozenset[str]
     counters: frozenset[str]
+    # By the name that stands in for each in the equations: an input, and the lag by which it is delayed.
+    delays: dict[str, tuple[str, Node]] = field(default_factory=dict)
+    amounts: tuple[Node, ...] = ()  # of events
+    # The curves that the equations see only within bounds.
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @cached_property
     def states(self) -> list[str]:
@@ -39,7 +45,7 @@ class System:
 
     @cached_property
     def parameters(self) -> list[str]:
-        return [*self.constants, *self.inputs, *self.curves]
+        return [*self.constants, *self.inputs, *self.curves, *self.delays]
 
     @cached_property
     def logged(self) -> Flags:
@@ -69,14 +75,24 @@ class System:
         return list(events(self.slopes.values(), self.constants))
 
     @cached_property
+    def extras(self) -> list[Node]:
+        """What the integrator needs beside the slopes: times at which to stop, lags, and the amounts of events."""
+        return [*self.events, *(lag for _, lag in self.delays.values()), *self.amounts]
+
+    @cached_property
     def addresses(self) -> Addresses:
         natural = self._natural(self.curves)
         slopes = {state: substitute(slope, natural) for state, slope in self.slopes.items()}
         outputs = [substitute(output, natural) for output in self.outputs.values()]
-        return compile_source(source(slopes, outputs, self.parameters, self.events))
+        return compile_source(source(slopes, outputs, self.parameters, [substitute(n, natural) for n in self.extras]))
 
     def _natural(self, curves: Iterable[str]) -> dict[str, Node]:
-        return {name: call("exp", Name(name)) for name in curves if name in self.positive}
+        natural: dict[str, Node] = {name: call("exp", Name(name)) for name in curves if name in self.positive}
+        for name, ends in self.bounds.items():
+            for function, end in zip(("max", "min"), ends, strict=True):
+                if math.isfinite(end) and name in curves:
+                    natural[name] = call(function, natural.get(name, Name(name)), Number(end))
+        return natural
 
     @cached_property
     def tracking(self) -> "System":
@@ -115,26 +131,36 @@ class System:
         return not self.counters.isdisjoint(self.in_reading[observable])
 
     def reaching(self, observed: Iterable[str]) -> set[str]:
-        """Every name on which the observed columns depend."""
+        """Every name on which the observed columns depend through the equations, and every one in an event."""
         waiting = [name for column in observed for name in self.in_reading[column]]
+        waiting += [name for amount in self.amounts for name in names_in(amount)]
         found: set[str] = set()
         while waiting:
             if (name := waiting.pop()) not in found:
                 found.add(name)
-                waiting += self.in_slope.get(name, [])
+                waiting += names_in(self.delays[name][1]) if name in self.delays else self.in_slope.get(name, [])
         return found
 
 
-def system_of(model: Model, constants: Iterable[str], curves: Iterable[str]) -> System:
-    return _system(model.model_dump_json(), tuple(sorted(constants)), tuple(curves))
+def system_of(model: Model, constants: Iterable[str], curves: Iterable[str], amounts: Iterable[Node] = ()) -> System:
+    return _system(model.model_dump_json(), tuple(sorted(constants)), tuple(curves), tuple(amounts))
 
 
 @lru_cache(maxsize=256)
-def _system(text: str, constants: tuple[str, ...], curves: tuple[str, ...]) -> System:
+def _system(text: str, constants: tuple[str, ...], curves: tuple[str, ...], amounts: tuple[Node, ...]) -> System:
     model = Model.model_validate_json(text)
+    delays: dict[Call, str] = {}
+
+    def undelayed(node: Node) -> Node:
+        if isinstance(node, Call) and node.function == "delay":
+            return Name(delays.setdefault(node, f"delay {len(delays)}"))
+        return Call(node.function, tuple(map(undelayed, node.arguments))) if isinstance(node, Call) else node
+
     return System(
-        slopes={state: parse(slope) for state, slope in model.equations.items()},
-        outputs={name: parse(output) for name, output in model.outputs.items()},
+        slopes={state: undelayed(parse(slope)) for state, slope in model.equations.items()},
+        outputs={name: undelayed(parse(output)) for name, output in model.outputs.items()},
+        delays={name: (names_in(node)[0], node.arguments[1]) for node, name in delays.items()},
+        amounts=amounts,
         constants=constants,
         inputs=dict(model.inputs),
         curves=curves,

@@ -60,6 +60,8 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {name: (1, getattr(np, na
     "min": (2, np.minimum),
     "max": (2, np.maximum),
     "where": (3, np.where),
+    # A system puts the input's past in its place.
+    "delay": (2, lambda value, _: value),
 }
 NUMPY = OPERATORS | COMPARISONS | {name: function for name, (_, function) in FUNCTIONS.items()}
 

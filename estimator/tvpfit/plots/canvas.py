@@ -77,6 +77,13 @@ class Canvas(Figure):
         size, alpha = (1.6, 0.4) if many else (3, 0.8)
         return axes.plot(x, y, "o", ms=size, mew=0, alpha=alpha, color=colour, rasterized=many, zorder=1.5)[0]
 
+    def crosses(self, axes: Axes, x: Floats, y: Numbers) -> None:
+        """Readings that were set aside. One off the scale sits on its edge, so that it does not flatten the rest."""
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high)
+        marks = axes.plot(x, np.clip(y, low, high), "x", ms=5, mew=1.2, color=VERMILION, clip_on=False, zorder=3)
+        self.keys["Set aside"] = marks[0]
+
     def _repr_png_(self) -> bytes:
         self.savefig(file := BytesIO(), format="png", dpi=110)
         return file.getvalue()
@@ -94,15 +101,18 @@ def _extremes(*series: Floats) -> Any:
     return np.unique(np.concatenate([[0, count - 1], *peaks]))
 
 
-def name_axis(axes: Axes, name: str) -> None:
-    axes.set_ylabel(shorten(name, 24), fontsize=LABEL, color=INK, **LITERAL)
+def name_axis(axes: Axes, name: str, unit: str | None = None) -> None:
+    axes.set_ylabel(
+        shorten(name, 24) + (f"\n({shorten(unit, 26)})" if unit else ""), fontsize=LABEL, color=INK, **LITERAL
+    )
 
 
 class TimeAxis:
     """Model time, or the calendar where the data had dates."""
 
     def __init__(self, result: Result, times: Numbers) -> None:
-        self._unit, self._start, self._scale = result.time_unit, 0.0, 1.0
+        self._unit = f"{result.time_unit}s" if result.time_unit else result.units.get("t")
+        self._start, self._scale = 0.0, 1.0
         self._epoch = None
         if result.epoch and result.time_unit:
             epoch, days = datetime.fromisoformat(result.epoch), SECONDS[result.time_unit] / SECONDS["day"]
@@ -124,7 +134,7 @@ class TimeAxis:
             axes.xaxis.get_offset_text().set_visible(False)
         last.update_datalim([(x, 0) for axes in column for x in axes.dataLim.intervalx], updatey=False)
         last.autoscale(axis="x")
-        label = f"Time ({self._unit}s)" if self._unit else "Time"
+        label = f"Time ({self._unit})" if self._unit else "Time"
         if self._epoch:
             locator = AutoDateLocator(minticks=2 + ticks // 5, maxticks=ticks)  # type: ignore[no-untyped-call]
             last.xaxis.set_major_locator(locator)

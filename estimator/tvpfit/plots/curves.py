@@ -31,10 +31,12 @@ def _stack(result: Result, bands: Mapping[str, Band], history: History | None, c
     for axes, name in zip(column, names, strict=True):
         band = bands[name]
         canvas.band(axes, time(result.grid), band.mean, band.lower, band.upper, colour, "Estimate")
-        name_axis(axes, name)
+        name_axis(axes, name, result.units.get(name))
         if history and (data := history.residuals.get(name)):
             key = "Data (thinned)" if history.thinned else "Data"
             canvas.keys[key] = canvas.points(axes, time(data.t), data.observed, INK)
+        if (fit := result.diagnostics.residuals.get(name)) and fit.outliers:
+            canvas.crosses(axes, time([cell.t for cell in fit.outliers]), [cell.value for cell in fit.outliers])
         if history and max(result.grid) > history.t[-1]:
             start, stop = time([max(history.t[-1], min(result.grid)), max(result.grid)])
             canvas.keys["Past the data"] = axes.axvspan(start, stop, color=PALE, lw=0, zorder=0)
@@ -97,7 +99,7 @@ def predictions(result: Result) -> Canvas:
             if (band := (run.states | run.varying).get(name)) is None:
                 continue
             canvas.band(axes, time(run.grid), band.mean, band.lower, band.upper, BLUE, "Prediction")
-            name_axis(axes, name)
+            name_axis(axes, name, result.units.get(name))
         if len(result.predictions) > 1:
             column[0].set_title(f"Prediction {number + 1} of {len(result.predictions)}", fontsize=LABEL, loc="right")
         time.mark(column, 9 if abreast == 1 else 5)

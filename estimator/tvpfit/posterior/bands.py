@@ -114,3 +114,18 @@ def widened(band: Floats, sd: Floats, positive: bool) -> Floats:
     mean, own, lower, upper = band
     lower, upper = mean - np.hypot(mean - lower, _Z * sd), mean + np.hypot(upper - mean, _Z * sd)
     return np.array([mean, np.hypot(own, sd), lower.clip(0) if positive else lower, upper])
+
+
+def within(band: Floats, low: float, high: float) -> Floats:
+    """Of a curve that rests on a bound wherever it would pass it."""
+    mean, sd = band[0], band[1].clip(1e-300)
+    below, above = ((end - mean) / sd for end in (low, high))
+    first, second = np.clip([below, above], -8, 8)
+    inside, bells = ndtr(second) - ndtr(first), np.exp(-(np.array([first, second]) ** 2) / 2) / np.sqrt(2 * np.pi)
+    shift = first * ndtr(first) + second * ndtr(-second) + bells[0] - bells[1]
+    squares = first**2 * ndtr(first) + second**2 * ndtr(-second) + inside + first * bells[0] - second * bells[1]
+    mean = (mean + sd * shift).clip(low, high)
+    lower, upper = band[2:].clip(low, high)
+    return np.array(
+        [mean, band[1] * np.sqrt((squares - shift**2).clip(0)), np.minimum(lower, mean), np.maximum(upper, mean)]
+    )

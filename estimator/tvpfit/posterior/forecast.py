@@ -11,9 +11,12 @@ from tvpfit.basis.walk import TO_LEGENDRE
 from tvpfit.compiled import LANES
 from tvpfit.draws import generator, matched_normal
 from tvpfit.errors import EstimationError
-from tvpfit.posterior.bands import batches, curve_band, sample_band
+from tvpfit.model.parser import parse
+from tvpfit.model.tree import evaluate
+from tvpfit.posterior.bands import batches, curve_band, sample_band, within
 from tvpfit.posterior.posterior import Loss, Members
 from tvpfit.problem.drivers import drivers_of
+from tvpfit.problem.events import amounts_of, changes_of
 from tvpfit.problem.priors import Scalar, draw, links_of, natural, scalar
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.times import Times
@@ -26,7 +29,9 @@ from tvpfit.refine.regression import Regression
 from tvpfit.refine.smooth import drawn_courses, smoothed
 from tvpfit.solve.ensemble import Links, trace
 from tvpfit.solve.integrate import new_controls
-from tvpfit.spec.parts import Scenario, Value
+from tvpfit.spec.expansion import written_out
+from tvpfit.spec.experiment import Scenario
+from tvpfit.spec.parts import Model, Value
 
 _TOLERANCE = 1e-7
 _MOST_ROWS_AHEAD = 200_000
@@ -94,6 +99,8 @@ def run_on(
     and `times` hold all nodes of the `past` from the first on.
     """
     problem, states, unknowns, _ = run.members
+    if problem.bounds:
+        problem = replace(problem, system=replace(problem.system, bounds=problem.bounds))
     members, process, rows = states.shape[1], problem.noise.total_process, WalkRows(problem)
     arguments = (
         problem.plant(_TOLERANCE),
@@ -196,8 +203,8 @@ def _from_inside(sample: Members, times: Floats, rng: np.random.Generator, progr
     return Run(members, problem.links, Past(nodes, np.concatenate(parts, axis=1)))
 
 
-def predict_scenario(sample: Members, scenario: Scenario, seed: int, progress: Progress) -> Outlook:
-    """The scenario's changes take effect when its run starts."""
+def predict_scenario(sample: Members, scenario: Scenario, model: Model, seed: int, progress: Progress) -> Outlook:
+    """The scenario's changes take effect when its run starts. `model` is the expanded one."""
     problem, unknowns = sample.problem, sample.unknowns
     system, record, members = problem.system, problem.record, unknowns.shape[1]
     times, rng, run = Times.of(scenario.grid, problem), generator(seed, 2), Run(sample, problem.links)
@@ -211,10 +218,21 @@ def predict_scenario(sample: Members, scenario: Scenario, seed: int, progress: P
         run = run._replace(members=sample._replace(states=problem.working_states(seen[-1, : len(system.states)])))
     values = problem.natural_states(run.members.states * (not all_given))
     for name, value in scenario.initial.items():
-        values[system.states.index(name)] = _drawn(name, value, problem, members, rng)
+        if not isinstance(value, str):
+            values[system.states.index(name)] = _drawn(name, value, problem, members, rng)
 
     # Changed constants are further unknowns, which are loaded last and so prevail.
     changed = [_drawn(name, value, problem, members, rng) for name, value in scenario.constants.items()]
+    estimated = natural(problem.links, unknowns)[problem.constant_places]
+    constants = problem.known | dict(
+        zip([*problem.constants, *scenario.constants], [*estimated, *changed], strict=True)
+    )
+    for name, value in scenario.initial.items():
+        if isinstance(value, str):
+            values[system.states.index(name)] = evaluate(parse(written_out(value, model)), constants)
+    if scenario.events is not None:
+        system = replace(system, amounts=tuple(amounts_of(scenario.events, model).values()))
+        problem = replace(problem, system=system, changes=changes_of(scenario.events, model, record))
     rows = [*problem.links.rows, *map(system.constants.index, scenario.constants)]
     links = links_of([*problem.scalars, *(Scalar(name, 0.0, 1.0) for name in scenario.constants)], rows)
     known = {
@@ -234,4 +252,6 @@ def predict_scenario(sample: Members, scenario: Scenario, seed: int, progress: P
         seen[:, :, observables + index] if curve.walk else curve_band(problem, index, times.local, mean, root, unknowns)
         for index, curve in enumerate(problem.curves)
     ]
+    for name, ends in problem.bounds.items():
+        curves[system.curves.index(name)] = within(curves[system.curves.index(name)], *ends)
     return Outlook(times, seen[:, :, :observables], curves, lost)

@@ -131,6 +131,10 @@ class _View:
         own = problem.natural_states(states[:, : len(system.states)].transpose(1, 0, 2))
         names |= dict(zip(system.states, own, strict=True))
         names |= dict(zip(system.inputs, problem.drivers.at(now).T[:, :, None], strict=True))
+        for name, (source, lag) in system.delays.items():
+            names[name] = problem.drivers.at(now[:, None] - evaluate(lag, names))[
+                ..., list(system.inputs).index(source)
+            ]
         names["t"] = problem.record.origin + now[:, None]
         for index, (curve, place) in enumerate(zip(problem.curves, problem.places, strict=True)):
             if any(curve.name in system.in_reading[output] for output in system.outputs):

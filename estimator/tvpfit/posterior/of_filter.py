@@ -59,6 +59,7 @@ def posterior_of_filter(
         members=members,
         residuals=residuals,
         verdicts=verdicts,
+        rough=[False] * len(verdicts),
         log_evidence=float(-misfit / 2 - np.log(log.spreads).sum() - record.log_jacobian),
         candidates=candidates_of(found),
         doubts=Doubts(

@@ -61,6 +61,7 @@ def posterior_of_refinement(
         members=first.members,
         residuals=fit.residuals,
         verdicts=fit.verdicts,
+        rough=(2 * fit.freedom < problem.record.counts).tolist(),
         log_evidence=fit.log_evidence,
         candidates=candidates_of(found),
         doubts=Doubts(

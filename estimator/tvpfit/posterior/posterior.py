@@ -62,6 +62,7 @@ class Doubts:
     ambiguities: list[Ambiguity] = field(default_factory=list)
     limits: dict[str, list[str]] = field(default_factory=dict)  # by curve, what it needs more of than it got
     outside_calibration: list[str] = field(default_factory=list)
+    past_bounds: list[str] = field(default_factory=list)
     thin_calibration: bool = False
     too_few_members: bool = False
     collapsed: bool = False
@@ -82,6 +83,7 @@ class Posterior:
     members: Members
     residuals: list[Floats]
     verdicts: list[Verdict]
+    rough: list[bool]  # by column: whether the fit has taken up most of its degrees of freedom
     log_evidence: float
     candidates: list[Candidate]
     doubts: Doubts

@@ -20,10 +20,17 @@ class Drivers(NamedTuple):
     values: Floats
     slopes: Floats
 
+    @property
+    def jumps(self) -> Floats:
+        """The first knot, and those at which an input is not where the piece before led."""
+        reached = self.values[:-1] + self.slopes[:-1] * np.diff(self.knots)[:, None]
+        moved = np.abs(self.values[1:] - reached) > 1e-9 * np.abs(self.values).max(axis=0)
+        return np.asarray(self.knots[np.append(True, moved.any(axis=1))])
+
     def at(self, times: Floats) -> Floats:
         """Times × inputs."""
         piece = np.searchsorted(self.knots, times, side="right") - 1
-        return self.values[piece] + self.slopes[piece] * (times - self.knots[piece])[:, None]
+        return self.values[piece] + self.slopes[piece] * (times - self.knots[piece])[..., None]
 
 
 def drivers_of(system: System, record: Record, known: Mapping[str, float], start: float, stop: float) -> Drivers:

@@ -1,7 +1,7 @@
 """One fully stated estimation problem. Searches make new ones with `dataclasses.replace`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,33 +13,39 @@ from tvpfit.problem.borrowed import Borrowed
 from tvpfit.problem.drivers import Drivers
 from tvpfit.problem.priors import Curve, Scalar, links_of, natural
 from tvpfit.problem.record import Record, Series
+from tvpfit.problem.start import Start, at_rest, values_of
 from tvpfit.solve.ensemble import Links
 from tvpfit.solve.integrate import with_integrator
 from tvpfit.solve.plant import LEAST, Lanes, Plant, lanes_for
 
 # A drift's size and memory are each found to about a tenth of the range that was open to them.
 _DRIFT_COST = 4.6
+_REST_TOLERANCE = 1e-9
 _PRIORS = ("scalars", "names", "places", "links", "unshifted_centre", "centre", "root")
 
 
 @dataclass(frozen=True)
 class NoiseLevels:
     observation: Floats  # by column
+    relative: Floats  # by column: a further part in proportion to the value, beside an sd or a count's own
     floors: Floats  # below which that is not estimated
     pooled: Floats  # 2 × columns: the degrees of freedom and the sum of squares that other runs add to its estimate
     process: Floats  # absolute and relative, by state
     # Which of the above are to be estimated.
     open_observation: Flags
+    open_relative: Flags
     open_process: Flags
     # Process noise that refinement adds, to keep a sensitive trajectory near the data.
     inflation: Floats
     # By column, a correlated error that a poor fit leaves: its sd in units of the noise, and how long it lasts.
     drift: Floats
     memory: Floats
+    # The states that an sd depends on, at each row's time. They follow the fit only between descents.
+    states: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def is_open(self) -> bool:
-        return bool(self.open_observation.any() or self.open_process.any())
+        return bool(self.open_observation.any() or self.open_relative.any() or self.open_process.any())
 
     @cached_property
     def total_process(self) -> Floats:
@@ -53,7 +59,9 @@ class Problem:
     system: System
     record: Record
     drivers: Drivers
+    changes: Floats  # the table of events
     known: dict[str, float]  # constants and initial states
+    start: Start
     initial: dict[str, Scalar]
     constants: dict[str, Scalar]
     curves: tuple[Curve, ...]
@@ -68,11 +76,12 @@ class Problem:
     # A root of the covariance of constants that a calibration gave: constants × columns. Their priors have no width, so
     # the fit leaves them as they are, and only the bands take in their doubt.
     held: Floats | None = None
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)  # by curve
 
     def with_curve(self, index: int, curve: Curve) -> "Problem":
         return replace(self, curves=(*self.curves[:index], curve, *self.curves[index + 1 :]))
 
-    def with_noise(self, **changes: Floats | Flags) -> "Problem":
+    def with_noise(self, **changes: Floats | Flags | dict[str, Floats]) -> "Problem":
         return self._sharing_priors(replace(self, noise=replace(self.noise, **changes)))  # type: ignore[arg-type]
 
     def with_walks(self, walks: Mapping[int, Walk]) -> "Problem":
@@ -93,6 +102,13 @@ class Problem:
     def cost(self) -> float:
         """The log evidence that all choices cost."""
         return sum(curve.cost for curve in self.curves) + _DRIFT_COST * int(np.count_nonzero(self.noise.drift))
+
+    @property
+    def open_plain(self) -> Flags:
+        """The columns whose one sd is tuned in the linear model."""
+        opened = self.noise.open_observation.copy()
+        opened[self.record.special] = False
+        return opened
 
     @cached_property
     def is_stochastic(self) -> bool:
@@ -164,13 +180,47 @@ class Problem:
         """The inverse of `whitened`."""
         return self.centre + self.root @ position
 
-    def starting_states(self, unknowns: Floats) -> Floats:
-        """States × members at the origin, in working coordinates, from unknowns × members."""
-        states = np.empty((len(self.system.states), unknowns.shape[1]))
-        values = dict(zip(self.initial, natural(self.links, unknowns), strict=False))
-        for row, state in enumerate(self.system.states):
-            states[row] = values[state] if state in values else self.known.get(state, 0.0)
+    @property
+    def typical_constants(self) -> dict[str, float]:
+        values = natural(self.links, self.unshifted_centre)[self.constant_places]
+        return self.known | dict(zip(self.constants, values.tolist(), strict=True))
+
+    def starting_states(self, unknowns: Floats, walks: Mapping[int, Floats] = {}) -> Floats:
+        """States × members at the origin, in working coordinates, from unknowns × members and the walks' values."""
+        return self.started(*self.start_parts(natural(self.links, unknowns), walks))
+
+    def start_parts(self, values: Floats, walks: Mapping[int, Floats]) -> tuple[Floats, Floats, Floats]:
+        """What the start depends on, from the unknowns' values: initial states, constants, and curves at the origin."""
+        curves = np.zeros((len(self.curves), values.shape[1]))
+        for index, (curve, place) in enumerate(zip(self.curves, self.places, strict=True) if self.start.rest else ()):
+            curves[index] = curve.basis.values(np.zeros(1), values[place])[0] + walks.get(index, 0)
+        return values[: len(self.initial)], values[self.constant_places], curves
+
+    def started(self, initial: Floats, estimated: Floats, curves: Floats) -> Floats:
+        system, members = self.system, initial.shape[1]
+        states, given = (
+            np.zeros((len(system.states), members)),
+            self.known | dict(zip(self.initial, initial, strict=True)),
+        )
+        if self.start:
+            constants = {name: np.full(members, self.known.get(name, 0.0)) for name in system.constants}
+            constants |= dict(zip(self.constants, estimated, strict=True))
+            given |= values_of(self.start.expressions, constants, members)
+            states = self._at_rest(constants, curves) if self.start.rest else states
+        for row, state in enumerate(system.states):
+            states[row] = given.get(state, states[row])
         return self.working_states(states)
+
+    def _at_rest(self, constants: dict[str, Floats], curves: Floats) -> Floats:
+        system, members, rest = self.system, curves.shape[1], self.start.rest
+        assert rest
+        states = self.working_states(np.array(list(values_of(rest.states, constants, members).values())))
+        before = constants | values_of(rest.constants, constants, members)
+        rows = [system.parameters.index(name) for name in (*before, *system.curves)]
+        parameters = np.vstack([*before.values(), curves])
+        return self.natural_states(
+            at_rest(self.plant(_REST_TOLERANCE), self.lanes(), rows, parameters, states, self.record.span)
+        )
 
     def working_states(self, states: Floats) -> Floats:
         result, logged = states.copy(), self.system.logged
@@ -219,6 +269,12 @@ class Problem:
             logged=system.logged,
             counted=system.counted,
             rough=bool(system.jumps),
+            stops=len(system.events),
+            delayed=np.array([list(system.inputs).index(name) for name, _ in system.delays.values()], dtype=np.int64),
+            first_delayed=len(system.parameters) - len(system.delays),
+            jumps=self.drivers.jumps if system.delays else self.drivers.knots,
+            changes=self.changes,
+            frozen=False,
         )
         return with_integrator(plant)
 
@@ -235,5 +291,5 @@ class Problem:
             parameters[rows[rows >= 0]] = natural(self.links, point)[rows >= 0]
         probed = len(self.curves) if self.walks or point is not None else 0
         return lanes_for(
-            len(system.states), len(system.observables), parameters, probed, len(system.events), point is not None
+            len(system.states), len(system.observables), parameters, probed, len(system.extras), point is not None
         )

@@ -8,10 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.arrays import Flags, Floats, Ints
-from tvpfit.model.system import System
-from tvpfit.spec.observations import model_time
-from tvpfit.spec.parts import Relative
-from tvpfit.spec.request import Request
+from tvpfit.spec.noise import Measurement
 
 
 class Cells(NamedTuple):
@@ -23,7 +20,8 @@ class Cells(NamedTuple):
     values: Floats  # logarithms where the noise is relative
     slots: Ints
     observables: Ints  # by column
-    relative: Flags  # by column
+    relative: Flags  # by column: whether it is on the log scale
+    wraps: Floats  # by column: a full turn, or 0
 
 
 class Series(NamedTuple):
@@ -46,6 +44,28 @@ def rough_noise(readings: Floats) -> float:
     return min(guesses) or 0.01 * float(np.abs(readings).max()) or 1.0
 
 
+class SetAside(NamedTuple):
+    """Wild readings of one column."""
+
+    rows: Ints  # counted in order of time
+    times: Floats
+    values: Floats
+
+
+# By column, the rows to set aside.
+Aside = dict[str, list[int]]
+
+
+def _is_plain(how: Measurement) -> bool:
+    given = [level for level in (how.sd, how.relative) if level is not None]
+    return not (how.counts or how.limits) and len(given) == 1 and (given[0] == "auto" or isinstance(given[0], float))
+
+
+def on_scale(values: Floats, how: Measurement) -> Floats:
+    """Where the noise is nearest to normal and even. A count of 0 is taken as a half."""
+    return np.log(values + 0.5) if how.counts else np.log(values) if how.is_log_normal else values
+
+
 @dataclass(frozen=True)
 class Record:
     origin: float
@@ -54,6 +74,24 @@ class Record:
     cells: Cells
     columns: dict[str, Series]
     inputs: dict[str, Series]
+    # By column: how it was measured, where its values are limits that were passed (−1 or 1), and its cells' rows.
+    measurements: list[Measurement]
+    sides: list[Ints]
+    rows_of: dict[str, Ints]
+    beside: dict[str, dict[str, Floats]]  # what its sd takes from the same rows
+    aside: dict[str, SetAside]  # only the columns that have any
+
+    @cached_property
+    def may_drift(self) -> list[bool]:
+        """By column. A drift's size is told in units of the noise, so that has to have one size."""
+        return [
+            how.drift is not False and _is_plain(how.model_copy(update={"limits": None})) for how in self.measurements
+        ]
+
+    @cached_property
+    def special(self) -> list[int]:
+        """The columns whose noise is not plainly normal, of one sd on their scale."""
+        return [index for index, how in enumerate(self.measurements) if not _is_plain(how)]
 
     @property
     def times(self) -> Floats:
@@ -82,7 +120,8 @@ class Record:
     @cached_property
     def log_jacobian(self) -> float:
         """What turns the density of logged readings into that of the values measured."""
-        return float(self.cells.values[self.cells.relative[self.cells.columns]].sum())
+        logged = (index for index, how in enumerate(self.measurements) if how.is_log_normal)
+        return float(sum(self.readings(index)[self.sides[index] == 0].sum() for index in logged))
 
     @cached_property
     def noise_floors(self) -> Floats:
@@ -95,8 +134,7 @@ class Record:
 
     def readings(self, column: int) -> Floats:
         """A column's values on the scale of its noise."""
-        values = list(self.columns.values())[column].values
-        return np.log(values) if self.cells.relative[column] else values
+        return on_scale(list(self.columns.values())[column].values, self.measurements[column])
 
     def on_nodes(self, times: Floats) -> Cells:
         """The same cells on more nodes."""
@@ -108,39 +146,3 @@ class Record:
         local, slack = times - self.origin, 1e-12 * self.span + 1e-15 * abs(self.origin)
         nearest = self.times.take(self.times.searchsorted(local - slack), mode="clip")
         return np.where(abs(nearest - local) <= slack, nearest, local)
-
-
-def read_record(request: Request, system: System) -> Record:
-    stamps, epoch = model_time(request.observations["t"], request.time_unit)
-    order = stamps.argsort(kind="stable")
-    origin = float(stamps[order[0]])
-    times = stamps[order] - origin
-    table = {
-        name: np.array(request.observations[name], dtype=np.float64)[order]
-        for name in (*system.observables, *system.inputs)
-        if name in request.observations
-    }
-    for name in table.keys() - system.inputs.keys():
-        # A count in the first row was gathered before the model starts.
-        if system.is_count(name):
-            table[name][times == 0] = np.nan
-    filled = {name: ~np.isnan(column) for name, column in table.items()}
-    series = {name: Series(times[kept], table[name][kept]) for name, kept in filled.items() if kept.any()}
-    columns = {name: series[name] for name in system.observables if name in series}
-    relative = np.array([isinstance(request.noise.observation.get(name), Relative) for name in columns], dtype=bool)
-
-    present = np.array([filled[name] for name in columns])
-    row, column = present.T.nonzero()
-    slots = (present.cumsum().reshape(present.shape) - 1)[column, row]
-    readings = [np.log(s.values) if logged else s.values for s, logged in zip(columns.values(), relative, strict=True)]
-    firsts = np.concatenate([[True], times[1:] > times[:-1], [True]]).nonzero()[0]
-    cells = Cells(
-        times=times[firsts[:-1]],
-        starts=row.searchsorted(firsts),
-        columns=np.ascontiguousarray(column),
-        values=np.concatenate(readings)[slots],
-        slots=slots,
-        observables=np.array([system.observables.index(name) for name in columns]),
-        relative=relative,
-    )
-    return Record(origin, epoch, len(times), cells, columns, {name: series[name] for name in system.inputs})

@@ -9,17 +9,28 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.walk import Walk
+from tvpfit.model.parser import parse
 from tvpfit.model.system import System, system_of
+from tvpfit.model.tree import Node, Number, evaluate
 from tvpfit.problem import scales
 from tvpfit.problem.drivers import Drivers, drivers_of
+from tvpfit.problem.events import amounts_of, changes_of
 from tvpfit.problem.forms import curve_of
 from tvpfit.problem.priors import Level, level_of, moments_of, scalar
 from tvpfit.problem.problem import NoiseLevels, Problem
-from tvpfit.problem.record import Record, read_record, rough_noise
+from tvpfit.problem.reading import read_record
+from tvpfit.problem.record import Aside, Record, rough_noise
 from tvpfit.problem.settings import Settings
+from tvpfit.problem.start import Rest, Start
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
-from tvpfit.spec.parts import Noise, Normal, Relative, Value, Varying, WalkSettings, grid_times
+from tvpfit.spec.expansion import written_out
+from tvpfit.spec.experiment import Initial, Steady
+from tvpfit.spec.noise import Noise, Relative
+from tvpfit.spec.parts import Model, Normal, Value, Varying, WalkSettings, grid_times
 from tvpfit.spec.request import Request
+
+# A first guess at noise in proportion to the value.
+_FIRST_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,39 +41,52 @@ class Experiment:
     record: Record
     drivers: Drivers
     constants: dict[str, Value]
+    model: Model  # expanded
+    changes: Floats
+    steady: Steady | None
 
 
-def resolve(request: Request) -> Experiment:
-    system = system_of(request.system, request.constants, request.varying)
-    record = read_record(request, system)
+def resolve(request: Request, aside: Aside | None = None) -> Experiment:
+    model, steady = request.system, Steady() if request.steady is True else request.steady or None
+    system = system_of(model, request.constants, request.varying, amounts_of(request.events, model).values())
+    record = read_record(request, system, aside)
     known = {name: value for name, value in request.constants.items() if isinstance(value, float)}
+    drivers = drivers_of(system, record, known, 0.0, _horizon(request, record))
     return Experiment(
-        system, record, drivers_of(system, record, known, 0.0, _horizon(request, record)), request.constants
+        system, record, drivers, request.constants, model, changes_of(request.events, model, record), steady
     )
 
 
 class Posed(NamedTuple):
     problem: Problem
-    initial: dict[str, Value]  # as given, with the defaults
+    initial: dict[str, Initial]  # as given, with the defaults
     unscaled: list[str]  # states and curves whose size nothing revealed
 
 
 def pose(experiment: Experiment, settings: Settings) -> Posed:
     system, record, constants = experiment.system, experiment.record, experiment.constants
     levels = {name: _stated_level(spec, name in system.positive) for name, spec in settings.varying.items()}
-    initial = {state: settings.initial[state] for state in system.states if state in settings.initial}
-    missing = [state for state in system.states if state not in initial and state not in system.counters]
+    given = {state: settings.initial[state] for state in system.states if state in settings.initial}
+    initial = {state: value for state, value in given.items() if not isinstance(value, str)}
+    expressions = {state: _node(value, experiment) for state, value in given.items() if isinstance(value, str)}
+    missing = [state for state in system.states if state not in given and state not in system.counters]
 
     typical = {name: _typical(value) for name, value in (constants | initial).items()}
     typical |= {name: scales.typical_value(series.values) for name, series in record.inputs.items()}
     typical |= {name: _typical_level(level, name in system.positive) for name, level in levels.items() if level}
+    typical |= {name: typical[source] for name, (source, _) in system.delays.items()}
+    typical |= {state: float(np.nan_to_num(evaluate(node, typical))) for state, node in expressions.items()}
+    for _, _, row, _, _, amount in experiment.changes[:: len(experiment.changes) // 100 + 1]:
+        typical[system.states[int(row)]] = max(typical.get(system.states[int(row)], 0.0), amount, key=abs)
     typical["t"] = record.origin + float(record.times[1])
     sizes: dict[str, float] = {}
     if missing or None in levels.values():
         observed = {name: scales.typical_value(series.values) for name, series in record.columns.items()}
         sizes = scales.hidden_sizes(system, record, typical | observed | {"t": record.origin + record.span / 2})
     unscaled = [name for name in (*missing, *(name for name in levels if not levels[name])) if name not in sizes]
-    initial |= {state: _default_initial(state, system, record, abs(sizes.get(state, 1.0))) for state in missing}
+    defaults = {state: _default_initial(state, system, record, abs(sizes.get(state, 1.0))) for state in missing}
+    rest = _rest(experiment, given, defaults) if experiment.steady else None
+    initial |= {} if rest else defaults
     # The single pass sizes its tolerance without the data, so that later rows do not change how earlier ones ran.
     time = max(record.spacing, record.span / 100) if settings.filter.refine else float(record.times[1])
     state_sizes = scales.state_sizes(system, typical | sizes, time)
@@ -90,15 +114,31 @@ def pose(experiment: Experiment, settings: Settings) -> Posed:
         system=system,
         record=record,
         drivers=experiment.drivers,
+        changes=experiment.changes,
         known=known,
+        start=Start(expressions, rest),
         initial={state: estimated[state] for state in system.states if state in estimated},
         constants={name: estimated[name] for name in system.constants if name in estimated},
         curves=tuple(curves),
         noise=_noise(settings.noise, system, record, spreads),
         sizes=state_sizes,
         spreads=spreads,
+        bounds={name: spec.bounds.interval for name, spec in settings.varying.items() if spec.bounds},
     )
-    return Posed(problem, initial, unscaled)
+    return Posed(problem, given | initial, unscaled)
+
+
+def _node(value: Initial, experiment: Experiment) -> Node:
+    return parse(written_out(value, experiment.model)) if isinstance(value, str) else Number(moments_of(value)[0])
+
+
+def _rest(experiment: Experiment, given: Mapping[str, Initial], defaults: Mapping[str, Normal]) -> Rest:
+    assert experiment.steady
+    seeds = {**defaults, **given, **experiment.steady.initial}
+    return Rest(
+        {name: _node(value, experiment) for name, value in experiment.steady.constants.items()},
+        {state: _node(seeds.get(state, 0.0), experiment) for state in experiment.system.states},
+    )
 
 
 def pose_settled(experiment: Experiment, choices: Settings, walks: Mapping[int, Walk]) -> Problem:
@@ -133,7 +173,7 @@ def _stated_level(spec: Varying, positive: bool) -> Level | None:
     if spec.prior:
         centre, sd = moments_of(spec.prior)
         return Level(centre, sd, sd)
-    return level_of(spec.range, positive) if spec.range else None
+    return level_of(spec.likely_range, positive) if spec.likely_range else None
 
 
 def _default_level(size: float, positive: bool) -> Level:
@@ -169,8 +209,11 @@ def _level(setting: Any) -> Any:
 
 
 def _noise(noise: Noise, system: System, record: Record, spreads: Floats) -> NoiseLevels:
-    given = [_level(noise.observation.get(name, "auto")) for name in record.columns]
-    observation = [rough_noise(record.readings(i)) if sd == "auto" else sd for i, sd in enumerate(given)]
+    measured = [noise.of(name) for name in record.columns]
+    given = [how.relative if how.is_log_normal else how.sd for how in measured]
+    shares = [None if how.is_log_normal else how.relative for how in measured]
+    # Of an expression or of counts this is only the order of magnitude.
+    observation = [sd if isinstance(sd, float) else rough_noise(record.readings(i)) for i, sd in enumerate(given)]
     process, open_process = np.zeros((2, len(system.states))), np.zeros((2, len(system.states)), dtype=bool)
     for state, setting in noise.process.items():
         place = RELATIVE if isinstance(setting, Relative) else ABSOLUTE, system.states.index(state)
@@ -182,6 +225,10 @@ def _noise(noise: Noise, system: System, record: Record, spreads: Floats) -> Noi
     return NoiseLevels(
         observation=np.array(observation, dtype=np.float64),
         floors=record.noise_floors if "auto" in given else np.zeros(len(given)),
+        relative=np.array(
+            [share if isinstance(share, float) else _FIRST_SHARE * (share == "auto") for share in shares]
+        ),
+        open_relative=np.array([share == "auto" for share in shares]),
         pooled=np.zeros((2, len(given))),
         process=process,
         open_observation=np.array([sd == "auto" for sd in given]),

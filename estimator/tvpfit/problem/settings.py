@@ -3,13 +3,15 @@
 from typing import Any
 
 from tvpfit.spec.base import Part
-from tvpfit.spec.parts import Filter, Noise, Value, Varying
+from tvpfit.spec.experiment import Initial
+from tvpfit.spec.noise import Noise
+from tvpfit.spec.parts import Filter, Varying
 from tvpfit.spec.request import Request
 
 
 class Settings(Part):
     varying: dict[str, Varying]
-    initial: dict[str, Value]
+    initial: dict[str, Initial]
     noise: Noise
     filter: Filter
     seed: int

@@ -7,6 +7,7 @@ noise is added and taken away again rung by rung. On a chaotic system the best r
 
 import math
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -136,13 +137,17 @@ def relinearised(fit: LocalPosterior, progress: Progress) -> LocalPosterior:
 def may_drift(fit: LocalPosterior) -> bool:
     """Whether a drift is worth trying."""
     affordable = len(fit.mean) <= _MOST_BESIDE_DRIFT
-    return affordable and not fit.problem.noise.drift.any() and any(verdict.drifts for verdict in fit.verdicts)
+    return (
+        affordable
+        and not fit.problem.noise.drift.any()
+        and any(verdict.drifts for verdict in compress(fit.verdicts, fit.problem.record.may_drift))
+    )
 
 
 def with_drift(fit: LocalPosterior) -> Problem:
     """With a first guess at a drift in each column whose residuals show one."""
     record = fit.problem.record
-    drift = np.array([max(verdict.misfit, 1.0) * verdict.drifts for verdict in fit.verdicts])
+    drift = np.array([max(verdict.misfit, 1.0) * verdict.drifts for verdict in fit.verdicts]) * record.may_drift
     # A drift could take the white noise for its own too. Differences of the residuals show how much there is.
     white = np.array([rough_noise(residuals) for residuals in fit.residuals]) * fit.problem.noise.observation
     floors = np.maximum(fit.problem.noise.floors, (drift > 0) * white / 2)

@@ -44,7 +44,11 @@ def _misfit(trial: Regression, spreads: Floats) -> float:
     """With the innovations' sds held at `spreads`, as the gradient assumes."""
     position = trial.problem.whitened(trial.point)
     if not trial.problem.is_stochastic:
-        return float(trial.gram[-1, -1] + position @ position)
+        return float(
+            trial.gram[-1, -1] + position @ position + 2 * trial.log_spread * bool(trial.problem.record.special)
+        )
+    if trial.problem.record.special:
+        return float(trial.gram[-1, -1] + position @ position + 2 * trial.log_spread)
     innovations = np.append(trial.rows[:, -1] * trial.space.kalman.spreads / spreads, trial.borrowed_rows[:, -1])
     return float(innovations @ innovations + position @ position)
 
@@ -135,10 +139,18 @@ def tune(regression: Regression, steps: int = 30) -> Regression:
     return regression
 
 
+def noise_change(before: Problem, after: Problem) -> float:
+    """The most that a level of the readings' noise differs, in the logarithm."""
+    old, new = (np.append(each.noise.observation, each.noise.relative + 1e-300) for each in (before, after))
+    return float(np.abs(np.log(new / old)).max())
+
+
 def settle(evaluate: Evaluate, problem: Problem, start: Floats) -> LocalPosterior | None:
     """Descend and tune in turn until neither moves the answer."""
     noise = problem.noise
-    done = not (noise.is_open or noise.drift.any() or any(curve.shrink for curve in problem.curves))
+    done = not (
+        noise.is_open or problem.record.special or noise.drift.any() or any(curve.shrink for curve in problem.curves)
+    )
     last: LocalPosterior | None = None
     for turn in range(7):
         found = descend(evaluate, problem, start, enough=0.01 if done else 0.3)
@@ -149,7 +161,8 @@ def settle(evaluate: Evaluate, problem: Problem, start: Floats) -> LocalPosterio
         if done or (turn > 1 and not converged):
             break
         tuned = tune(regression)
-        change = np.abs(np.log(tuned.problem.noise.observation / regression.problem.noise.observation)).max()
+        problem = tuned.with_fitted_noise()
+        change = noise_change(regression.problem, problem)
         moved = tuned.mean - regression.mean
         done = turn == 5 or (
             change < 0.03
@@ -157,6 +170,6 @@ def settle(evaluate: Evaluate, problem: Problem, start: Floats) -> LocalPosterio
             and abs(tuned.log_evidence() - regression.log_evidence()) < 1
         )
         start = tuned.mean if converged else tuned.point
-        problem, start = rescaled(tuned.problem, start, tuned.growth(start))
+        problem, start = rescaled(problem, start, tuned.growth(start))
         del found, regression, tuned
     return last

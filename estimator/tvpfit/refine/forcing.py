@@ -93,12 +93,12 @@ class Forcing:
         states, fixed, constants = len(system.states), problem.constant_places.stop, problem.constant_places
         pushes = np.zeros((nodes.stop - nodes.start, states, len(self.point) + 1))
         direct = np.zeros((cells.stop - cells.start, len(self.point) + 1))
-        swept, slopes = natural(track.problem.links, track.point), link_slopes(track.problem.links, track.point)
-        for column, row in enumerate(map(system.states.index, problem.initial if nodes.start == 0 else ())):
-            pushes[0, row, column] = slopes[column] / (max(swept[column], 1e-300) if system.logged[row] else 1)
+        slopes = link_slopes(track.problem.links, track.point)
+        if nodes.start == 0:
+            pushes[0, :, : len(problem.initial)] = track.start_slopes * slopes[: len(problem.initial)]
         own = slice(states, states + len(problem.constants))
         pushes[:, :, constants] = tape.transitions[nodes, :, own] * slopes[constants]
-        direct[:, constants], direct[:, -1] = tape.slopes[cells, own] * slopes[constants], tape.residuals[cells]
+        direct[:, constants], direct[:, -1] = tape.slopes[cells, own] * slopes[constants], track.residuals[cells]
         if len(tape.defects):
             pushes[:, :, -1] = -tape.defects[nodes]
         values, slopes = natural(problem.links, self.point), link_slopes(problem.links, self.point)

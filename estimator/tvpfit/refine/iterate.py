@@ -14,13 +14,14 @@ from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Series
 from tvpfit.progress import Progress
 from tvpfit.refine.anneal import MOST_INFLATION, inflated
-from tvpfit.refine.descend import descend, marginalised, trust_step, tune
+from tvpfit.refine.descend import descend, marginalised, noise_change, trust_step, tune
 from tvpfit.refine.local import LocalPosterior, local_posterior, rescaled
 from tvpfit.refine.regression import Regression
 from tvpfit.refine.smooth import best_course
 from tvpfit.refine.sweeper import Sweeper
 
 _MOST_TURNS = 40
+_NOISE_SETTLED = 0.02
 # The linear model says little of a logarithm that moves further than this.
 _LONGEST_LOG_STEP = 2.0
 # The step of a finite difference, in posterior sds. A small one would see only the integrator's choice of steps.
@@ -111,8 +112,10 @@ def iterate(problem: Problem, start: Floats, progress: Progress) -> LocalPosteri
         here = tune(here, steps=30 if surprise < slack else 5)
         if surprise < slack:
             here = _marginalised(here, sweeper)
-        spectrum, gained = here.spectrum, here.log_evidence() - before
-        if surprise < enough and spectrum.decrement < 0.1 and abs(gained) < 10 * enough:
+        spectrum, gained = here.spectrum, abs(here.log_evidence() - before)
+        levelled = here.with_fitted_noise() if surprise < slack else here.problem
+        gained += 10 * enough * noise_change(here.problem, levelled) / _NOISE_SETTLED
+        if surprise < enough and spectrum.decrement < 0.1 and gained < 10 * enough:
             break
         step = trust_step(spectrum, radius)
         move = _Move(here, here.problem.at(spectrum.position + spectrum.vectors @ step))
@@ -123,7 +126,8 @@ def iterate(problem: Problem, start: Floats, progress: Progress) -> LocalPosteri
             share = min(max(share / max(1 - kept, 0.5), 0.2), 1.0)
         share, floor, there = min(share, move.longest_share()), here.log_evidence(here.point) - slack, None
         for attempt in range(8):
-            there = sweeper(*move.by(share))
+            moved, point = move.by(share)
+            there = sweeper(replace(moved, noise=levelled.noise), point)
             if there and (there.log_evidence(there.point) > floor or attempt > 2):
                 break
             share, radius = share / 3, max(float(np.linalg.norm(step)) / 2, 0.1)

@@ -51,7 +51,7 @@ class Levels:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, noise, record = problem, problem.noise, problem.record
-        self.columns, self.drifting = np.flatnonzero(noise.open_observation), np.flatnonzero(noise.drift)
+        self.columns, self.drifting = np.flatnonzero(problem.open_plain), np.flatnonzero(noise.drift)
         self.process = slice(len(self.columns), len(self.columns) + int(noise.open_process.sum()))
         self.drifts = self.process.stop + 2 * np.arange(len(self.drifting))
         walks = {index: walk for index, walk in problem.walks.items() if walk.open}
@@ -142,9 +142,9 @@ class Levels:
 
         def start(rows: slice, columns: int) -> tuple[float, float]:
             """The same for how a walk or a drift begins."""
-            root = space.starts[rows, rows.start - len(here.problem.system.states) :][:, :columns]
-            used = float(np.trace(root.T @ weights[0, rows, rows] @ root))
-            return float(((own[0, rows] @ root) ** 2).sum()) - used, used
+            root = space.starts[:, rows.start - len(here.problem.system.states) :][:, :columns]
+            used = float(np.trace(root.T @ weights[0] @ root))
+            return float(((own[0] @ root) ** 2).sum()) - used, used
 
         used = (space.kicks * np.diagonal(weights, axis1=1, axis2=2)).sum(axis=1) if space.kicks.size else np.empty(0)
         if space.kicks.size:

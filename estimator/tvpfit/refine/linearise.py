@@ -7,10 +7,12 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.basis.walk import TO_LEGENDRE, Intervals, Walk
+from tvpfit.problem.measured import rough_sds
 from tvpfit.problem.priors import link_slopes, natural
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.record import Cells
 from tvpfit.progress import Progress
+from tvpfit.refine.readings import Readings, readings_of
 from tvpfit.refine.sweep import Cursor, Tape, sweep
 from tvpfit.solve.integrate import EVER_STIFF, STEPS, new_controls
 
@@ -33,11 +35,32 @@ class Track:
     tape: Tape
     steps: float
     stiff: bool
+    start_slopes: Floats  # states × the estimated initial states
     _intervals: dict[float | None, Intervals] = field(default_factory=dict)
 
     @cached_property
     def cell_nodes(self) -> Ints:
         return np.repeat(np.arange(len(self.cells.times)), np.diff(self.cells.starts))
+
+    @cached_property
+    def readings(self) -> Readings:
+        record, residuals = self.problem.record, np.empty(len(self.tape.residuals))
+        residuals[self.cells.slots] = self.tape.residuals
+        names = {name for index in record.special for name in record.measurements[index].names()}
+        rows, states = np.searchsorted(self.cells.times, record.times), self.problem.system.states
+        seen = {name: self.tape.path[rows, row] for row, name in enumerate(states) if name in names}
+        for index, (name, series) in enumerate(record.columns.items()):
+            if name in names and name not in seen:
+                means = record.readings(index) - residuals[record.blocks[index]]
+                seen[name] = np.interp(
+                    record.times, series.times, np.exp(means) if self.cells.relative[index] else means
+                )
+        return readings_of(self.problem, self.point, residuals, seen)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """By cell."""
+        return self.readings.residuals[self.cells.slots] if self.problem.record.special else self.tape.residuals
 
     def effects(self, curve: int) -> tuple[Floats, Floats]:
         """Of a curve: its Legendre coefficients' on the states (nodes × states × 3), and its value's on each cell."""
@@ -103,6 +126,29 @@ def _magnitudes(problem: Problem, values: Floats, offsets: Floats) -> Floats:
     return np.concatenate([problem.sizes, constants, np.repeat(curves, 3)])
 
 
+def _start(problem: Problem, values: Floats, tape: Tape, nudges: Floats) -> tuple[Floats, Floats]:
+    """The first state, and its slopes by the initial states. Those by constants and curves go onto the tape."""
+    system, states = problem.system, len(problem.system.states)
+    parts = problem.start_parts(values[:, None], {index: tape.offsets[0, index, 3:] for index in problem.walks})
+    rows = [system.states.index(name) for name in problem.initial]
+    slopes = np.eye(states)[:, rows] / np.where(system.logged[rows], parts[0][:, 0].clip(1e-300), 1)
+    if not problem.start:
+        first = problem.started(*parts)
+    else:
+        directions = (
+            np.concatenate(
+                [np.arange(len(problem.constants)), len(problem.constants) + 3 * np.arange(len(problem.curves))]
+            )
+            + states
+        )
+        # A rest is found only to the integrator's tolerance, which a small step would magnify.
+        steps = nudges[directions] * (100 if problem.start.rest and not system.switches_on_state else 1)
+        nudged = np.vstack(parts[1:]) + np.column_stack([0 * steps, np.diag(steps)])
+        each = problem.started(parts[0].repeat(nudged.shape[1], axis=1), *np.split(nudged, [len(problem.constants)]))
+        first, tape.transitions[0][:, directions] = each[:, :1], (each[:, 1:] - each[:, :1]) / steps
+    return problem.natural_states(first)[:, 0].copy(), slopes
+
+
 def sweep_tolerance(problem: Problem) -> float:
     """Errors of integration are shared by many rows, so they have to stay below the noise of a mean."""
     loosest = 1e-4 if problem.noise.inflation.any() else 1e-6
@@ -145,8 +191,11 @@ def follow(
         path=np.empty((len(times), states)),
         defects=np.empty((len(times) if filters or problem.reference else 0, states)),
     )
+    first, start_slopes = _start(problem, values, tape, nudges)
+    if not np.isfinite(first.sum() + tape.transitions[0].sum()):
+        return None
     cursor = Cursor(
-        state=problem.natural_states(problem.starting_states(point[:, None]))[:, 0].copy(),
+        state=first,
         covariance=np.zeros((states if filters else 0, states)),
         control=new_controls(1)[0],
         constant_rows=problem.links.rows[problem.constant_places],
@@ -156,11 +205,12 @@ def follow(
         product=np.empty((states, states)),
     )
     plant, lanes, node = problem.plant(sweep_tolerance(problem)), problem.lanes(point), 0
+    noise = rough_sds(problem) if filters else np.empty(0)
     while node < len(times):
-        node = sweep(plant, lanes, cursor, cells, resets, problem.noise.observation, process, node, tape)
+        node = sweep(plant, lanes, cursor, cells, resets, noise, process, node, tape)
         progress.tick()
         if node < 0 or cursor.control[STEPS] > most_steps:
             return None
     if not np.isfinite(tape.residuals @ tape.residuals + tape.slopes.sum() + tape.defects.sum()):
         return None
-    return Track(problem, point, cells, tape, cursor.control[STEPS], bool(cursor.control[EVER_STIFF]))
+    return Track(problem, point, cells, tape, cursor.control[STEPS], bool(cursor.control[EVER_STIFF]), start_slopes)

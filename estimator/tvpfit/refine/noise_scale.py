@@ -8,7 +8,7 @@ from tvpfit.refine.regression import Regression
 def rescale(regression: Regression) -> Regression:
     """A column's variance is its squared residuals over their degrees of freedom."""
     problem = regression.problem
-    if not problem.noise.open_observation.any():
+    if not problem.open_plain.any():
         return regression
     floors = problem.noise.floors
     for _ in range(8):
@@ -19,7 +19,7 @@ def rescale(regression: Regression) -> Regression:
         )
         ratios = np.sqrt(squares / np.maximum(left, 1))
         levels = np.where(
-            noise.open_observation & (left > 1), np.maximum(noise.observation * ratios, floors), noise.observation
+            problem.open_plain & (left > 1), np.maximum(noise.observation * ratios, floors), noise.observation
         )
         regression = regression.tuned(regression.problem.with_noise(observation=levels))
         if np.abs(levels / noise.observation - 1).max() < 0.01:

@@ -14,6 +14,7 @@ from tvpfit.arrays import Floats
 from tvpfit.problem.problem import Problem
 from tvpfit.refine.forcing import Forcing
 from tvpfit.refine.linearise import Track
+from tvpfit.refine.readings import Readings, noise_rows, standardised, with_fitted_noise
 from tvpfit.refine.state_space import StateSpace, state_space
 from tvpfit.solve.ensemble import BOUNDED
 
@@ -46,7 +47,8 @@ class Regression:
     mixing: Floats
     rows: Floats  # the same for the unknowns and residuals alone, with the starts integrated out
     grams: Floats  # of `rows`, by observed column
-    log_spread: float  # the sum of the log sds that were divided out
+    log_spread: float  # the sum of the log sds that were divided out, and all else that the likelihood has beside
+    noise_rows: Floats  # for constants that an sd depends on
 
     @classmethod
     def of(cls, forcing: Forcing, problem: Problem | None = None) -> "Regression":
@@ -64,7 +66,15 @@ class Regression:
             mixing[width:, width:] = turns.T * spreads
             log_spread += np.log(lengths).sum()
         grams = np.array([rows[block].T @ rows[block] for block in problem.record.blocks])
-        return cls(problem, forcing, space, problem.noise.observation, innovations, mixing, rows, grams, log_spread)
+        more = rows[:0]
+        if problem.record.special:
+            readings = forcing.track.readings
+            if any(name in problem.constants for how in problem.record.measurements for name in how.names()):
+                means, leverages = _smoothed_readings(space, readings, rows[:, -1:])
+                more = noise_rows(problem, forcing.point, readings, means, leverages)
+            log_spread -= readings.excess + more[:, -1] @ more[:, -1] / 2
+        noise = problem.noise.observation
+        return cls(problem, forcing, space, noise, innovations, mixing, rows, grams, log_spread, more)
 
     @property
     def point(self) -> Floats:
@@ -93,7 +103,7 @@ class Regression:
 
     @cached_property
     def own_gram(self) -> Floats:
-        return np.asarray(np.einsum("c,cij->ij", self.factors**2, self.grams))
+        return np.asarray(np.einsum("c,cij->ij", self.factors**2, self.grams) + self.noise_rows.T @ self.noise_rows)
 
     @cached_property
     def borrowed_rows(self) -> Floats:
@@ -147,6 +157,14 @@ class Regression:
         places = self.problem.constant_places
         return np.asarray(self.forcing.scaling @ (point[places] - self.track.point[places]))
 
+    def with_fitted_noise(self) -> Problem:
+        """With the levels of the columns that are not plain at their best. Those need a new sweep to take effect."""
+        if not self.problem.record.special:
+            return self.problem
+        # Far from the optimum the linear model's residuals are a hope, and smaller than any that will be reached.
+        point = self.mean if self.spectrum.decrement < len(self.rows) else self.point
+        return with_fitted_noise(self.problem, self.point, self.track.readings, *self.fitted_readings(point))
+
     def step_to(self, point: Floats) -> Floats:
         """`rows @ step_to(point)` are the residuals there."""
         return np.append(self.point - point, 1)
@@ -158,7 +176,7 @@ class Regression:
         # Far from the point, the Gram matrix gives it as the difference of much larger numbers.
         if np.abs(step) @ np.abs(self.gram) @ np.abs(step) > 1e10:
             squares = float(((np.repeat(self.factors, self.problem.record.counts) * (self.rows @ step)) ** 2).sum())
-            squares += float(((self.borrowed_rows @ step) ** 2).sum())
+            squares += float(((np.vstack([self.borrowed_rows, self.noise_rows]) @ step) ** 2).sum())
         return squares
 
     def log_evidence(self, point: Floats | None = None) -> float:
@@ -184,7 +202,18 @@ class Regression:
         if problem.noise.drift.any():
             return self.tuned(problem.with_noise(drift=0 * problem.noise.drift)).residuals(point)
         residuals = self.rows @ self.step_to(point)
-        return [factor * residuals[block] for factor, block in zip(self.factors, problem.record.blocks, strict=True)]
+        columns = [factor * residuals[block] for factor, block in zip(self.factors, problem.record.blocks, strict=True)]
+        means = self.fitted_readings(point)[0] if problem.record.special else residuals
+        for index in problem.record.special:
+            own = means[problem.record.blocks[index]]
+            columns[index] = standardised(problem, index, self.point, self.track.readings, own, columns[index])
+        return columns
+
+    def fitted_readings(self, point: Floats) -> tuple[Floats, Floats]:
+        """By slot: the model's value at `point`, given all the data, and how far it follows that very reading."""
+        residuals = self.mixing[:, : len(point) + 1] @ self.step_to(point)
+        weights = np.column_stack([self.deviations[:, :-1], residuals])
+        return _smoothed_readings(self.space, self.track.readings, self.innovations @ weights)
 
     def fitted_counts(self) -> Floats:
         """By column, how many degrees of freedom the fit has used."""
@@ -194,6 +223,16 @@ class Regression:
             return np.array([used[block].sum() for block in self.problem.record.blocks])
         covariance = self.root @ self.root.T
         return np.asarray(self.factors**2 * np.tensordot(self.grams[:, :-1, :-1], covariance, 2))
+
+
+def _smoothed_readings(space: StateSpace, readings: Readings, columns: Floats) -> tuple[Floats, Floats]:
+    """Means and leverages. The last of the `columns` is the residuals'; the others are the fit's freedoms."""
+    if len(space.covariances):
+        *_, pulls, weights = space.look_back(columns)
+    else:
+        pulls, weights = columns / space.kalman.spreads[:, None], 1 / space.variances
+    leverages = 1 - space.variances * (weights - np.vecdot(pulls[:, :-1], pulls[:, :-1]))
+    return readings.means + readings.residuals - space.variances * pulls[:, -1], leverages.clip(0, 1)
 
 
 def starting_errors(space: StateSpace, width: int) -> Floats:

@@ -71,6 +71,8 @@ def _process_kicks(problem: Problem, track: Track, elapsed: Floats) -> Floats:
 def state_space(problem: Problem, track: Track) -> StateSpace:
     cells, tape, noise, own = track.cells, track.tape, problem.noise, len(problem.system.states)
     variances = np.repeat(noise.observation**2, problem.record.counts)
+    if problem.record.special:
+        variances = np.where(np.isnan(track.readings.variances), variances, track.readings.variances)
     if not problem.is_stochastic:
         kalman = Kalman(
             cells.starts, cells.slots, tape.transitions, tape.slopes, np.empty((0, own)), np.sqrt(variances)
@@ -92,6 +94,8 @@ def state_space(problem: Problem, track: Track) -> StateSpace:
         covariances += added
         slopes[:, rows.start] = track.effects(index)[1]
         starts[rows, rows.start - own : rows.stop - own] = walk.start_root()
+        # A model that starts at rest does so under the walk's first value.
+        starts[:own] += np.outer(track.effects(index)[0][0, :, 0], starts[rows.start])
         walks[index] = Coupling(rows, intervals, strides, sds, added)
     kicks = np.zeros((2, nodes if drifts or noise.total_process.any() else 0, states))
     if noise.total_process.any():

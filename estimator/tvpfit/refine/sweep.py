@@ -13,6 +13,7 @@ from typing import NamedTuple
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.compiled import LANES, inlined, kernel
 from tvpfit.noise.log_normal import log_reading
+from tvpfit.noise.wrapped import unwrapped
 from tvpfit.problem.record import Cells
 from tvpfit.solve.ensemble import ABSOLUTE, CHUNK_STEPS, RELATIVE
 from tvpfit.solve.integrate import STEPS, advance
@@ -127,7 +128,7 @@ def _read(plant: Plant, lanes: Lanes, cursor: Cursor, offsets: Floats, cells: Ce
             column, value = cells.columns[cell], cells.values[cell]
             seen, relative = lanes.seen[cells.observables[column]], cells.relative[column]
             base = log_reading(seen[0], value) if relative else seen[0]
-            tape.residuals[cell] = value - base
+            tape.residuals[cell] = unwrapped(value, base, cells.wraps[column]) - base
             for index in range(count):
                 direction = first + index
                 nudge = cursor.nudges[direction + 2 * max(direction - first_curve, 0)]
@@ -147,7 +148,7 @@ def _absorb(plant: Plant, cursor: Cursor, cells: Cells, node: int, noise: Floats
                 gain[row] += covariance[row, other] * slope[other]
             explained += slope[row] * gain[row]
             innovation -= slope[row] * shift[row]
-        variance = noise[cells.columns[cell]] ** 2 + max(explained, 0.0)
+        variance = noise[cell] ** 2 + max(explained, 0.0)
         for row in range(states):
             shift[row] += gain[row] / variance * innovation
             for other in range(states):

@@ -78,6 +78,9 @@ def describe_curve(posterior: Posterior, index: int) -> Curve:
             period = as_estimate(shape[:, 0])
     if basis.jumps:
         changes = as_band(shape + origin * np.array([[1], [0], [1], [1]]))
+    formula = f"exp({formula})" if curve.name in problem.system.positive else formula
+    for function, end in zip(("max", "min"), problem.bounds.get(curve.name, ()), strict=False):
+        formula = f"{function}({formula}, {end!r})" if np.isfinite(end) else formula
     return Curve(
         mean=mean,
         sd=sd,
@@ -92,5 +95,5 @@ def describe_curve(posterior: Posterior, index: int) -> Curve:
         walk=curve.walk and curve.walk.described(),
         period=period,
         change_points=changes,
-        formula=f"exp({formula})" if curve.name in problem.system.positive else formula,
+        formula=formula,
     )

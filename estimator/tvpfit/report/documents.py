@@ -5,17 +5,20 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.filter.ensemble_filter import EnsembleFilter
 from tvpfit.posterior.bands import linked_band, log_normal_band
+from tvpfit.posterior.bounded import bounded
 from tvpfit.posterior.forecast import Outlook
 from tvpfit.posterior.posterior import Members, Posterior
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.record import Record
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.walk_rows import WalkRows
 from tvpfit.report.bands import as_band, as_estimate, named_bands
 from tvpfit.report.curves import describe_curve, sensitivity_of
-from tvpfit.report.warnings import calibration_warnings, extrapolation, lost_in_forecast
+from tvpfit.report.warnings import bound_warnings, calibration_warnings, extrapolation, lost_in_forecast
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import (
+    Cell,
     ColumnFit,
     Diagnostics,
     Ensemble,
@@ -46,6 +49,7 @@ def distinct(warnings: list[ResultWarning]) -> list[ResultWarning]:
 
 def result_of(request: Request, posterior: Posterior, choices: Settings, warnings: list[ResultWarning]) -> Result:
     """Without the predictions."""
+    posterior = bounded(posterior)
     problem, times, unknowns, first = (
         posterior.problem,
         posterior.times,
@@ -56,6 +60,8 @@ def result_of(request: Request, posterior: Posterior, choices: Settings, warning
     lost = lost_in_forecast(posterior.doubts.forecast)
     return Result(
         label=request.label,
+        notes=_notes(request, problem),
+        units=request.system.units,
         grid=times.asked.tolist(),
         epoch=problem.record.epoch,
         time_unit=request.time_unit,
@@ -69,6 +75,7 @@ def result_of(request: Request, posterior: Posterior, choices: Settings, warning
         warnings=[
             *warnings,
             *calibration_warnings(posterior),
+            *bound_warnings(posterior),
             *lost,
             *undefined,
             *extrapolation(problem, unknowns[0], [times.local]),
@@ -84,6 +91,21 @@ def result_of(request: Request, posterior: Posterior, choices: Settings, warning
     )
 
 
+def _outliers(record: Record, name: str) -> list[Cell]:
+    if name not in record.aside:
+        return []
+    _, times, values = record.aside[name]
+    return [Cell(t=record.origin + time, value=value) for time, value in zip(times, values, strict=True)]
+
+
+def _notes(request: Request, problem: Problem) -> list[str]:
+    exact = [state for state in problem.system.states if state in problem.known or state in problem.start.expressions]
+    if request.start is not None or not problem.record.origin or not set(exact) - problem.system.counters:
+        return []
+    when = f"at the earliest row, t = {problem.record.origin:.10g}"
+    return [f"The given initial states are taken to hold {when}. If they held earlier, as at 0, give 'start'."]
+
+
 def _diagnostics(posterior: Posterior) -> Diagnostics:
     noise = posterior.problem.noise
     residuals = {
@@ -91,6 +113,7 @@ def _diagnostics(posterior: Posterior) -> Diagnostics:
             count=len(series.times),
             misfit=verdict.misfit,
             autocorrelation=verdict.autocorrelation,
+            outliers=_outliers(posterior.problem.record, name),
             drift_sd=noise.drift[index] or None,
             drift_time=noise.memory[index] if noise.drift[index] else None,
         )

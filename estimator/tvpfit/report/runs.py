@@ -63,6 +63,9 @@ def joined_result(
         "provenance": own.provenance.model_copy(update={"choices": choices}) if request.runs else own.provenance,
         "runs": {name: result.as_run() for name, result in results.items() if name != MAIN},
         "calibration": calibration,
+        "notes": [f"In the run '{shorten(n)}': " * (n != MAIN) + note for n, r in results.items() for note in r.notes][
+            :_MOST_NAMED
+        ],
     }
     return own.model_copy(update=changes)
 

@@ -1,9 +1,11 @@
 """The warnings of a result. Each says what was seen and what to try."""
 
+import json
 from collections.abc import Iterator
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
+from tvpfit.noise.artefacts import clipped_at, wraps_at
 from tvpfit.posterior.identify import unreached
 from tvpfit.posterior.posterior import Loss, Posterior
 from tvpfit.problem.problem import Problem
@@ -12,6 +14,7 @@ from tvpfit.spec.result import ResultWarning, warning
 
 # Added process noise above this share of the states' spread, in each row, could hide a wrong model.
 _MUCH_INFLATION = 0.025
+_MOST_LISTED = 10
 
 
 def _listed(names: list[str]) -> str:
@@ -22,12 +25,13 @@ def _listed(names: list[str]) -> str:
 def warnings_of(posterior: Posterior, settings: Settings, unscaled: list[str]) -> list[ResultWarning]:
     held = [name for name, spec in settings.varying.items() if spec.limits_form]
     found = [
+        *_sensor_faults(posterior.problem),
         *_poor_fit(posterior, held),
         *_limited(posterior),
         *_not_converged(posterior),
         *_not_identifiable(posterior),
     ]
-    if found and unscaled:
+    if unscaled and any(each.reason != "outliers" for each in found):
         found.append(
             warning(
                 "no_scale",
@@ -63,7 +67,7 @@ def _poor_fit(posterior: Posterior, held: list[str]) -> Iterator[ResultWarning]:
             yield warning(
                 "uneven_noise",
                 f"The noise of '{name}' is larger at some times than at others, so the bands are too narrow there. "
-                'If it grows with the value, set it to {"relative": "auto"}.',
+                'If it grows with the value, give it "relative": "auto", alone or beside "sd": "auto".',
             )
         if verdict.drifts or drift:
             seen = [f"{verdict.misfit:.2g} times the size of the noise"] * verdict.too_large
@@ -81,6 +85,46 @@ def _poor_fit(posterior: Posterior, held: list[str]) -> Iterator[ResultWarning]:
             "added_noise",
             f"The model follows the data only with process noise of {share:.0%} of the states' spread in each row, "
             f"which was added (see 'noise'). {_mend_the_fit(posterior, held)} the equations.",
+        )
+
+
+def _sensor_faults(problem: Problem) -> Iterator[ResultWarning]:
+    record = problem.record
+    for (name, series), how in zip(record.columns.items(), record.measurements, strict=True):
+        if name in record.aside:
+            _, times, values = record.aside[name]
+            cells = ", ".join(
+                f"{v:.6g} at t = {record.origin + t:.10g}" for t, v in zip(times[:_MOST_LISTED], values, strict=False)
+            )
+            yield warning(
+                "outliers",
+                f"Set aside as wild in '{name}' ({len(times)}): {cells}{', …' * (len(times) > _MOST_LISTED)}. "
+                'If they are real, give its noise "outliers": false.',
+            )
+        if how.counts or how.wrap or how.cumulative:
+            continue
+        ends = {key: end for key, end in clipped_at(series.values).items() if getattr(how.limits, key, None) != end}
+        if ends:
+            yield warning(
+                "clipped",
+                f"'{name}' runs into {' and '.join(f'{end:.10g}' for end in ends.values())} and stays exactly "
+                "there, as at the end of a sensor's range. If so, the curve there is wrong: "
+                f'give its noise "limits": {json.dumps(ends)}.',
+            )
+        if not len(problem.changes) and (turn := wraps_at(series.values)):
+            yield warning(
+                "wrapped",
+                f"'{name}' jumps by {turn:.6g}, as an angle does after a full turn, and the fit took that for real. "
+                f'If it is one, give its noise "wrap": {turn:.16g}.',
+            )
+
+
+def bound_warnings(posterior: Posterior) -> Iterator[ResultWarning]:
+    if names := posterior.doubts.past_bounds:
+        yield warning(
+            "past_bounds",
+            f"The data ask for {_listed(names)} well outside its bounds, so the curve as shown does not explain them. "
+            "Check the bounds, the constants and the equations.",
         )
 
 

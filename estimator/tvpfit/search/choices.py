@@ -13,17 +13,28 @@ from tvpfit.problem.settings import Settings
 from tvpfit.refine.local import LocalPosterior
 from tvpfit.search.periods import period_of
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
-from tvpfit.spec.parts import Noise, Normal, Varying
+from tvpfit.spec.noise import Measurement, Noise, ObservationNoise
+from tvpfit.spec.parts import Normal, Varying
 
 # A prior made from a fit is this many posterior sds wide, so that fitting again hardly counts the data twice.
 _ROOM = 6
 
 
-def noise_settings(problem: Problem) -> dict[str, Any]:
-    levels = zip(problem.record.columns, problem.noise.observation.tolist(), problem.record.cells.relative, strict=True)
+def _observation(problem: Problem, index: int, given: ObservationNoise) -> Any:
+    """In the form in which it was given, with what was found in place of "auto"."""
+    how, sd = problem.record.measurements[index], float(problem.noise.observation[index])
+    if not isinstance(given, Measurement):
+        return {"relative": sd} if how.is_log_normal else sd
+    found = {"sd": sd, "relative": sd if how.is_log_normal else float(problem.noise.relative[index])}
+    found = {key: level for key, level in found.items() if getattr(how, key) == "auto"}
+    return given.model_copy(update=found | {"counts": how.counts})
+
+
+def noise_settings(problem: Problem, given: Noise) -> dict[str, Any]:
+    columns = enumerate(problem.record.columns)
     process = dict(zip(problem.system.states, problem.noise.total_process.T.tolist(), strict=True))
     return {
-        "observation": {name: {"relative": sd} if relative else sd for name, sd, relative in levels},
+        "observation": {name: _observation(problem, i, given.observation.get(name, "auto")) for i, name in columns},
         "process": {state: sds[ABSOLUTE] or {"relative": sds[RELATIVE]} for state, sds in process.items() if any(sds)},
     }
 
@@ -85,7 +96,7 @@ def choices_of(settings: Settings, posed: Posed, fit: LocalPosterior | None, mem
         state: _initial(state, fit) if fit and state not in settings.initial else value
         for state, value in posed.initial.items()
     }
-    noise = Noise.model_validate(noise_settings(fit.problem if fit else posed.problem))
+    noise = Noise.model_validate(noise_settings(fit.problem if fit else posed.problem, settings.noise))
     return settings.with_filter(members=members).model_copy(
         update={"varying": varying, "initial": initial, "noise": noise}
     )

@@ -13,11 +13,17 @@ from tvpfit.compiled import call_at, entry_of, inlined, invoke, kernel
 from tvpfit.solve.explicit import at_stability_limit, explicit_step
 from tvpfit.solve.implicit import implicit_step
 from tvpfit.solve.plant import (
+    ADDS,
+    AMOUNT,
+    EVENT,
     FIRST_JUMP,
     JUMPS,
     LEAST,
+    NUMBER,
     PIECE_START,
     PIECE_STOP,
+    STATE,
+    WHEN,
     Lanes,
     Plant,
     copy_rows,
@@ -53,25 +59,66 @@ def advance(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, contr
 
 @kernel
 def _integrate(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, control: Floats) -> None:
-    """Stops at every knot, and at every lane's change points and events."""
+    """Stops at every knot, change point and event. A change at `start` is made, but none at `stop`."""
     if len(lanes.events):
         invoke(plant.events, 0.0, n, lanes.states, lanes.parameters, lanes.events)
     while start < stop:
-        piece = piece_at(plant.knots, start)
+        piece = piece_at(plant.knots, 0.0 if plant.frozen else start)
         end = min(stop, plant.knots[piece + 1]) if piece + 1 < len(plant.knots) else stop
+        if len(plant.changes):
+            end = min(end, _change_states(plant, lanes, n, piece, start))
+        for index in range(len(plant.delayed)):
+            end = min(end, _next_lagged_knot(plant, lanes.events[plant.stops + index], n, start))
         for index in range(len(plant.curves)):
             first = plant.curves[index, FIRST_JUMP]
             for row in range(first, first + plant.curves[index, JUMPS]):
                 for lane in range(n):
                     if start < lanes.parameters[row, lane] < end:
                         end = lanes.parameters[row, lane]
-        for row in range(len(lanes.events)):
+        for row in range(plant.stops):
             for lane in range(n):
                 if start < lanes.events[row, lane] - plant.origin < end:
                     end = lanes.events[row, lane] - plant.origin
+        end = stop if plant.frozen else end
         lanes.window[PIECE_START], lanes.window[PIECE_STOP] = start, end
         _cross(plant, lanes, n, piece, end - start, control)
         start = end
+
+
+@inlined
+def _change_states(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> float:
+    """Make the changes that are due now, and return the time of the next."""
+    changes, amounts = plant.changes, lanes.events[plant.stops + len(plant.delayed) :]
+    row, high = 0, len(changes)
+    while row < high:
+        middle = (row + high) // 2
+        row, high = (middle + 1, high) if changes[middle, WHEN] < time else (row, middle)
+    first = row
+    while row < len(changes) and changes[row, WHEN] == time:
+        change, state = changes[row], int(changes[row, STATE])
+        if len(amounts) and (row == first or change[EVENT] != changes[row - 1, EVENT]):
+            lanes.window[PIECE_START] = lanes.window[PIECE_STOP] = time
+            invoke(plant.events, enter(plant, lanes, n, piece, 0.0), n, lanes.states, lanes.parameters, lanes.events)
+        for lane in range(n):
+            amount = change[NUMBER] if change[AMOUNT] < 0 else amounts[int(change[AMOUNT]), lane]
+            # Times 0 and not dropped, so that a lost lane stays marked.
+            value = lanes.states[state, lane] * change[ADDS] + amount
+            lanes.states[state, lane] = LEAST * plant.sizes[state] if plant.logged[state] and value <= 0 else value
+        row += 1
+    return float(changes[row, WHEN]) if row < len(changes) else math.inf
+
+
+@inlined
+def _next_lagged_knot(plant: Plant, lags: Floats, n: int, time: float) -> float:
+    """Every lane's jumps count, but only the first lane's bends: the others' are left to the error control."""
+    nearest = math.inf
+    for lane in range(-1, n):
+        knots, lag = plant.knots if lane < 0 else plant.jumps, lags[max(lane, 0)]
+        following = max(piece_at(knots, time - lag) - 1, 0)
+        while following < len(knots) and not knots[following] + lag > time:
+            following += 1
+        nearest = min(nearest, knots[following] + lag) if following < len(knots) else nearest
+    return nearest
 
 
 @inlined

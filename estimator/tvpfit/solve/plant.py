@@ -14,6 +14,9 @@ from tvpfit.compiled import LANES, inlined, invoke
 ADDRESS, SETTINGS, FIRST_ROW, FIRST_JUMP, JUMPS = range(5)
 # The entries of Lanes.window.
 PIECE_START, PIECE_STOP, PROBE_MIDDLE, PROBE_WIDTH, SHARED_CURVES = range(5)
+# The columns of Plant.changes: the time, the event, the state, whether it is added to, and the amount as a row among
+# the amounts' or else -1 and a number.
+WHEN, EVENT, STATE, ADDS, AMOUNT, NUMBER = range(6)
 # A positive state is kept above this share of its size.
 LEAST = 1e-14
 
@@ -36,6 +39,12 @@ class Plant(NamedTuple):
     logged: Flags
     counted: Flags
     rough: bool  # whether the equations are discontinuous somewhere
+    stops: int  # the rows of Lanes.events that are times. Lags follow, and then the amounts of events
+    delayed: Ints  # the input of each delay
+    first_delayed: int  # among the parameters
+    jumps: Floats  # the knots at which an input jumps
+    changes: Floats
+    frozen: bool  # whether time stands still at the origin, for the model to come to rest
 
 
 class Lanes(NamedTuple):
@@ -52,7 +61,7 @@ class Lanes(NamedTuple):
     # These are the last rows of `parameters`.
     probes: Floats
     window: Floats
-    events: Floats  # times, in the equations' own `t`, at which each lane has to stop
+    events: Floats  # first the times, in the equations' own `t`, at which each lane has to stop
 
 
 def lanes_for(
@@ -93,6 +102,16 @@ def set_drivers(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> 
         value = plant.inputs[piece, index] + plant.input_slopes[piece, index] * (time - plant.knots[piece])
         for lane in range(n):
             parameters[plant.first_input + index, lane] = value
+    for index in range(len(plant.delayed)):
+        # At the end of a piece, a lagged jump could fall on either side.
+        inside = time + 1e-6 * ((lanes.window[PIECE_START] + lanes.window[PIECE_STOP]) / 2 - time)
+        which, lags = plant.delayed[index], lanes.events[plant.stops + index]
+        for lane in range(n):
+            then = piece_at(plant.knots, inside - lags[lane]) if not plant.frozen else piece
+            since = time - lags[lane] * (not plant.frozen) - plant.knots[then]
+            parameters[plant.first_delayed + index, lane] = (
+                plant.inputs[then, which] + plant.input_slopes[then, which] * since
+            )
     shared = lanes.window[SHARED_CURVES] > 0
     for index in range(len(plant.curves)):
         curve, out = plant.curves[index], parameters[plant.first_input + inputs + index]
@@ -123,7 +142,9 @@ def _within(time: float, start: float, stop: float) -> float:
 def enter(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float) -> float:
     """Set the drivers this far into the current piece, and return the `t` that the equations see."""
     start, stop = float(lanes.window[PIECE_START]), float(lanes.window[PIECE_STOP])
-    set_drivers(plant, lanes, n, piece, _within(start + elapsed, start, stop))
+    set_drivers(plant, lanes, n, piece, 0.0 if plant.frozen else _within(start + elapsed, start, stop))
+    if plant.frozen:
+        return plant.origin
     if plant.rough:
         return _within(plant.origin + (start + elapsed), plant.origin + start, plant.origin + stop)
     return plant.origin + (start + elapsed)
@@ -132,6 +153,9 @@ def enter(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float) -> flo
 @inlined
 def look(plant: Plant, lanes: Lanes, n: int, time: float) -> None:
     """Fill `lanes.seen`."""
+    if len(plant.delayed):
+        lanes.window[PIECE_START] = lanes.window[PIECE_STOP] = time
+        invoke(plant.events, 0.0, n, lanes.states, lanes.parameters, lanes.events)
     set_drivers(plant, lanes, n, piece_at(plant.knots, time), time)
     invoke(plant.outputs, plant.origin + time, n, lanes.states, lanes.parameters, lanes.seen)
 

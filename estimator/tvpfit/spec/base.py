@@ -1,17 +1,49 @@
 """What every part of a request shares: strict keys and numbers, and errors that point at one field."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, Tag, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    Tag,
+    ValidationError,
+    model_serializer,
+)
 from pydantic import model_validator as validator
 
 from tvpfit.errors import Fault, RequestError, refusal, shorten, suggest
-from tvpfit.model.parser import is_name
+from tvpfit.model.parser import is_name, parse
 
 MOST_FAULTS = 10
 # With dict first, the usual case needs no look at the abstract class.
 OBJECTS = (dict, Mapping)
+
+
+def number_or_word(value: Any) -> str:
+    if keys_of(value) is not None or isinstance(value, list):
+        return "<object>"
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return "<word>"
+    except OverflowError:
+        pass
+    return "<number>"
+
+
+def _state(text: str) -> str:
+    _name(text.rstrip("'"))
+    return text
+
+
+def _arithmetic(text: str) -> str:
+    parse(text)
+    return text
 
 
 def _not_boolean(value: Any) -> Any:
@@ -34,12 +66,17 @@ NUMERIC = BeforeValidator(_not_boolean)
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST), NUMERIC]
 Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, le=LARGEST), NUMERIC]
 Identifier = Annotated[str, Field(max_length=64), AfterValidator(_name)]
+# It may end in primes, as x' does.
+StateName = Annotated[str, Field(max_length=64), AfterValidator(_state)]
+Expression = Annotated[str, Field(max_length=10_000), AfterValidator(_arithmetic)]
 
 
 class Part(BaseModel):
     """An object in a request. Unknown keys are refused, with the nearest known one suggested."""
 
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+    # What to say to a value that is no object at all.
+    shape_hint: ClassVar[str] = ""
 
     @validator(mode="before")
     @classmethod
@@ -49,7 +86,18 @@ class Part(BaseModel):
             for key in data:
                 if key not in known:
                     raise refusal((str(key),), f"unknown key. {suggest(str(key), known)}")
+        elif not isinstance(data, cls):
+            keys = ", ".join(f"'{key}'" for key in list(cls.__pydantic_fields__)[:6])
+            raise ValueError(cls.shape_hint or f"give an object of keys and values, with such keys as {keys}.")
         return data
+
+
+class Sparse(Part):
+    """Written out with only the keys that were given."""
+
+    @model_serializer(mode="wrap")
+    def _without_nulls(self, serialise: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        return {key: value for key, value in serialise(self).items() if value is not None}
 
 
 def branch(name: str) -> Tag:
@@ -64,6 +112,30 @@ def keys_of(value: Any) -> Any:
     return value if isinstance(value, OBJECTS) else type(value).model_fields if isinstance(value, BaseModel) else None
 
 
+# By the kind of error, in place of the validator's own message.
+_OUR_WORDS = {
+    "missing": "this key is required; add it.",
+    "dict_type": "give an object of names and values.",
+    "model_type": "give an object of keys and values.",
+    "list_type": "give a list, in square brackets.",
+    "string_type": "give text, in quotes.",
+    "literal_error": "give {expected}.",
+    "finite_number": "give a finite number.",
+    "greater_than": "give a number greater than {gt:g}.",
+    "greater_than_equal": "give a number of at least {ge:g}.",
+    "less_than": "give a number below {lt:g}.",
+    "less_than_equal": "give a number of at most {le:g}.",
+    "too_short": "give at least {min_length}.",
+    "too_long": "give at most {max_length:,}.",
+    "string_too_short": "give some text.",
+    "string_too_long": "give at most {max_length:,} characters.",
+    "string_pattern_mismatch": "this holds a character that cannot be used here; remove it.",
+    **dict.fromkeys(("float_type", "float_parsing"), "give a number."),
+    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "give a whole number."),
+    **dict.fromkeys(("bool_type", "bool_parsing"), "give true or false."),
+}
+
+
 def faults_of(error: ValidationError) -> list[Fault]:
     faults: list[Fault] = []
     for detail in error.errors(include_url=False, include_input=False)[:MOST_FAULTS]:
@@ -71,10 +143,8 @@ def faults_of(error: ValidationError) -> list[Fault]:
         cause = detail.get("ctx", {}).get("error")
         if isinstance(cause, RequestError):
             faults += [Fault(path + fault.path, fault.message) for fault in cause.faults]
-        elif detail["type"] == "missing":
-            faults.append(Fault(path, "this key is required; add it."))
-        elif detail["type"] in ("model_type", "dict_type"):
-            faults.append(Fault(path, "give an object of keys and values."))
+        elif words := _OUR_WORDS.get(detail["type"]):
+            faults.append(Fault(path, words.format(**detail.get("ctx", {}))))
         else:
             faults.append(Fault(path, shorten(str(cause or detail["msg"]), 500)))
     return faults[:MOST_FAULTS]

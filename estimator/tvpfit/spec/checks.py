@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from tvpfit.arrays import Floats
 from tvpfit.errors import Path, RequestError, refusal, shorten, suggest
+from tvpfit.model.catalogue import catalogue_model
 from tvpfit.model.parser import DEEPEST, EquationError, names_used
+from tvpfit.spec.expansion import first_order
+from tvpfit.spec.experiment import Initial, Scenario
+from tvpfit.spec.experiment_checks import (
+    among,
+    check_delays,
+    check_event_times,
+    in_constants,
+    in_events,
+    names_of,
+    other_expressions,
+)
 from tvpfit.spec.limits import Limits
+from tvpfit.spec.noise_checks import check_noise
 from tvpfit.spec.observations import holds_dates, model_time
-from tvpfit.spec.parts import Between, Model, Normal, Relative, Scenario, Span, Value
+from tvpfit.spec.parts import Between, Model, Normal, Span
 from tvpfit.spec.runs import check_runs, in_run, run_named
 
 if TYPE_CHECKING:
@@ -22,47 +34,56 @@ def check(request: Request, limits: Limits | None) -> None:
     if request.is_study:
         check_runs(request)
     runs, firsts = request.each_run(), {}
-    for name, run in runs.items():
-        try:
-            firsts[name] = _check_run(run, limits)
-        except RequestError as error:
-            raise in_run(error, request, name) from None
+    written, elsewhere = catalogue_model(request.model) if isinstance(request.model, str) else request.model, set[str]()
+    try:
+        for name in runs:
+            elsewhere.update(n for use in other_expressions(runs[name]) for n in names_of(use, runs[name].system))
+        for name in runs:
+            firsts[name] = _check_run(runs[name], written, elsewhere, limits)
+    except RequestError as error:
+        raise in_run(error, request, name) from None
     for curve, spec in request.varying.items():
         starts = {first for name, first in firsts.items() if curve in runs[name].varying}
         if spec.shared and len(starts) > 1:
-            problem = f"its runs start at different times, {min(starts):g} and {max(starts):g}; add an empty first row"
-            raise refusal(("varying", curve, "shared"), f"{problem} to the later ones.")
+            problem = f"its runs start at different times, {min(starts):g} and {max(starts):g}."
+            raise refusal(("varying", curve, "shared"), f"{problem} Give them one 'start'.")
     for index, scenario in enumerate(request.predictions):
         name = run_named(request, scenario.run, ("predictions", index, "run"))
         _check_scenario(("predictions", index), scenario, runs[name], firsts[name])
 
 
-def _check_run(request: Request, limits: Limits | None) -> float:
-    """Returns the earliest time."""
+def _check_run(request: Request, written: Model, elsewhere: Collection[str], limits: Limits | None) -> float:
+    """Returns the time at which it starts."""
     model = request.system
     if not request.observations:
         raise refusal(("observations",), "this key is required; add it, with a column 't' and one that was measured.")
-    check_names(model, request.constants, request.varying, limits.equation_nesting if limits else DEEPEST)
+    written = written.model_copy(update={"inputs": model.inputs})
+    check_names(written, request.constants, request.varying, elsewhere, limits.equation_nesting if limits else DEEPEST)
+    check_delays(model, request.constants)
     _check_values(("constants",), request.constants, request.constants, "constant", model)
     _check_values(("initial",), request.initial, model.equations, "state", model)
     _check_varying(request, model)
     first = _check_table(request, model)
-    _check_noise(request, model)
+    check_noise(request)
+    check_event_times(request.events, first)
     if request.grid is not None:
         _check_start(("grid",), request.grid, first, "start the grid there or later")
     return first
 
 
-def _among(path: Path, names: Iterable[str], known: Collection[str], kind: str) -> None:
-    for name in names:
-        if name not in known:
-            raise refusal((*path, name), f"'{shorten(name)}' is not {kind}. {suggest(name, known)}")
-
-
-def check_names(model: Model, constants: Collection[str], varying: Collection[str], nesting: int = DEEPEST) -> None:
+def check_names(
+    model: Model,
+    constants: Collection[str],
+    varying: Collection[str],
+    elsewhere: Collection[str] = (),
+    nesting: int = DEEPEST,
+) -> None:
+    """Of the model as it was written. `elsewhere` are the names that other parts of the request use."""
     homes: dict[str, Path] = {}
+    states = first_order(model.equations)
     for path, names in (
-        (("model", "equations"), model.equations),
+        (("model", "equations"), states),
+        (("model", "definitions"), model.definitions),
         (("model", "outputs"), model.outputs),
         (("model", "inputs"), model.inputs),
         (("constants",), constants),
@@ -72,33 +93,34 @@ def check_names(model: Model, constants: Collection[str], varying: Collection[st
             if name in homes:
                 raise refusal((*path, name), f"'{name}' is in {'.'.join(map(str, homes[name]))} too; keep only one.")
             homes[name] = path
-    usable = [name for name in homes if name not in model.outputs]
+    usable = [name for name in homes if name not in model.outputs and name not in model.definitions]
     uses: dict[str, Path] = {}
-    for key, texts in (("equations", model.equations), ("outputs", model.outputs)):
-        for name, text in texts.items():
+    for key in ("equations", "definitions", "outputs"):
+        for name, text in getattr(model, key).items():
             try:
                 uses = dict.fromkeys(names_used(text, nesting), ("model", key, name)) | uses
             except EquationError as error:
                 raise refusal(("model", key, name), str(error)) from None
-    unused = [name for name in (*constants, *varying) if name not in uses]
+    unused = [name for name in (*constants, *varying) if name not in uses and name not in elsewhere]
     for name, place in uses.items():
         if name in model.outputs:
-            raise refusal(place, f"'{name}' is an output, which no expression can use; write it out in full.")
+            raise refusal(place, f"'{name}' is an output, which no expression can use; put it in 'definitions'.")
         if name != "t" and name not in homes:
             hint = f" {suggest(name, unused)}" if unused else ""
             raise refusal(place, f"'{shorten(name)}' is not defined; give it in 'constants' or 'varying'.{hint}")
     for name in unused:
         raise refusal((*homes[name], name), f"no equation or output uses '{name}'; remove it or correct its spelling.")
-    _among(("model", "counters"), model.counters, model.equations, "a state")
-    _among(("model", "positive"), model.positive, usable, "a state or a parameter")
+    among(("model", "counters"), model.counters, states, "a state")
+    among(("model", "positive"), model.positive, usable, "a state or a parameter")
+    among(("model", "units"), model.units, ["t", *homes], "a name in the model")
 
 
-def _check_values(path: Path, values: dict[str, Value], known: Collection[str], kind: str, model: Model) -> None:
-    _among(path, values, known, f"a {kind}")
+def _check_values(path: Path, values: Mapping[str, Initial], known: Collection[str], kind: str, model: Model) -> None:
+    among(path, values, known, f"a {kind}")
     for name, value in values.items():
         if name in model.counters and value != 0:
             raise refusal((*path, name), "a counter starts at 0; leave it out.")
-        if name not in model.positive:
+        if name not in model.positive or isinstance(value, str):
             continue
         lowest = value.mean if isinstance(value, Normal) else value.low if isinstance(value, Between) else value
         if lowest < 0 or (lowest == 0 and isinstance(value, Normal)):
@@ -109,6 +131,8 @@ def _check_varying(request: Request, model: Model) -> None:
     for name, spec in request.varying.items():
         if name in model.positive and spec.range and (spec.range.low < 0 or spec.range.high <= 0):
             raise refusal(("varying", name, "range"), f"'{name}' is declared positive; give a range above 0.")
+        if name in model.positive and spec.bounds and spec.bounds.interval[1] <= 0:
+            raise refusal(("varying", name, "bounds"), f"'{name}' is declared positive; give bounds above 0.")
         if request.filter.form == "derivative" and (spec.basis not in (None, "fourier") or spec.trend):
             other = "a trend" if spec.trend else spec.basis
             raise refusal(("filter", "form"), f"the derivative form is for Fourier series; use 'direct' for {other}.")
@@ -120,7 +144,12 @@ def _check_table(request: Request, model: Model) -> float:
     observable = [*model.equations, *model.outputs]
     if "t" not in table:
         raise refusal(("observations", "t"), "the column of times is missing; add it, or name it in 'columns'.")
-    _among(("observations",), table, ["t", *observable, *model.inputs], "a state, an output or an input")
+    among(
+        ("observations",),
+        table,
+        ["t", *observable, *model.inputs, *request.auxiliary_columns],
+        "a state, an output or an input",
+    )
     rows = len(table["t"])
     for name, column in table.items():
         if len(column) != rows:
@@ -132,8 +161,10 @@ def _check_table(request: Request, model: Model) -> float:
         if name not in filled:
             raise refusal(("observations", name), f"'{name}' is an input of the model; add a column of its values.")
     times, _ = model_time(table["t"], request.time_unit)
+    if rows and request.start is not None:
+        table, times = request.rows, _with_start(request)
     if not rows or (first := float(times.min())) == times.max():
-        raise refusal(("observations", "t"), "give rows at two or more different times.")
+        raise refusal(("observations", "t"), "give rows at two or more different times, or an earlier 'start'.")
     later = (
         cell for name in observable if name in filled for cell, t in zip(table[name], times, strict=True) if t > first
     )
@@ -142,30 +173,32 @@ def _check_table(request: Request, model: Model) -> float:
     return first
 
 
-def _check_noise(request: Request, model: Model) -> None:
-    observed = [name for name in request.observations if name != "t" and name not in model.inputs]
-    _among(("noise", "observation"), request.noise.observation, observed, "an observed column")
-    _among(("noise", "process"), request.noise.process, model.equations, "a state")
-    for name, level in request.noise.observation.items():
-        if isinstance(level, Relative):
-            low = np.flatnonzero(np.array(request.observations[name], dtype=np.float64) <= 0)
-            if low.size:
-                raise refusal(
-                    ("observations", name, int(low[0])),
-                    f"relative noise needs values above 0, and {low.size} are not; make them null, "
-                    f'or give noise.observation.{name} as an sd or "auto".',
-                )
+def _with_start(request: Request) -> Floats:
+    if isinstance(request.start, str) != holds_dates(request.observations["t"]):
+        raise refusal(("start",), "give it as the rows give their times: a number, or a date.")
+    try:
+        times, _ = model_time(request.rows["t"], request.time_unit)
+    except RequestError as error:
+        raise refusal(("start",), error.faults[0].message) from None
+    if times[0] > times.min():
+        raise refusal(("start",), "there are rows before it; start no later than the earliest, or leave those out.")
+    return times
 
 
 def _check_start(path: Path, grid: Span | list[float], first: float, remedy: str) -> None:
     start = grid.start if isinstance(grid, Span) else min(grid)
     if start < first:
-        raise refusal(path, f"{start:.12g} is before the earliest row, at {first!r}, where the model starts; {remedy}.")
+        raise refusal(
+            path, f"{start:.12g} is before the earliest row or 'start', at {first!r}, where the model starts; {remedy}."
+        )
 
 
 def _check_scenario(path: Path, scenario: Scenario, request: Request, first: float) -> None:
     model = request.system
     _check_values((*path, "initial"), scenario.initial, model.equations, "state", model)
     _check_values((*path, "constants"), scenario.constants, request.constants, "constant", model)
+    events = in_events((*path, "events"), scenario.events or [], request)
+    for use in (*events, *in_constants((*path, "initial"), dict(scenario.initial), request)):
+        names_of(use, model)
     if set(model.equations) - set(model.counters) - set(scenario.initial):
         _check_start((*path, "grid"), scenario.grid, first, "start later, or give every state in 'initial'")

@@ -6,9 +6,10 @@ from pydantic import Field
 
 from tvpfit.errors import refusal, suggest
 from tvpfit.spec.base import Part
+from tvpfit.spec.experiment import Scenario
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import Observations, holds_dates, model_time
-from tvpfit.spec.parts import Grid, Scenario
+from tvpfit.spec.parts import Grid
 from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Result
 from tvpfit.spec.runs import MAIN, run_named

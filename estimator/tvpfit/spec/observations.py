@@ -101,3 +101,8 @@ def _moment(text: str, row: int) -> datetime:
         ("observations", "t", row),
         f"{shorten(text)!r} is no ISO date. Write dates as 2024-01-31 or 2024-01-31T12:00:00, and numbers unquoted.",
     )
+
+
+def steps_of(totals: Floats) -> Floats:
+    """What a running total gained since the row before. After an empty cell that is not known."""
+    return np.asarray(np.diff(totals, prepend=0.0), dtype=np.float64)

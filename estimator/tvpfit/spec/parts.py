@@ -8,12 +8,24 @@ from pydantic import Discriminator, Field, model_validator
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import refusal
-from tvpfit.spec.base import LARGEST, NUMERIC, Identifier, Part, Positive, Real, branch, keys_of
+from tvpfit.spec.base import (
+    NUMERIC,
+    Identifier,
+    Part,
+    Positive,
+    Real,
+    Sparse,
+    StateName,
+    branch,
+    keys_of,
+    number_or_word,
+)
 
 
 class Normal(Part):
     """A normal prior; log-normal with this mean and sd where the quantity is positive."""
 
+    shape_hint = 'give a number, or a prior: {"mean": …, "sd": …} or {"low": …, "high": …}.'
     mean: Real
     """The expected value."""
     sd: Positive
@@ -23,6 +35,7 @@ class Normal(Part):
 class Between(Part):
     """An interval, or a uniform prior over it."""
 
+    shape_hint = 'give {"low": …, "high": …}.'
     low: Real
     """The lower end."""
     high: Real
@@ -39,27 +52,50 @@ class Between(Part):
         return self
 
 
-def _form(value: Any) -> str:
+class Ends(Sparse):
+    """A lower end, an upper end, or both."""
+
+    shape_hint = 'give {"low": …}, {"high": …} or both.'
+    low: Real | None = None
+    """The lower end."""
+    high: Real | None = None
+    """The upper end."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low is None and self.high is None:
+            raise ValueError(self.shape_hint)
+        if self.interval[0] >= self.interval[1]:
+            raise ValueError("'low' must be below 'high'.")
+        return self
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return -math.inf if self.low is None else self.low, math.inf if self.high is None else self.high
+
+
+def prior_form(value: Any) -> str:
     if (keys := keys_of(value)) is not None:
         return "<normal>" if "mean" in keys or "sd" in keys else "<between>"
-    return "<number>"
+    return "<number>" if number_or_word(value) == "<number>" else "<normal>"
 
 
 Prior = Annotated[
     Annotated[Normal, branch("normal")] | Annotated[Between, branch("between")],
     Discriminator(
-        _form, custom_error_type="prior", custom_error_message='a prior is {"mean", "sd"} or {"low", "high"}.'
+        prior_form, custom_error_type="prior", custom_error_message='a prior is {"mean", "sd"} or {"low", "high"}.'
     ),
 ]
 Value = Annotated[
     Annotated[Real, branch("number")] | Annotated[Normal, branch("normal")] | Annotated[Between, branch("between")],
-    Discriminator(_form),
+    Discriminator(prior_form),
 ]
 
 
 class Span(Part):
     """Evenly spaced times, both ends included."""
 
+    shape_hint = 'give a list of times, or {"start": …, "stop": …, "step": …}.'
     start: Real
     """The first time."""
     stop: Real
@@ -78,7 +114,13 @@ class Span(Part):
 
 Grid = Annotated[
     Annotated[Span, branch("span")] | Annotated[list[Real], Field(min_length=1, fail_fast=True), branch("list")],
-    Discriminator(lambda value: "<list>" if keys_of(value) is None else "<span>"),
+    Discriminator(
+        lambda value: (
+            "<list>"
+            if hasattr(value, "__len__") and keys_of(value) is None and not isinstance(value, str)
+            else "<span>"
+        )
+    ),
 ]
 
 
@@ -100,34 +142,28 @@ def grid_times(grid: Span | list[float]) -> Floats:
 class Model(Part):
     """A system of ordinary differential equations."""
 
-    equations: dict[Identifier, str] = Field(min_length=1)
-    """State → its derivative, as text: numbers, names, `t`, `pi`, `+ - * / ^`, functions and `where(a < b, c, d)`."""
+    shape_hint = 'give a name from the catalogue, or {"equations": {state: its derivative}}.'
+    equations: dict[StateName, str] = Field(min_length=1)
+    """State → its derivative, as text: numbers, names, `t`, `pi`, `+ - * / ^`, functions and `where(a < b, c, d)`.
+    The key `x''` makes the states `x` and `x'`."""
+    definitions: dict[Identifier, str] = Field(default_factory=dict)
+    """Name → an expression, for use in equations, outputs and each other."""
     outputs: dict[Identifier, str] = Field(default_factory=dict)
     """Name → an expression that can be observed. Every state can be observed under its own name."""
-    counters: list[Identifier] = Field(default_factory=list, fail_fast=True)
+    counters: list[StateName] = Field(default_factory=list, fail_fast=True)
     """States that start at 0 and return to 0 after each row's time, such as cases per week."""
     inputs: dict[Identifier, Literal["linear", "hold"]] = Field(default_factory=dict)
     """Known drivers: column of `observations` → how it runs between rows."""
-    positive: list[Identifier] = Field(default_factory=list, fail_fast=True)
+    positive: list[StateName] = Field(default_factory=list, fail_fast=True)
     """States, constants and varying parameters that stay above 0."""
-
-
-def _number_or_word(value: Any) -> str:
-    if keys_of(value) is not None:
-        return "<object>"
-    try:
-        float(value)
-    except (TypeError, ValueError):
-        return "<word>"
-    except OverflowError:
-        pass
-    return "<number>"
+    units: dict[str, Annotated[str, Field(max_length=40)]] = Field(default_factory=dict)
+    """Name → text, for figures and tables. Nothing is converted."""
 
 
 Auto = Annotated[Literal["auto"], branch("word")]
 Period = Annotated[
     Annotated[Positive, branch("number")] | Annotated[Between, branch("object")] | Auto,
-    Discriminator(_number_or_word),
+    Discriminator(number_or_word),
 ]
 
 
@@ -156,6 +192,9 @@ class WalkSettings(Part):
 class Varying(Part):
     """How one time-varying parameter is written. Whatever is left out is chosen from the data."""
 
+    shape_hint = (
+        'give {} to leave the curve to the data, or keys such as "period". A fixed value belongs in "constants".'
+    )
     basis: Literal["fourier", "spline", "steps", "walk"] | None = None
     """The kind of curve. Fourier where `period` or `increment` is given."""
     period: Period | None = None
@@ -173,6 +212,8 @@ class Varying(Part):
     """For a walk or a trend: its `order`, `sd` and `timescale`."""
     shared: bool | None = None
     """Whether all runs have the same curve, as replicate wells do. Default: each has its own."""
+    bounds: Ends | None = None
+    """The curve and its band stay inside, and may rest on a bound."""
     range: Between | None = None
     """Roughly where the values lie. It sets the prior and is no bound."""
     prior: Prior | None = None
@@ -180,6 +221,12 @@ class Varying(Part):
     shrink: bool | None = None
     """Whether terms that the data do not support are shrunk away. Default: yes, unless `prior` is given, or both
     `period` and `terms`. It applies with `filter.refine` only, and not to steps."""
+
+    @property
+    def likely_range(self) -> Between | None:
+        """Both bounds stand in for a range."""
+        low, high = self.bounds.interval if self.bounds else (-math.inf, math.inf)
+        return self.range or (Between(low=low, high=high) if high - low < math.inf else None)
 
     @property
     def may_walk(self) -> bool:
@@ -230,37 +277,6 @@ class Varying(Part):
         return self
 
 
-Level = Annotated[Annotated[Positive, branch("number")] | Auto, Discriminator(_number_or_word)]
-
-
-class Relative(Part):
-    """Noise in proportion to the value."""
-
-    relative: Level
-    """The sd of the logarithm (0.1 is about 10 %), or `"auto"`."""
-
-
-ObservationNoise = Annotated[
-    Annotated[Positive, branch("number")] | Annotated[Relative, branch("object")] | Auto,
-    Discriminator(_number_or_word),
-]
-ProcessNoise = Annotated[
-    Annotated[float, Field(allow_inf_nan=False, ge=0, le=LARGEST), NUMERIC, branch("number")]
-    | Annotated[Relative, branch("object")]
-    | Auto,
-    Discriminator(_number_or_word),
-]
-
-
-class Noise(Part):
-    """The noise in the measurements and in the system itself."""
-
-    observation: dict[str, ObservationNoise] = Field(default_factory=dict)
-    """Column → an sd, `{"relative": r}` (log-normal), `"auto"` or `{"relative": "auto"}`. Default `"auto"`."""
-    process: dict[str, ProcessNoise] = Field(default_factory=dict)
-    """State → an sd per square root of time, `{"relative": r}`, `"auto"` or `{"relative": "auto"}`. Default none."""
-
-
 class Filter(Part):
     """Settings of the ensemble Kalman filter."""
 
@@ -270,16 +286,3 @@ class Filter(Part):
     """`"derivative"` tracks each varying parameter as a state, as in the paper's appendix."""
     refine: bool = True
     """Whether the whole record is used to reach the posterior. `false` gives the paper's single pass."""
-
-
-class Scenario(Part):
-    """A run of the model with the estimated curves."""
-
-    grid: Grid
-    """The times to report."""
-    initial: dict[str, Value] = Field(default_factory=dict)
-    """State → its value or prior at the grid's earliest time. Other states go on from their estimate."""
-    constants: dict[str, Value] = Field(default_factory=dict)
-    """Constants to change for this run."""
-    run: str | None = None
-    """Which of the request's `runs` it goes on from. Default: the request's own rows."""

@@ -9,10 +9,14 @@ from tvpfit.errors import refusal, suggest
 from tvpfit.model.catalogue import catalogue_model
 from tvpfit.spec import checks, sizes
 from tvpfit.spec.base import NUMERIC, Identifier, Part, branch, validated
+from tvpfit.spec.beyond import with_limits
 from tvpfit.spec.calibration import Calibration
+from tvpfit.spec.expansion import expanded
+from tvpfit.spec.experiment import Event, Initial, Scenario, Start, SteadyOrFlag
 from tvpfit.spec.limits import Limits
+from tvpfit.spec.noise import Noise
 from tvpfit.spec.observations import Observations, TimeUnit, as_columns
-from tvpfit.spec.parts import Filter, Grid, Model, Noise, Scenario, Value, Varying
+from tvpfit.spec.parts import Filter, Grid, Model, Value, Varying
 from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, Recorded, Run, RunName, alone, runs_of
 
@@ -23,7 +27,8 @@ ModelOrName = Annotated[
 
 
 def model_named(model: str | Model) -> Model:
-    return catalogue_model(model) if isinstance(model, str) else model
+    """In first-order form, with its definitions written out."""
+    return expanded(catalogue_model(model) if isinstance(model, str) else model)
 
 
 class Request(Part):
@@ -37,7 +42,8 @@ class Request(Part):
     """Name → basis spec, for each parameter that changes with time. `{}` leaves every choice to the data."""
     observations: Observations = Field(default_factory=dict)
     """Columns of equal length: `t`, observed names and inputs. `null` is a missing cell. Times are numbers or ISO
-    dates, and may be uneven, unsorted or repeated. With `runs`, they may be left out."""
+    dates, and may be uneven, unsorted or repeated. With `runs`, they may be left out. A cell such as `"<0.01"`
+    stands for that number, and sets the column's `limits`."""
     recorded: Recorded = Field(default_factory=dict)
     """Varying parameter → `linear` or `hold`: it was logged, in the column of its name, as in a calibration run."""
     runs: dict[RunName, Run] = Field(default_factory=dict)
@@ -57,8 +63,14 @@ class Request(Part):
     it out. Not needed where they agree."""
     reading: Reading | None = None
     """How to read an uploaded file that is ambiguous."""
-    initial: dict[str, Value] = Field(default_factory=dict)
-    """State → a number or a prior, at the earliest time. Default: wide, from the data."""
+    initial: dict[str, Initial] = Field(default_factory=dict)
+    """State → a number, a prior or an expression in constants, at the start. Default: wide, from the data."""
+    start: Start | None = None
+    """When the model starts, if before the earliest row; a date where `t` holds dates."""
+    steady: SteadyOrFlag = False
+    """Start from the rest that the model reaches, under these conditions. `initial` is laid over it."""
+    events: list[Event] = Field(default_factory=list, fail_fast=True)
+    """Doses, washes and dilutions."""
     noise: Noise = Field(default_factory=Noise)
     """Observation and process noise."""
     filter: Filter = Field(default_factory=Filter)
@@ -76,6 +88,20 @@ class Request(Part):
     def system(self) -> Model:
         """The model, looked up if it is a catalogue name."""
         return model_named(self.model)
+
+    @property
+    def auxiliary_columns(self) -> list[str]:
+        """Those that only the noise has a use for, such as each row's sd."""
+        model = self.system
+        ours = ("t", *model.equations, *model.outputs, *self.constants)
+        return [name for name in self.noise.names() if name in self.observations and name not in ours]
+
+    @property
+    def rows(self) -> dict[str, list[Any]]:
+        """The observations, after an empty row at the `start`."""
+        if self.start is None:
+            return self.observations
+        return {name: [self.start if name == "t" else None, *cells] for name, cells in self.observations.items()}
 
     @property
     def is_study(self) -> bool:
@@ -97,7 +123,7 @@ class Request(Part):
             return data
         if isinstance(info.context, Limits):
             sizes.check_raw(data, info.context)
-        return _with_our_names(data) if data.get("columns") else data
+        return with_limits(_with_our_names(data) if data.get("columns") else data)
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from tvpfit.spec.calibration import Calibration
-from tvpfit.spec.parts import Noise
+from tvpfit.spec.noise import Noise
 
 WarningCode = Literal[
     "poor_fit",
@@ -25,6 +25,10 @@ REASONS: dict[WarningCode, tuple[str, ...]] = {
         "wild_reading",
         "added_noise",
         "too_many_terms",
+        "outliers",
+        "clipped",
+        "wrapped",
+        "past_bounds",
     ),
     "not_converged": ("stopped_short", "refinement_failed", "still_moving"),
     "not_identifiable": ("confounded", "unobserved", "noise_unknown", "no_scale", "thin_calibration"),
@@ -147,6 +151,15 @@ class Prediction(Output):
     """The run that it goes on from, if not the request's own rows."""
 
 
+class Cell(Output):
+    """One cell."""
+
+    t: float
+    """Its time."""
+    value: float
+    """Its value."""
+
+
 class ColumnFit(Output):
     """How well one observed column is fitted."""
 
@@ -160,6 +173,8 @@ class ColumnFit(Output):
     """Where the fit is poor: the sd of the slow error that bands and evidence allow for, in units of the noise."""
     drift_time: float | None = None
     """The time over which that error stays correlated."""
+    outliers: list[Cell] = Field(default_factory=list)
+    """The wild readings that were set aside."""
 
 
 class Candidate(Output):
@@ -289,6 +304,10 @@ class Result(Document):
     """Read these first. A well-posed job has none."""
     provenance: Provenance
     """Version, seed, time taken and the settings chosen."""
+    notes: list[str] = Field(default_factory=list)
+    """What was assumed where the request is silent."""
+    units: dict[str, str] = Field(default_factory=dict)
+    """The model's."""
     runs: dict[str, RunResult] = Field(default_factory=dict)
     """Each further run. If the request had no rows of its own, the keys above hold only the shared constants."""
     calibration: Calibration | None = None

@@ -10,8 +10,10 @@ from pydantic import Field
 from tvpfit.errors import Fault, Path, RequestError, refusal, shorten, suggest
 from tvpfit.spec.base import Identifier, Part
 from tvpfit.spec.calibration import Calibration, digest_of
+from tvpfit.spec.experiment import Event, Initial, Start, Steady, SteadyOrFlag
+from tvpfit.spec.noise import Noise
 from tvpfit.spec.observations import Observations
-from tvpfit.spec.parts import Grid, Noise, Normal, Value
+from tvpfit.spec.parts import Between, Grid, Normal, Value
 
 if TYPE_CHECKING:
     from tvpfit.spec.request import Request
@@ -32,8 +34,14 @@ class Run(Part):
     this a calibration run."""
     constants: dict[Identifier, Value] = Field(default_factory=dict)
     """Laid over the request's. A prior here is estimated for this run alone."""
-    initial: dict[str, Value] = Field(default_factory=dict)
+    initial: dict[str, Initial] = Field(default_factory=dict)
     """Laid over the request's. Each run's initial state is estimated apart."""
+    start: Start | None = None
+    """Default: the request's."""
+    steady: SteadyOrFlag | None = None
+    """Default: the request's. Given here, only this run's `initial` is laid over the rest."""
+    events: list[Event] | None = Field(None, fail_fast=True)
+    """Default: the request's."""
     grid: Grid | None = None
     """Where its curves are reported. Default: even, over its rows."""
 
@@ -61,17 +69,32 @@ def _calibrated(request: Request) -> dict[str, Value]:
     }
 
 
+def _middle(value: Initial) -> float | str:
+    return (
+        value.mean
+        if isinstance(value, Normal)
+        else (value.low + value.high) / 2
+        if isinstance(value, Between)
+        else value
+    )
+
+
 def alone(request: Request, name: str, run: Run) -> Request:
     """One run as a request, unchecked. A logged curve is an input there."""
     model = request.system
     columns = {key: level for key, level in request.noise.observation.items() if key in run.observations}
-    inherited = {
+    inherited: dict[str, object] = {
         "model": model.model_copy(update={"inputs": model.inputs | run.recorded}),
         "constants": request.constants | _calibrated(request) | run.constants,
         "varying": {key: spec for key, spec in request.varying.items() if key not in run.recorded},
         "initial": request.initial | run.initial,
         "noise": Noise.model_construct(observation=columns, process=request.noise.process),
     }
+    inherited |= {key: value for key in ("start", "steady", "events") if (value := getattr(run, key)) is not None}
+    if run.steady:
+        given = Steady() if run.steady is True else run.steady
+        seeds = {state: _middle(value) for state, value in request.initial.items()} | given.initial
+        inherited |= {"steady": given.model_copy(update={"initial": seeds}), "initial": run.initial}
     own = {"observations": run.observations, "grid": run.grid, "recorded": {}, "runs": {}, "calibration": None}
     return request.model_copy(update=inherited | own | {"predictions": []})
 

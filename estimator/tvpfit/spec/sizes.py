@@ -8,11 +8,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from tvpfit.errors import Path
+from tvpfit.spec.experiment import Scenario
 from tvpfit.spec.limits import Limits
-from tvpfit.spec.parts import Scenario, grid_size
+from tvpfit.spec.parts import grid_size
 
 if TYPE_CHECKING:
     from tvpfit.spec.request import Request
+    from tvpfit.spec.runs import Run
 
 # What the automatic choice of a basis starts from.
 _USUAL_COEFFICIENTS = 45
@@ -54,11 +56,19 @@ def check_raw(data: Mapping[str, Any], limits: Limits) -> None:
 
 def check_parts(request: Request, limits: Limits) -> None:
     model = request.system
+    written = model if isinstance(request.model, str) else request.model
+    runs: list[Request | Run | Scenario] = [request, *request.runs.values(), *request.predictions]
+    changes = sum(grid_size(each.at) * len(each.add | each.set) for run in runs for each in run.events or [])
+    limits.hold("rows", changes, ("events",), "each change of a state counts as a row, so give fewer")
+    amounts = {a for run in runs for e in run.events or [] for a in (e.add | e.set).values() if isinstance(a, str)}
+    limits.hold("states", len(amounts), ("events",), "use fewer distinct expressions")
     limits.hold("states", len(model.equations), ("model", "equations"), "reduce the model")
     limits.hold("states", len(model.outputs), ("model", "outputs"), "use fewer outputs")
-    for key, texts in (("equations", model.equations), ("outputs", model.outputs)):
-        for name, text in texts.items():
+    for key in ("equations", "definitions", "outputs"):
+        for name, text in getattr(written, key).items():
             limits.hold("equation_length", len(text), ("model", key, name), "shorten the text")
+    length = sum(map(len, (*model.equations.values(), *model.outputs.values()))) / limits.states
+    limits.hold("equation_length", length, ("model", "definitions"), "written out they are too long; simplify them")
     limits.hold("members", request.filter.members or 0, ("filter", "members"), "use fewer members")
     for name, spec in request.varying.items():
         limits.hold("terms", spec.stated_terms or 0, ("varying", name, "terms"), "use fewer terms")

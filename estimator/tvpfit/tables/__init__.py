@@ -48,9 +48,9 @@ def read_table(
 ) -> Table:
     """Read a file, given by its path or its content, as a dict of columns with `notes` on how it was read.
 
-    Cells are numbers, dates as ISO text, or None where they are missing. With `columns` (our name → the file's
-    heading) only those are read, and the table can be a request's `observations`. `reading` takes the options of a
-    request's key of that name. A bad cell or an ambiguous file raises RequestError.
+    Cells are numbers, dates as ISO text, text such as "<0.01" beyond a limit, or None where they are missing. With
+    `columns` (our name → the file's heading) only those are read, and the table can be a request's `observations`.
+    `reading` takes the options of a request's key of that name. A bad cell or an ambiguous file raises RequestError.
     """
     content, name = (source, None) if isinstance(source, bytes) else (Path(source).read_bytes(), Path(source).name)
     return table_of({"columns": columns, "reading": reading}, content, name)

@@ -14,6 +14,7 @@ MISSING = frozenset(
 _NUMBER = r"(?:[-+] *)?(?:\d+(?:[ '’]\d{3}(?!\d))*(?:[.,]\d+)*\.?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
 _BARE = re.compile(rf"{_NUMBER}|\({_NUMBER}\)|{_NUMBER}-")
 _WITH_UNIT = re.compile(rf"({_NUMBER}) ?([^\d\s.,+-].*)")
+_LIMITS = {"<": "<", "≤": "<", ">": ">", "≥": ">"}
 _SIGNS = str.maketrans("−–‐", "---", "\u200b\u200e\u200f\ufeff")
 # No number or date is longer, and the patterns need not be run on an essay.
 _LONGEST = 80
@@ -40,6 +41,11 @@ def split_unit(cell: str) -> tuple[str, str]:
     return (match[1], match[2]) if match and is_unit(match[2]) else (cell, "")
 
 
+def split_limit(cell: str) -> tuple[str, str]:
+    """ "<0.01" as its sign and the rest. Any other cell has no sign."""
+    return (_LIMITS[cell[0]], cell[1:].removeprefix("=").lstrip()) if cell[:1] in _LIMITS and cell[1:] else ("", cell)
+
+
 def is_number(cell: str) -> bool:
     return len(cell) <= _LONGEST and _BARE.fullmatch(cell) is not None
 
@@ -52,7 +58,7 @@ def kind_of(cell: str) -> Kind:
     cell = plain(cell)
     if cell.casefold() in MISSING:
         return Kind.BLANK
-    return Kind.VALUE if looks_like_time(cell) or is_number(split_unit(cell)[0]) else Kind.WORDS
+    return Kind.VALUE if looks_like_time(cell) or is_number(split_unit(split_limit(cell)[1])[0]) else Kind.WORDS
 
 
 def is_comment(start: str) -> bool:

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from tvpfit.spec.parts import Relative
+from tvpfit.spec.noise import Measurement
 from tvpfit.spec.result import Band, Estimate, Result, Roughness
 
 _FORMS = {"fourier": ("Fourier series", "harmonic"), "spline": ("Spline", "piece"), "steps": ("Steps", "change point")}
@@ -24,6 +24,10 @@ class ColumnLine(NamedTuple):
     noise: str
     misfit: str
     autocorrelation: str
+
+
+def with_unit(result: Result, name: str) -> str:
+    return f"{name} ({result.units[name]})" if result.units.get(name) else name
 
 
 def form_of(basis: str, terms: int, period: float | None = None, walk: Roughness | None = None) -> str:
@@ -56,7 +60,7 @@ def curve_lines(result: Result) -> dict[str, str]:
     """Each varying parameter's form and range."""
     return {
         name: f"{form_of(curve.basis, curve.terms, curve.period.mean if curve.period else None, curve.walk)}; "
-        f"between {min(curve.mean):.3g} and {max(curve.mean):.3g}"
+        f"between {min(curve.mean):.3g} and {max(curve.mean):.3g} {result.units.get(name, '')}".rstrip()
         for name, curve in result.varying.items()
     }
 
@@ -71,7 +75,7 @@ def assumption_lines(result: Result) -> list[str]:
         for constant, by_curve in run.diagnostics.sensitivity.items()
         for curve, each in by_curve.items()
     ]
-    lines = []
+    lines = list(result.notes)
     if curves and not result.calibration:
         lines.append("The bands take the equations, and every number in them, as exact.")
     if moves:
@@ -106,8 +110,10 @@ def estimate_lines(result: Result) -> list[Line]:
             lines.append(_line(f"{name}: period", curve.period))
         if points := curve.change_points:
             lines += _lines([f"{name}: change point {n + 1}" for n in range(len(points.mean))], points)
-    lines += [_line(name, estimate) for name, estimate in result.constants.items()]
-    return lines + [_line(f"{name} at the start", estimate) for name, estimate in result.initial.items()]
+    lines += [_line(with_unit(result, name), estimate) for name, estimate in result.constants.items()]
+    return lines + [
+        _line(f"{with_unit(result, name)} at the start", estimate) for name, estimate in result.initial.items()
+    ]
 
 
 def coefficient_lines(result: Result, name: str) -> list[Line]:
@@ -119,12 +125,16 @@ def coefficient_lines(result: Result, name: str) -> list[Line]:
     return _lines(names, curve.coefficients)
 
 
+def _noise_in_words(how: Measurement) -> str:
+    sd = f"{how.sd:.3g}" if isinstance(how.sd, float) else how.sd
+    share = f"{100 * how.relative:.3g} %" if isinstance(how.relative, float) else how.relative
+    return " and ".join(filter(None, [how.counts and "Poisson", sd, share]))
+
+
 def column_lines(result: Result) -> list[ColumnLine]:
     """How well each observed column is fitted."""
     lines = []
     for name, fit in result.diagnostics.residuals.items():
-        level = result.noise.observation.get(name, "")
-        size = level.relative if isinstance(level, Relative) else level
-        noise = size if isinstance(size, str) else f"{100 * size:.3g} %" if size is not level else f"{size:.3g}"
+        noise = _noise_in_words(result.noise.of(name)) if name in result.noise.observation else ""
         lines.append(ColumnLine(name, f"{fit.count:,}", noise, f"{fit.misfit:.2f}", f"{fit.autocorrelation:z.2f}"))
     return lines

@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from typing import Any
 
 from tvpfit.spec.base import LARGEST
 from tvpfit.spec.reading import Reading
-from tvpfit.tables.cells import split_unit
+from tvpfit.tables.cells import split_limit, split_unit
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import Exact, quoted, unsettled
+from tvpfit.tables.headings import speaks_of_time
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -40,7 +42,7 @@ def marks_shown(cells: Iterable[str]) -> Counter[str]:
     shown: Counter[str] = Counter()
     for cell in cells:
         if ("." in cell or "," in cell) and type(cell) is not Exact:
-            number = _signed(split_unit(cell)[0])
+            number = _signed(split_unit(split_limit(cell)[1])[0])
             fitting = [mark for mark, pattern in _WRITTEN.items() if pattern.fullmatch(number)]
             if len(fitting) == 1:
                 shown[fitting[0]] += 1
@@ -132,7 +134,12 @@ def _each_number(column: Column, cells: list[str], mark: str) -> list[float | No
 
 def read_numbers(
     column: Column, cells: list[str], reading: Reading, file_marks: set[str], delimiter: str | None
-) -> list[float | None]:
+) -> list[Any]:
+    """Numbers and None, and text such as "<0.01" for a reading beyond a limit."""
+    signs = {}
+    if not speaks_of_time(column.heading) and re.search("[<>≤≥]", "".join(cells)):
+        signs = {row: sign for row, cell in enumerate(cells) if (sign := split_limit(cell)[0])}
+        cells = [split_limit(cell)[1] or cell for cell in cells]
     cells = _without_unit(column, cells)
     mark = reading.decimal or _decimal_mark(column, cells, file_marks, delimiter)
     if mark == ",":
@@ -142,4 +149,9 @@ def read_numbers(
         numbers = [None if number in missing else number for number in numbers]
     for code in sorted(_SENTINELS.intersection(numbers)):
         column.note(f"{code:g} is read as a number. If it stands for a gap or an overload, list it in reading.missing.")
-    return numbers
+    if not signs:
+        return numbers
+    column.note(f"{quoted(column.cells[min(signs)])} and its like ({len(signs):,}) say only that the value lay beyond.")
+    return [
+        f"{signs[row]}{value!r}" if row in signs and value is not None else value for row, value in enumerate(numbers)
+    ]

@@ -9,8 +9,11 @@ from pydantic import BaseModel, Field, PlainValidator
 
 from tvpfit.errors import Fault, RequestError, refusal, shorten, suggest
 from tvpfit.model.catalogue import catalogue_model
+from tvpfit.model.parser import EquationError
 from tvpfit.spec.base import validated
+from tvpfit.spec.expansion import expanded
 from tvpfit.spec.limits import Limits
+from tvpfit.spec.noise import Noise
 from tvpfit.spec.observations import SECONDS, TimeUnit
 from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
@@ -46,7 +49,7 @@ class FileOptions(BaseModel):
     time_unit: TimeUnit | None = None
 
 
-def model_of(spec: Mapping[str, Any]) -> Model:
+def given_model(spec: Mapping[str, Any]) -> Model:
     if "model" not in spec:
         raise refusal(("model",), "this key is required; add it.")
     if isinstance(spec["model"], str):
@@ -90,7 +93,9 @@ def _require_one_clock(sheet: Sheet, matched: dict[str, Column]) -> None:
             raise refusal(("columns", name), f"{problem} Put all rows under one column of times, leaving gaps.")
 
 
-def _tables(sheet: Sheet, matched: dict[str, Column], unit: str | None, naming: Column | None) -> dict[str, Table]:
+def _tables(
+    sheet: Sheet, matched: dict[str, Column], unit: str | None, naming: Column | None, measured: list[str]
+) -> dict[str, Table]:
     """By the run's name in the column `naming`; or one, under the name ""."""
     times = matched["t"]
     table = {name: sheet.values(column) for name, column in matched.items()}
@@ -98,6 +103,8 @@ def _tables(sheet: Sheet, matched: dict[str, Column], unit: str | None, naming: 
         if name != "t" and column.kind in ("dates", "clock"):
             problem = f"the column {quoted(column.heading)} holds dates or times; give one of numbers."
             raise refusal(("columns", name), problem)
+        if name not in measured and column.kind == "numbers" and str in (kinds := list(map(type, table[name]))):
+            raise column.bad_cell(kinds.index(str), "is not a number, and only a measured state or output has limits.")
     if naming is None:
         _note_order(times, table["t"])
     rows: dict[str, list[int]] = {}
@@ -131,12 +138,22 @@ def _require_columns(sheet: Sheet, matched: dict[str, Column], model: Model) -> 
         )
 
 
+def _names_in_noise(spec: Mapping[str, Any]) -> list[str]:
+    """Such as a column that holds each row's sd. A fault in the noise is told later, with its place."""
+    try:
+        return validated(Noise, spec.get("noise", {})).names()
+    except (RequestError, EquationError):
+        return []
+
+
 def _read(
     spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limits | None
 ) -> tuple[dict[str, Table], list[str]]:
-    options, model = validated(FileOptions, spec), model_of(spec)
+    options, model = validated(FileOptions, spec), expanded(given_model(spec))
     names, reading = [*model.equations, *model.outputs, *model.inputs, *recorded], options.reading or Reading()
     varying = _mapping(spec.get("varying"))
+    taken = ("t", *names, *model.definitions, *varying, *_mapping(spec.get("constants")))
+    names += [name for name in _names_in_noise(spec) if name not in taken]
     for name in options.columns or {}:
         if name != "t" and name not in names and not (name in varying and spec.get("runs")):
             problem = f"'{shorten(name)}' is not t, a state, an output or an input; our name comes first."
@@ -150,7 +167,7 @@ def _read(
     # In the model's order, so that the order of the file's columns cannot change the result.
     matched = {name: found[name] for name in ("t", *names) if name in found}
     _require_one_clock(sheet, matched)
-    tables = _tables(sheet, matched, options.time_unit, naming)
+    tables = _tables(sheet, matched, options.time_unit, naming, [*model.equations, *model.outputs])
     used = ", ".join(f"{name} from {quoted(column.heading)}" for name, column in matched.items())
     notes = [*sheet.notes, f"Using {used}.", *dict.fromkeys(n for column in matched.values() for n in column.notes)]
     if naming:

@@ -1,13 +1,14 @@
 // The form for a new job: from a file and equations to a request.
 
 import { Refusal, acting, clearFaults, element, refusal, showFaults, upload } from "./common.js";
-import { MeasuredRow, ParameterRow } from "./rows.js";
+import { EventRow, MeasuredRow, ParameterRow, amount } from "./rows.js";
 
 const find = (selector) => document.querySelector(selector);
 const catalogue = JSON.parse(find("#catalogue").textContent);
 // Rows outlive an edit that drops their name for a moment, so that nothing typed is lost.
 const everyRow = new Map();
 let rows = [];
+let events = [];
 let file, preview, described;
 // The user's own equations, kept while a catalogue model is looked at.
 let typed = "";
@@ -82,8 +83,30 @@ function takeFile(chosen) {
   reread();
 }
 
+/** Moving a row would take the focus from someone who is typing in it, so those that stay are left alone. */
+function place(selector, nodes) {
+  const list = find(selector);
+  [...list.children].filter((node) => !nodes.includes(node)).forEach((node) => node.remove());
+  nodes.forEach((node, index) => list.children[index] === node || list.insertBefore(node, list.children[index]));
+}
+
+function showEvents(next) {
+  events = next;
+  events.forEach((event, index) => {
+    event.offer(described?.states ?? []);
+    event.node.dataset.field = `events.${index}`;
+    event.node.ariaLabel = `Event ${index + 1}`;
+    event.inputs.remove.onclick = () => {
+      showEvents(events.filter((other) => other !== event));
+      if (described) inTurn(find("#equations"), readEquations);
+    };
+  });
+  place("#events", events.map(({ node }) => node));
+}
+
 function showModel(model) {
   described = model;
+  showEvents(events);
   const row = (key, make) => everyRow.get(key) ?? everyRow.set(key, make()).get(key);
   const measured = [
     ...model.states.map((name) => row(`state ${name}`, () => new MeasuredRow(name, true, model))),
@@ -94,15 +117,18 @@ function showModel(model) {
   if (next.length === rows.length && next.every((each, index) => each === rows[index])) return;
   rows = next;
   const units = new Map(Object.entries(catalogue[find("#entry").value]?.units ?? {}));
-  find("#states").replaceChildren(...measured.map((each) => each.describe(units.get(each.name))));
-  find("#parameters").replaceChildren(...parameters.map((each) => each.describe(units.get(each.name))));
+  place("#states", measured.map((each) => each.describe(units.get(each.name))));
+  place("#parameters", parameters.map((each) => each.describe(units.get(each.name))));
   document.querySelectorAll("[data-until-model]").forEach((hint) => (hint.hidden = true));
   offerColumns();
   reread();
 }
 
+const amountInputs = () => [...rows, ...events].flatMap((row) => row.amounts());
+
 async function readEquations() {
-  showModel(await upload("/new/equations", { text: find("#equations").value }));
+  const expressions = amountInputs().map(amount).filter((value) => typeof value === "string" && value !== "auto");
+  showModel(await upload("/new/equations", { text: find("#equations").value, expressions }));
 }
 
 function takeEntry() {
@@ -117,6 +143,10 @@ function takeEntry() {
   Object.assign(find("#equations"), { value: entry.text, rows: Math.max(4, entry.text.split("\n").length + 1) });
   inTurn(find("#entry"), async () => {
     everyRow.clear();
+    find("#start").value = entry.start ?? "";
+    find("#steady").checked = Boolean(entry.steady);
+    const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ at: event.at, kind, state, amount }));
+    events = (entry.events ?? []).flatMap((event) => [...changes(event, "add"), ...changes(event, "set")]).map((each) => new EventRow(each));
     showModel(entry);
   });
 }
@@ -141,12 +171,16 @@ function moreSettings() {
 
 /** The request, or a Refusal with everything that the form can tell is amiss. */
 function request() {
-  const { equations, outputs } = described.model;
+  const { equations, outputs, definitions } = described.model;
+  const units = rows.map(({ name, inputs }) => [name, inputs.unit.value.trim()]).filter(([, unit]) => unit);
   const spec = {
-    model: { equations, outputs, inputs: {}, positive: [], counters: [] },
+    model: { equations, outputs, definitions, units: Object.fromEntries(units), inputs: {}, positive: [], counters: [] },
     constants: {},
     varying: {},
     initial: {},
+    start: amount(find("#start")),
+    steady: find("#steady").checked,
+    events: [],
     noise: { observation: {} },
     columns: { t: find("#times").value || undefined },
     reading: reading(),
@@ -155,7 +189,7 @@ function request() {
   };
   const faults = file ? [] : [{ field: "file", message: "Choose the file with your measurements." }];
   if (preview && !spec.columns.t) faults.push({ field: "columns.t", message: "Choose the column of times." });
-  for (const row of rows) {
+  for (const row of [...rows, ...events]) {
     try {
       row.addTo(spec);
     } catch (error) {
@@ -163,6 +197,8 @@ function request() {
       faults.push(...error.faults);
     }
   }
+  // A column that only the noise uses, such as each row's sd, drives nothing.
+  for (const name of Object.keys(spec.model.inputs)) if (!described.drivers.includes(name)) delete spec.model.inputs[name];
   if (faults.length) throw new Refusal(faults);
   return laidOver(spec, moreSettings());
 }
@@ -185,6 +221,7 @@ find("#equations").oninput = () => {
   clearTimeout(typing);
   typing = setTimeout(() => inTurn(find("#equations"), readEquations), 600);
 };
+find("#add-event").onclick = () => showEvents([...events, new EventRow()]);
 find("#entry").onchange = takeEntry;
 find("#reading").onchange = reread;
 find("#file").onchange = ({ target }) => {
@@ -195,6 +232,7 @@ find("#file").onchange = ({ target }) => {
 find("#fit").addEventListener("change", ({ target }) => {
   if (target.dataset.column) target.dataset.chosen = target.value;
   if (target.name === "role" && target.value === "input") reread();
+  if (described && amountInputs().includes(target)) inTurn(find("#equations"), readEquations);
 });
 // A file dropped beside the target would replace the page, and what was typed with it.
 for (const kind of ["dragover", "dragleave", "drop"]) {

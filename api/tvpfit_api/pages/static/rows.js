@@ -14,6 +14,17 @@ function number(input, field, needed) {
   return text ? Number(text) : undefined;
 }
 
+/** The number or the expression in an input; undefined if it is empty. */
+export function amount(input) {
+  const text = input.value.trim();
+  return NUMBER.test(text) ? Number(text) : text || undefined;
+}
+
+function ends(low, high, field) {
+  const given = { low: number(low, field), high: number(high, field) };
+  return given.low === undefined && given.high === undefined ? undefined : given;
+}
+
 /** A name may be "constructor", which every object inherits. */
 const own = (object, name) => (Object.hasOwn(object, name) ? object[name] : undefined);
 
@@ -29,8 +40,14 @@ class Row {
 
   describe(unit) {
     this.node.querySelector(".name").replaceChildren(this.name, " ", element("small", {}, unit ?? ""));
+    this.inputs.unit.value ||= unit ?? "";
     this.refresh();
     return this.node;
+  }
+
+  /** The inputs that may hold an expression. */
+  amounts() {
+    return [];
   }
 
   /** Shows the inputs whose `data-if` names a condition that holds. */
@@ -48,7 +65,13 @@ export class MeasuredRow extends Row {
     this.isState = isState;
     this.inputs.positive.checked = model.positive.includes(name);
     this.inputs.counter.checked = model.counters.includes(name);
-    this.inputs.relative.checked = own(noise.observation ?? {}, name)?.relative !== undefined;
+    const how = own(noise.observation ?? {}, name) ?? {};
+    const floored = how.relative !== undefined && how.sd !== undefined;
+    this.inputs.relative.checked = how.relative !== undefined && !floored;
+    this.inputs.share.value = floored ? how.relative : "";
+    this.inputs.family.value = how.counts ?? "";
+    [this.inputs.low.value, this.inputs.high.value] = [how.limits?.low ?? "", how.limits?.high ?? ""];
+    this.node.querySelector("details").open = Boolean(floored || how.counts || how.limits);
     const start = own(initial, name) ?? "";
     this.inputs.initial.value = start.mean ?? (start.low === undefined ? start : (start.low + start.high) / 2);
     this.inputs.spread.value = start.sd ?? (start.low === undefined ? "" : (start.high - start.low) / 2);
@@ -56,15 +79,34 @@ export class MeasuredRow extends Row {
 
   conditions() {
     const { isState, inputs } = this;
-    return [isState && "state", isState && !inputs.counter.checked && "start", inputs.column.value && "measured"];
+    const measured = inputs.column.value ? ["measured", !inputs.family.value && "values"] : [];
+    return [isState && "state", isState && !inputs.counter.checked && "start", ...measured];
+  }
+
+  amounts() {
+    return [this.inputs.initial, this.inputs.noise, this.inputs.share];
+  }
+
+  #noise(field) {
+    const { noise, relative, share, family, low, high, wrap, cumulative, wild } = this.inputs;
+    const level = amount(noise);
+    let how = relative.checked ? { relative: level ?? "auto" } : { sd: level };
+    if (share.value.trim()) {
+      if (relative.checked) throw refusal(field, "Give either relative noise, or a share beside a floor.");
+      how = { sd: level ?? "auto", relative: amount(share) };
+    }
+    how = family.value ? { counts: family.value } : { ...how, wrap: number(wrap, field) };
+    Object.assign(how, { limits: ends(low, high, field), cumulative: cumulative.checked || undefined });
+    if (wild.checked) how.outliers = false;
+    const plain = Object.entries(how).every(([key, value]) => value === undefined || (key === "sd" && isFinite(value)));
+    return plain ? level : how;
   }
 
   addTo(request) {
     const { name, inputs } = this;
     request.columns[name] = inputs.column.value || null;
     if (inputs.column.value) {
-      const level = number(inputs.noise, `noise.observation.${name}`);
-      request.noise.observation[name] = inputs.relative.checked ? { relative: level ?? "auto" } : level;
+      request.noise.observation[name] = this.#noise(`noise.observation.${name}`);
     }
     if (!this.isState) return;
     if (inputs.positive.checked) request.model.positive.push(name);
@@ -72,8 +114,8 @@ export class MeasuredRow extends Row {
       request.model.counters.push(name);
     } else {
       const sd = number(inputs.spread, `initial.${name}`);
-      const mean = number(inputs.initial, `initial.${name}`, sd && "Give the start value too, or leave both empty.");
-      request.initial[name] = sd ? { mean, sd } : mean;
+      const needed = "Give the start value too, or leave both empty.";
+      request.initial[name] = sd ? { mean: number(inputs.initial, `initial.${name}`, needed), sd } : amount(inputs.initial);
     }
   }
 }
@@ -88,6 +130,8 @@ export class ParameterRow extends Row {
     inputs.role.value = between ? "input" : curve ? "varying" : typeof value === "object" ? "estimated" : "known";
     inputs.between.value = between ?? "linear";
     if (typeof value === "number") inputs.value.value = value;
+    [inputs.floor.value, inputs.ceiling.value] = [curve?.bounds?.low ?? "", curve?.bounds?.high ?? ""];
+    this.node.querySelector("details").open = Boolean(curve?.bounds);
     const prior = typeof value === "object" ? value : curve?.range;
     if (prior) {
       const floor = inputs.positive.checked ? prior.mean / 10 : -Infinity;
@@ -114,8 +158,9 @@ export class ParameterRow extends Row {
   }
 
   #curve(field) {
-    const { shape, period, low, high } = this.inputs;
+    const { shape, period, low, high, floor, ceiling } = this.inputs;
     const curve = low.value || high.value ? { range: this.#range(field) } : {};
+    curve.bounds = ends(floor, ceiling, field);
     if (shape.value === "periodic") return { ...curve, period: number(period, field) ?? "auto" };
     return { ...curve, basis: shape.value || undefined };
   }
@@ -134,5 +179,36 @@ export class ParameterRow extends Row {
       else request.constants[name] = this.#range(field);
       if (inputs.positive.checked) request.model.positive.push(name);
     }
+  }
+}
+
+export class EventRow {
+  constructor({ at = [], kind = "add", state, amount = "" } = {}) {
+    this.node = document.querySelector("#event").content.firstElementChild.cloneNode(true);
+    this.inputs = Object.fromEntries([...this.node.querySelectorAll("[name]")].map((input) => [input.name, input]));
+    this.inputs.at.value = [at].flat().join(", ");
+    this.inputs.kind.value = kind;
+    this.inputs.amount.value = amount;
+    if (state) this.offer([state]);
+  }
+
+  offer(states) {
+    const chosen = this.inputs.state.value;
+    this.inputs.state.replaceChildren(...states.map((name) => new Option(name, name, false, name === chosen)));
+  }
+
+  amounts() {
+    return [this.inputs.amount];
+  }
+
+  addTo(request) {
+    const { at, kind, state } = this.inputs;
+    const field = this.node.dataset.field;
+    const needed = "Give one time or several, as in 0, 12.5, 24.";
+    // A comma with no space after it may be a decimal mark, so it separates nothing.
+    const times = at.value.trim().split(/[,;]?\s+/).map((value) => number({ value }, field, needed));
+    const size = amount(this.inputs.amount);
+    if (size === undefined) throw refusal(field, "Give the amount, as a number or an expression.");
+    request.events.push({ at: times, [kind.value]: { [state.value]: size } });
   }
 }

@@ -5,10 +5,11 @@ from importlib.resources import files
 from typing import Any
 
 import yaml
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from tvpfit.errors import refusal, shorten, suggest
-from tvpfit.spec.parts import Model, Noise
+from tvpfit.spec.noise import Noise
+from tvpfit.spec.parts import Model
 
 
 class Entry(BaseModel):
@@ -30,6 +31,8 @@ class Entry(BaseModel):
     """The curves from which the example's observations were simulated."""
     start: dict[str, float]
     """The initial state of that simulation."""
+    constants: dict[str, float] = Field(default_factory=dict)
+    """Its values of the constants that the request estimates."""
     noise: Noise
     """The noise of that simulation."""
     request: dict[str, Any]

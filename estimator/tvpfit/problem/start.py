@@ -1,0 +1,57 @@
+"""The states at the start: numbers, unknowns, expressions in constants, or the rest that the model had reached."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.compiled import LANES
+from tvpfit.model.tree import Node, evaluate
+from tvpfit.problem.priors import Scalar, links_of
+from tvpfit.solve.ensemble import trace
+from tvpfit.solve.integrate import new_controls
+from tvpfit.solve.plant import Lanes, Plant
+
+# The model is at rest once ten times as long moves no state by this share of its size.
+_AT_REST = 1e-8
+# It may take up to 10^this records to get there.
+_MOST_DECADES = 12
+
+
+class Rest(NamedTuple):
+    constants: dict[str, Node]  # those that had another value
+    states: dict[str, Node]  # where each set out from
+
+
+class Start(NamedTuple):
+    """What the start takes from the constants and curves. Numbers and unknowns are laid over it."""
+
+    expressions: dict[str, Node]
+    rest: Rest | None
+
+    def __bool__(self) -> bool:
+        return bool(self.expressions or self.rest)
+
+
+def values_of(nodes: Mapping[str, Node], constants: Mapping[str, Floats], members: int) -> dict[str, Floats]:
+    return {name: evaluate(node, constants) + np.zeros(members) for name, node in nodes.items()}
+
+
+def at_rest(plant: Plant, lanes: Lanes, rows: list[int], parameters: Floats, states: Floats, span: float) -> Floats:
+    """Members' states in working coordinates, run on with time standing still. NaN for a member that never settles.
+
+    `parameters` are for these `rows` of the plant's, and stand in for its curves too.
+    """
+    plant = plant._replace(frozen=True, curves=plant.curves[:0], changes=plant.changes[:0])
+    links, members = links_of([Scalar("", 0.0, 1.0)] * len(rows), rows), states.shape[1]
+    arguments = (plant, lanes, links, states, np.ascontiguousarray(parameters), new_controls(-(-members // LANES)))
+    none, seen = np.empty((1, 0, members)), np.empty((1, len(states), members))
+    scales, moving = np.where(plant.logged, 1.0, plant.sizes)[:, None], np.ones(members, dtype=bool)
+    for decade in range(_MOST_DECADES):
+        before, until = states.copy(), np.array([span * 10.0**decade])
+        trace(*arguments, np.zeros((2, len(states))), none, none, 0.0, until, np.ones(1, dtype=bool), seen)
+        moving = (np.abs(states - before) > _AT_REST * (scales + np.abs(states))).any(axis=0)
+        if not moving.any():
+            break
+    return np.where(moving, np.nan, states)

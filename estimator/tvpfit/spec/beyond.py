@@ -1,0 +1,67 @@
+"""Cells such as "<0.01", which say only that a value lay beyond a limit, as numbers and the column's `limits`."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel
+
+from tvpfit.errors import refusal
+from tvpfit.spec.observations import as_columns
+from tvpfit.spec.runs import MAIN, place_of
+
+_BEYOND = re.compile(r"([<>])=? ?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
+_ENDS = {"<": ("low", 1), ">": ("high", -1)}
+
+
+def _keys(value: Any) -> dict[str, Any] | None:
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_none=True)
+    return dict(value) if isinstance(value, Mapping) else None
+
+
+def _limits(name: str, columns: dict[str, list[Any]], stated: dict[str, Any]) -> dict[str, Any]:
+    """Turns the cells into numbers, in each run's column, and gives the limits that they show."""
+    found: dict[str, set[float]] = {}
+    for cells in columns.values():
+        for row, cell in enumerate(cells):
+            if isinstance(cell, str) and (match := _BEYOND.fullmatch(cell)):
+                cells[row] = float(match[2])
+                found.setdefault(match[1], set()).add(cells[row])
+    limits, path = dict(stated), ("noise", "observation", name, "limits")
+    for sign, values in found.items():
+        end, inward = _ENDS[sign]
+        inner = inward * max(inward * value for value in values)
+        if isinstance(given := limits.setdefault(end, inner), int | float) and inward * given < inward * inner:
+            raise refusal((*path, end), f"a cell reads {sign}{inner:.10g}; give that, or leave this out.")
+        for run, cells in columns.items() if end not in stated else ():
+            for row, cell in enumerate(cells):
+                if isinstance(cell, int | float) and inward * cell < inward * inner:
+                    raise refusal(
+                        place_of(run, "observations", name),
+                        f"{cell:.10g} in row {row + 1} lies past the limit in a cell {sign}{inner:.10g}. Correct one, "
+                        f'or give its noise "limits": {{"{end}": {inner:.10g}}} to take both as beyond that.',
+                    )
+    return limits
+
+
+def with_limits(data: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A request's data. Whatever is of the wrong kind is passed on, to be refused with the rest."""
+    parts = {MAIN: data} | (_keys(data.get("runs")) or {})
+    found = {run: as_columns(part.get("observations")) for run, part in parts.items() if isinstance(part, Mapping)}
+    tables = {run: table for run, table in found.items() if isinstance(table, dict)}
+    lists = [(name, cells) for table in tables.values() for name, cells in table.items() if isinstance(cells, list)]
+    names = dict.fromkeys(name for name, cells in lists if name != "t" and str in set(map(type, cells)))
+    noise = _keys(data.get("noise", {}))
+    if not names or noise is None or (levels := _keys(noise.get("observation", {}))) is None:
+        return data
+    for name in names:
+        columns = {run: list(table[name]) for run, table in tables.items() if isinstance(table.get(name), list)}
+        given = levels.get(name, {})
+        how = {"sd": given} if (keys := _keys(given)) is None else keys
+        if (stated := _keys(how.get("limits") or {})) is not None and (limits := _limits(name, columns, stated)):
+            levels[name] = how | {"limits": limits}
+            for run, cells in columns.items():
+                tables[run][name] = cells
+    parts |= {run: {**parts[run], "observations": table} for run, table in tables.items()}
+    return {**parts.pop(MAIN), "noise": noise | {"observation": levels}} | ({"runs": parts} if parts else {})

@@ -1,0 +1,85 @@
+"""How a run began, and what was done to it on the way."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Discriminator, Field, model_validator
+
+from tvpfit.errors import refusal
+from tvpfit.spec.base import Expression, Identifier, Part, Real, branch, keys_of, number_or_word
+from tvpfit.spec.parts import Between, Grid, Normal, Value, prior_form
+
+Amount = Annotated[
+    Annotated[Real, branch("number")] | Annotated[Expression, branch("word")],
+    Discriminator(lambda value: "<word>" if number_or_word(value) == "<word>" else "<number>"),
+]
+Initial = Annotated[
+    Annotated[Real, branch("number")]
+    | Annotated[Normal, branch("normal")]
+    | Annotated[Between, branch("between")]
+    | Annotated[Expression, branch("word")],
+    Discriminator(
+        lambda value: "<word>" if isinstance(value, str) and number_or_word(value) == "<word>" else prior_form(value)
+    ),
+]
+Start = Annotated[
+    Annotated[Real, branch("number")] | Annotated[str, Field(max_length=64), branch("word")],
+    Discriminator(
+        lambda value: "<word>" if isinstance(value, str) and number_or_word(value) == "<word>" else "<number>"
+    ),
+]
+
+
+def _listed(times: Any) -> Any:
+    return [times] if type(times) in (int, float) else times
+
+
+class Event(Part):
+    """A sudden change of states: a dose, a wash, a dilution. A row at that very time sees the state before."""
+
+    shape_hint = 'an event is {"at": a time or a grid, "add": {state: amount}}, or "set" in place of "add".'
+    at: Annotated[Grid, BeforeValidator(_listed)]
+    """A time, a list of times, or a grid."""
+    add: dict[str, Amount] = Field(default_factory=dict)
+    """State → a number or an expression, to add to it."""
+    set: dict[str, Amount] = Field(default_factory=dict)
+    """State → a number or an expression, to replace it. Expressions see the states before this event."""
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if not (self.add or self.set):
+            raise refusal(("add",), "give 'add' or 'set', with a state and an amount.")
+        for state in self.add.keys() & self.set.keys():
+            raise refusal(("set", state), "this state is in 'add' too; keep one.")
+        return self
+
+
+class Steady(Part):
+    """The conditions under which the model came to rest before the start."""
+
+    shape_hint = 'give true, or {"constants": …, "initial": …} for the conditions before the start.'
+    constants: dict[Identifier, Amount] = Field(default_factory=dict)
+    """Constants that had another value then: a number, or an expression in constants."""
+    initial: dict[str, Amount] = Field(default_factory=dict)
+    """Where the states set out from. It matters where there are several rests, or a conserved total."""
+
+
+SteadyOrFlag = Annotated[
+    Annotated[bool, Field(strict=True), branch("flag")] | Annotated[Steady, branch("object")],
+    Discriminator(lambda value: "<flag>" if isinstance(value, bool) and keys_of(value) is None else "<object>"),
+]
+
+
+class Scenario(Part):
+    """A run of the model with the estimated curves."""
+
+    shape_hint = 'a prediction is {"grid": …}, with any "initial", "constants" and "events" that differ.'
+    grid: Grid
+    """The times to report."""
+    initial: dict[str, Initial] = Field(default_factory=dict)
+    """State → its value, prior or expression at the grid's earliest time. Other states go on from their estimate."""
+    constants: dict[str, Value] = Field(default_factory=dict)
+    """Constants to change for this run."""
+    events: list[Event] | None = Field(None, fail_fast=True)
+    """In place of the request's, from the start of this run on."""
+    run: str | None = None
+    """Which of the request's `runs` it goes on from. Default: the request's own rows."""

@@ -1,0 +1,101 @@
+"""Checks of the expressions outside the equations: in starts, events and noise."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+from tvpfit.errors import Path, refusal, shorten, suggest
+from tvpfit.model.parser import EquationError, parse
+from tvpfit.model.tree import Call, Name, names_in, walk
+from tvpfit.spec.expansion import written_out
+from tvpfit.spec.experiment import Event, Steady
+from tvpfit.spec.noise import Measurement
+from tvpfit.spec.parts import Model, Span
+
+if TYPE_CHECKING:
+    from tvpfit.spec.request import Request
+
+
+class Use(NamedTuple):
+    """An expression, with the names that it may have and words for them."""
+
+    path: Path
+    text: str
+    allowed: Collection[str]
+    kinds: str
+
+
+def among(path: Path, names: Collection[str], known: Collection[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise refusal((*path, name), f"'{shorten(name)}' is not {kind}. {suggest(name, known)}")
+
+
+def in_constants(path: Path, values: dict[str, object], request: Request) -> Iterator[Use]:
+    for name, value in values.items():
+        if isinstance(value, str):
+            yield Use((*path, name), value, request.constants, "constants")
+
+
+def in_events(path: Path, events: list[Event], request: Request) -> Iterator[Use]:
+    model = request.system
+    allowed = {"t", *model.equations, *model.inputs, *request.constants, *request.varying}
+    for index, event in enumerate(events):
+        for key, changes in (("add", event.add), ("set", event.set)):
+            among((*path, index, key), changes, model.equations, "a state")
+            for state, amount in changes.items():
+                if isinstance(amount, str):
+                    yield Use((*path, index, key, state), amount, allowed, "t, states and parameters")
+
+
+def other_expressions(request: Request) -> Iterator[Use]:
+    model = request.system
+    yield from in_constants(("initial",), dict(request.initial), request)
+    yield from in_events(("events",), request.events, request)
+    if isinstance(steady := request.steady, Steady):
+        among(("steady", "constants"), steady.constants, request.constants, "a constant")
+        among(("steady", "initial"), steady.initial, model.equations, "a state")
+        yield from in_constants(("steady", "constants"), dict(steady.constants), request)
+        yield from in_constants(("steady", "initial"), dict(steady.initial), request)
+    for column, given in request.noise.observation.items():
+        path = ("noise", "observation", column)
+        if isinstance(given, Measurement) and isinstance(given.sd, str) and given.sd != "auto":
+            allowed = {"t", *request.constants, *model.equations, *request.observations} - set(model.outputs) | {column}
+            yield Use((*path, "sd"), given.sd, allowed, "t, constants, states and columns")
+        if isinstance(given, Measurement) and isinstance(given.relative, str) and given.relative != "auto":
+            yield Use((*path, "relative"), given.relative, request.constants, "constants")
+
+
+def names_of(use: Use, model: Model) -> list[str]:
+    try:
+        node = parse(written_out(use.text, model))
+    except EquationError as error:
+        raise refusal(use.path, str(error)) from None
+    if any(isinstance(part, Call) and part.function == "delay" for part in walk(node)):
+        raise refusal(use.path, "'delay' belongs in the equations and outputs.")
+    for name in names_in(node):
+        if name not in use.allowed:
+            problem = f"give a number, or an expression in {use.kinds}; '{shorten(name)}' is none."
+            raise refusal(use.path, f"{problem} {suggest(name, use.allowed)}")
+    return names_in(node)
+
+
+def check_delays(model: Model, constants: Collection[str]) -> None:
+    for key, texts in (("equations", model.equations), ("outputs", model.outputs)):
+        for name, text in texts.items():
+            for part in walk(parse(text)) if "delay" in text else ():
+                if isinstance(part, Call) and part.function == "delay":
+                    what, lag = part.arguments
+                    if not (isinstance(what, Name) and what.name in model.inputs):
+                        problem = "only an input can be delayed, as in delay(u, lag). For a state, use a chain of lags."
+                        raise refusal(("model", key, name), problem)
+                    if not set(names_in(lag)) <= set(constants):
+                        raise refusal(("model", key, name), "the lag of a delay is a number or made of constants.")
+
+
+def check_event_times(events: list[Event], first: float) -> None:
+    for index, event in enumerate(events):
+        if (earliest := event.at.start if isinstance(event.at, Span) else min(event.at)) < first:
+            problem = f"{earliest:.12g} is before the model starts, at {first:.12g}; give a 'start' no later than this."
+            raise refusal(("events", index, "at"), problem)

@@ -1,0 +1,85 @@
+"""Checks that the readings suit the way in which they are said to be measured."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tvpfit.arrays import Flags, Floats
+from tvpfit.errors import Path, refusal
+from tvpfit.model.parser import names_used, parse
+from tvpfit.model.tree import evaluate
+from tvpfit.spec.experiment_checks import among
+from tvpfit.spec.noise import Measurement
+from tvpfit.spec.observations import model_time, steps_of
+
+if TYPE_CHECKING:
+    from tvpfit.spec.request import Request
+
+
+def _refuse_any(name: str, faulty: Flags, problem: str) -> None:
+    if faulty.any():
+        raise refusal(("observations", name, int(faulty.argmax())), problem.replace("HOW MANY", str(faulty.sum())))
+
+
+def check_noise(request: Request) -> None:
+    model = request.system
+    observed = [name for name in request.observations if name in model.equations or name in model.outputs]
+    among(("noise", "observation"), request.noise.observation, observed, "an observed column")
+    among(("noise", "process"), request.noise.process, model.equations, "a state")
+    for name, given in request.noise.observation.items():
+        if isinstance(given, float | str):
+            continue
+        path, how = ("noise", "observation", name), request.noise.of(name)
+        values = np.array(request.observations[name], dtype=np.float64)
+        if how.cumulative:
+            values = _steps(request, name, path, values)
+        if how.counts:
+            falls = "a running total cannot fall" if how.cumulative else "a count is not below 0"
+            _refuse_any(name, values < 0, f"{falls}; correct the cell or make it null.")
+            _refuse_any(name, values % 1 > 0, "a count is a whole number; give what was counted, and scale the model.")
+        if how.is_log_normal:
+            low = how.limits.low if how.limits else None
+            _refuse_any(
+                name,
+                (values if low is None else np.maximum(values, low)) <= 0,
+                "relative noise alone needs values above 0, and HOW MANY are not. Say how they were measured: "
+                "'limits' for a detection limit, 'counts', or an 'sd' beside 'relative'.",
+            )
+        _check_sd(request, name, how, values)
+        if not request.filter.refine:
+            _check_single_pass(request, path, how)
+
+
+def _steps(request: Request, name: str, path: Path, totals: Floats) -> Floats:
+    model, (times, _) = request.system, model_time(request.observations["t"], request.time_unit)
+    if not set(model.counters) & set(names_used(model.outputs.get(name, name))):
+        raise refusal((*path, "cumulative"), "this is for what the model counts; list the state in 'model.counters'.")
+    if len(np.unique(times)) < len(times):
+        raise refusal(("observations", "t"), f"the running total '{name}' needs one row for each time.")
+    order, steps = times.argsort(), np.empty(len(times))
+    steps[order] = steps_of(totals[order])
+    return steps
+
+
+def _check_sd(request: Request, name: str, how: Measurement, values: Floats) -> None:
+    names = [used for used, key in how.names().items() if key == "sd"]
+    columns = {n: np.array(request.observations[n], float) for n in names if n in request.auxiliary_columns}
+    for column, cells in columns.items():
+        _refuse_any(column, np.isnan(cells) & ~np.isnan(values), f"the sd of '{name}' needs it; fill the cell.")
+    known = columns | {n: value for n in names if isinstance(value := request.constants.get(n), float)}
+    if isinstance(how.sd, str) and how.sd != "auto" and len(known) == len(names):
+        with np.errstate(all="ignore"):
+            sds = evaluate(parse(how.sd), known) + 0 * values
+        sound = (sds >= 0) if how.relative else (sds > 0)
+        _refuse_any(next(iter(columns), name), ~(sound | np.isnan(values)), f"the sd of '{name}' has to be above 0.")
+
+
+def _check_single_pass(request: Request, path: Path, how: Measurement) -> None:
+    known = {name for name, value in request.constants.items() if isinstance(value, float)}
+    unknown = [key for name, key in how.names().items() if name not in (*known, *request.auxiliary_columns, "t")]
+    mixed = ["relative"] * (how.sd is not None and how.relative is not None)
+    for key in [key for key in ("counts", "limits") if getattr(how, key)] + mixed + unknown:
+        problem = "the single pass needs normal or log-normal noise whose size it knows; leave 'filter.refine' out."
+        raise refusal((*path, key), problem)
