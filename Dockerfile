@@ -1,7 +1,7 @@
 FROM python:3.11-slim AS build
 WORKDIR /source
 COPY . .
-RUN python -m venv /opt/tvpfit && /opt/tvpfit/bin/pip install --no-cache-dir --constraint constraints.txt .
+RUN python -m venv /opt/tvpfit && /opt/tvpfit/bin/pip install --no-cache-dir --constraint constraints.txt '.[sbml]'
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --create-home tvpfit && install -d -o tvpfit -g tvpfit /var/cache/tvpfit

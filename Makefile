@@ -29,7 +29,7 @@ constraints: .venv/has-tools
 
 .venv/has-tvpfit: .venv/has-pip pyproject.toml constraints.txt
 	@echo "Installing tvpfit into .venv; the first time, this takes a minute or two."
-	$(INSTALL) .
+	$(INSTALL) '.[sbml]'
 	@touch $@
 
 .venv/has-tools: .venv/has-pip pyproject.toml constraints.txt

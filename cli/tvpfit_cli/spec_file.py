@@ -56,6 +56,21 @@ def read_spec(path: Path) -> dict[str, Any]:
     return spec
 
 
+class _Dumper(yaml.SafeDumper):
+    """Equations get a line each, while priors and columns stay compact."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def represent_mapping(self, tag: str, mapping: Any, flow_style: bool | None = None) -> yaml.MappingNode:
+        compact = mapping.keys() <= {"low", "high", "scale", "mean", "sd", "relative", "outliers", "drift"}
+        return super().represent_mapping(tag, mapping, compact)
+
+
+def spec_text(spec: dict[str, Any]) -> str:
+    return yaml.dump(spec, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=118, allow_unicode=True)
+
+
 def with_calibration(spec: dict[str, Any], path: Path | None) -> dict[str, Any]:
     if path is None:
         return spec

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from tvpfit.simulation import simulate
     from tvpfit.spec.request import Request
     from tvpfit.spec.result import Result
+    from tvpfit.standards.petab import from_petab
+    from tvpfit.standards.sbml import from_sbml
     from tvpfit.tables import read_table
 
 __all__ = [
@@ -26,6 +28,8 @@ __all__ = [
     "__version__",
     "estimate",
     "fit",
+    "from_petab",
+    "from_sbml",
     "plot",
     "read_table",
     "simulate",
@@ -40,6 +44,8 @@ _HOMES = {
     "Result": "spec.result",
     "estimate": "pipeline",
     "fit": "pipeline",
+    "from_petab": "standards.petab",
+    "from_sbml": "standards.sbml",
     "plot": "plots",
     "read_table": "tables",
     "simulate": "simulation",

@@ -1,6 +1,6 @@
 """The order in which one job filters, searches and refines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,14 +18,17 @@ from tvpfit.posterior.surprises import surprises_of
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.priors import natural
 from tvpfit.problem.problem import Problem
-from tvpfit.problem.resolve import Experiment, Posed, pose, pose_settled
+from tvpfit.problem.record import Aside
+from tvpfit.problem.resolve import Experiment, Posed, pose, pose_settled, resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.times import Times, default_grid
 from tvpfit.progress import Progress
 from tvpfit.report.warnings import warnings_of
 from tvpfit.search.choices import choices_of
-from tvpfit.search.search import Earlier, Found, located, search, try_filter, unsized_curves
+from tvpfit.search.search import Earlier, Found, located, try_filter, unsized_curves
+from tvpfit.search.several import search_from
 from tvpfit.spec.parts import Filter, Span
+from tvpfit.spec.request import Request
 from tvpfit.spec.result import ResultWarning, warning
 from tvpfit.spec.sizes import default_members
 
@@ -33,6 +36,12 @@ NO_TRAJECTORY = (
     "No trajectory of the model could be followed through the record. Check the signs and units of the equations, "
     "and give 'range', 'initial' and narrower priors for constants."
 )
+
+
+# Where a search of wide priors ended. None stands for the priors' own centre.
+Starts = Sequence[Earlier | None]
+# After such a search, the history's pass starts within this many posterior sds, as the priors would lose it.
+_NEAR = 5.0
 
 
 class Outcome(NamedTuple):
@@ -75,6 +84,7 @@ class Job(NamedTuple):
     grid: Span | list[float] | None
     saved: Checkpoint | None
     progress: Progress
+    starts: Starts = ()
 
     @property
     def own_priors(self) -> bool:
@@ -102,6 +112,10 @@ class Job(NamedTuple):
     def search(self, problem: Problem, wanted: Filter, until: float) -> tuple[Found | None, EnsembleFilter | None]:
         """With the filter pass that guided it. Under a default prior, which is very wide, the filter is no guide."""
         guide = start = None
+        if self.starts:
+            self.progress.stage(until)
+            starts = [each and located(problem, each) for each in self.starts]
+            return search_from(self.settings, problem, starts, wanted, self.progress), None
         if self.saved:
             start = located(problem, Earlier(self.saved.problem(self.experiment), self.saved.unknowns.mean(axis=1)))
         elif self.own_priors and not (problem.walks or problem.record.special):
@@ -109,7 +123,7 @@ class Job(NamedTuple):
             guide = try_filter(self.filter(problem), self.progress)
             start = guide.unknowns.mean(axis=1) if guide.nodes_done == len(problem.record.times) else None
         self.progress.stage(until)
-        return search(self.settings, problem, start, wanted, self.progress), guide
+        return search_from(self.settings, problem, [start], wanted, self.progress), guide
 
     def _single_pass(self, posed: Posed) -> Outcome:
         """The paper's algorithm. Refinement runs only to choose the settings that the request leaves out."""
@@ -163,21 +177,28 @@ class Job(NamedTuple):
         return surprises
 
     def refined_outcome(self, posed: Posed, found: Found, guide: EnsembleFilter | None, draws: Draws) -> Outcome:
-        problem, choices = found.heaviest.problem, choices_of(self.settings, posed, found.heaviest, draws.members)
+        times, lost = self.times(found.heaviest.problem), guide.lost if guide else 0
+        return self.outcome_of(posed, found, guide, posterior_of_refinement(found, times, draws, lost, self.progress))
+
+    def outcome_of(self, posed: Posed, found: Found, guide: EnsembleFilter | None, posterior: Posterior) -> Outcome:
+        problem, draws = found.heaviest.problem, posterior.members.unknowns
+        choices = choices_of(self.settings, posed, found.heaviest, draws.shape[1])
 
         def history_pass(progress: Progress) -> EnsembleFilter:
             """With the settings that were chosen, and constants within their bounds."""
             if guide and not posed.problem.noise.is_open:
                 return guide
-            settled = pose_settled(self.experiment, choices, problem.walks)
-            return try_filter(self.filter(replace(settled, constants=problem.constants)), progress)
+            settled, constants = pose_settled(self.experiment, choices, problem.walks), dict(problem.constants)
+            for name, own in zip(constants, draws[problem.constant_places], strict=True):
+                if self.starts or posterior.effective:
+                    constants[name] = constants[name]._replace(
+                        centre=own.mean(), sd=min(_NEAR * own.std(), constants[name].sd)
+                    )
+            return try_filter(self.filter(replace(settled, constants=constants)), progress)
 
-        lost = guide.lost if guide else 0
-        posterior = posterior_of_refinement(found, self.times(problem), draws, lost, self.progress)
-        return Outcome(
-            posterior,
-            history_pass,
-            choices,
-            warnings_of(posterior, self.settings, posed.unscaled),
-            self._surprises(found),
-        )
+        warnings = warnings_of(posterior, self.settings, posed.unscaled)
+        return Outcome(posterior, history_pass, choices, warnings, self._surprises(found))
+
+
+def job_for(run: Request, seed: int, aside: Aside | None, progress: Progress) -> Job:
+    return Job(resolve(run, aside), Settings.of(run, seed), run.grid, None, progress)

@@ -19,13 +19,13 @@ from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
 from tvpfit.compiled import cache_folder
 from tvpfit.errors import EstimationError
-from tvpfit.job import Job, Outcome
+from tvpfit.exploration import Exploration
+from tvpfit.job import Job, Outcome, Starts, job_for
 from tvpfit.model.catalogue import catalogue
 from tvpfit.posterior.forecast import predict_scenario
 from tvpfit.posterior.posterior import Members
 from tvpfit.problem.record import Aside
 from tvpfit.problem.resolve import resolve
-from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.report.documents import distinct, ensemble_of, history_of, prediction_of, result_of
 from tvpfit.report.runs import joined_ensemble, joined_history, joined_result, joined_warnings
@@ -111,12 +111,18 @@ def fit(
 def _findings(request: Request, seed: int, saved: checkpoint.Checkpoint | None, progress: Progress) -> Findings:
     """Fitted again for as long as that changes which readings are wild."""
     aside, sound = dict[str, Aside](), dict[str, Aside]()
-    for _ in range(_MOST_FITS):
+    runs = request.each_run()
+
+    def job_of(name: str) -> Job:
+        return job_for(runs[name], seed, aside.get(name), progress)
+
+    def refined(starts: dict[str, Starts]) -> Findings:
         if request.is_study:
-            findings = Study(request, seed, progress, aside).run()
-        else:
-            job = Job(resolve(request, aside.get(MAIN)), Settings.of(request, seed), request.grid, saved, progress)
-            findings = Findings({MAIN: job.run()}, None, 0.0)
+            return Study(request, seed, progress, aside, starts).run()
+        return Findings({MAIN: job_of(MAIN)._replace(saved=saved, starts=starts.get(MAIN, ())).run()}, None, 0.0)
+
+    for _ in range(_MOST_FITS):
+        findings = Exploration(request, seed, progress, job_of, refined).run()
         changes = {name: reconsidered(each, sound.setdefault(name, {})) for name, each in findings.outcomes.items()}
         if all(rows is None for rows in changes.values()):
             break
@@ -165,7 +171,10 @@ def warm_up() -> None:
     with FileLock(cache_folder() / "kernels.lock"):
         for extra in ({"noise": {"process": {"v": 0.01}}, "grid": later}, {"noise": {"observation": {"p": 0.001}}}):
             fit(example | {"observations": rows, "seed": 0} | extra)
-        fit(example | {"observations": rows, "seed": 0, "varying": {"force": {"basis": "walk"}}})
+        fit(
+            example | {"observations": rows, "seed": 0, "varying": {"force": {"basis": "walk"}}},
+            progress=lambda _: None,
+        )
         for basis in (Fourier(1), Spline(1, 1.0), Steps(1)):
             basis.callback()
 

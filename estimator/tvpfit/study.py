@@ -13,17 +13,16 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError, shorten
-from tvpfit.job import NO_TRAJECTORY, Job, Outcome
+from tvpfit.job import NO_TRAJECTORY, Job, Outcome, Starts, job_for
 from tvpfit.posterior.form import Draws
 from tvpfit.posterior.model_error import miss_of, ranges_of, with_model_error
 from tvpfit.problem.borrowed import Borrowed
 from tvpfit.problem.priors import Scalar, link_slopes, links_of, natural
 from tvpfit.problem.record import Aside
 from tvpfit.problem.resolve import Posed, pose, resolve
-from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.search.held import holding, with_their_doubt
-from tvpfit.search.search import Found
+from tvpfit.search.search import Found, located
 from tvpfit.search.shared_curves import with_shared_curves
 from tvpfit.search.together import Member, Together
 from tvpfit.solve.ensemble import BOUNDED, LOGGED, PLAIN
@@ -79,6 +78,7 @@ class Study(NamedTuple):
     seed: int
     progress: Progress
     aside: dict[str, Aside]  # by run, where a fit has settled it
+    starts: dict[str, Starts]  # by run. Runs have to agree on one optimum, so only the first counts.
 
     def run(self) -> Findings:
         runs, given = runs_of(self.request), self.request.calibration
@@ -107,11 +107,14 @@ class Study(NamedTuple):
         holds = bool(request.varying) and not any(run.recorded for run in runs.values())
         for name, run in runs.items():
             own = alone(request, name, run)
-            job = Job(resolve(own, self.aside.get(name)), Settings.of(own, self.seed), own.grid, None, self.progress)
+            # What was found with all runs in view holds neither beside a calibration nor with a curve withheld.
+            starts = () if calibration else self.starts.get(name, ())[:1]
+            job = job_for(own, self.seed, self.aside.get(name), self.progress)._replace(starts=starts)
             posed, (given, root) = pose(job.experiment, job.settings), _priors_of(calibration, names[name])
             jobs[name], held = _RunJob(job, posed, given if holds else {}, root), given if holds else {}
             problem = holding(replace(posed.problem, constants=posed.problem.constants | given), held)
-            members.append(Member(job.settings, problem, [key for key in names[name] if key not in held]))
+            start = next((located(problem, each) for each in starts if each), None)
+            members.append(Member(job.settings, problem, [key for key in names[name] if key not in held], start))
         given, root = _priors_of(calibration, {key for member in members for key in member.shared})
         centres = np.array([each.centre for each in given.values()])
         lent = Borrowed(list(given), centres, np.linalg.inv(root).astype(np.float64), 0 * centres)

@@ -92,9 +92,8 @@ def test_members_that_blow_up_are_replaced_and_reported(settings):
         }
     )
     assert result.constants["a"].mean == pytest.approx(-0.5, abs=0.03 if settings["refine"] else 0.1)
-    assert result.diagnostics.members_lost > 0
-    # A pass that only guides refinement has no part in the answer.
-    assert ("members_lost" in codes(result)) != settings["refine"]
+    # Under so wide a prior, refinement needs no pass to guide it.
+    assert ("members_lost" in codes(result)) == (result.diagnostics.members_lost > 0) != settings["refine"]
 
 
 @both_methods

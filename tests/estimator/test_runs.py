@@ -275,5 +275,6 @@ def test_runs_do_not_seem_to_determine_what_none_of_them_can():
     result = tvpfit.estimate(
         request | {"runs": {str(i): {"observations": each} for i, each in enumerate(rows)}, "seed": 0}
     )
-    assert result.constants["a"].sd > 0.2
+    # By quadrature along the ridge.
+    assert result.constants["a"].sd == pytest.approx(0.237, rel=0.1)
     assert [warning.reason for warning in result.warnings] == ["confounded"]

@@ -5,6 +5,8 @@ import re
 import pytest
 from playwright.sync_api import expect
 
+import tvpfit
+from tests.standards.models import event, turnover
 from tests.support.jobs import endless_request, paper_request, submit
 from tests.support.stacks import Embedded
 from tvpfit.model.catalogue import catalogue
@@ -166,6 +168,29 @@ def test_a_catalogue_model_brings_its_doses_and_limits(service, page):
     page.get_by_role("button", name="Run the fit").click()
     request, example = fetched(service, page, "request"), catalogue()["repeated_doses"].request
     assert all(request[key] == example[key] for key in ("constants", "start", "events", "initial", "noise"))
+
+
+def test_an_sbml_file_fills_the_form(service, page):
+    def choose(content):
+        page.get_by_label("Or from an SBML file").set_input_files(
+            {"name": "m.xml", "mimeType": "text/xml", "buffer": content}
+        )
+
+    page.goto(service.url + "/new")
+    choose(turnover(events=[event("A > 2", A="0")]))
+    expect(page.get_by_role("alert")).to_contain_text("The event 'wash' is triggered by a state")
+    choose(content := turnover(events=[event("time > 1.5", A="A/2", supply="A")]))
+    page.evaluate(DROP, "t,A\n1,2.6\n2,1.3\n3,1.6\n")
+    expect(row(page, "A").get_by_label("Column")).to_have_value("A")
+    row(page, "k").get_by_label("It is").select_option("estimated")
+    row(page, "k").get_by_label("Lowest").fill("0.01")
+    row(page, "k").get_by_label("Highest").fill("10")
+    row(page, "k").get_by_label("Log scale").check()
+    page.get_by_role("button", name="Run the fit").click()
+    request, imported = fetched(service, page, "request"), tvpfit.from_sbml(content)
+    assert all(request[key] == imported[key] for key in ("model", "start", "initial"))
+    assert request["events"] == [{"at": [1.5], "set": {"A": "A/2", "supply": "A"}}]
+    assert request["constants"] == {"cell": 2, "k": {"low": 0.01, "high": 10, "scale": "log"}}
 
 
 def test_a_running_job_shows_progress_and_can_be_cancelled_and_deleted(service, page):

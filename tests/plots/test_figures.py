@@ -45,8 +45,9 @@ def test_the_data_lie_over_the_states_and_beside_their_residuals(fit):
     assert list(panel(plot(fit, "residuals"), "v").lines[-1].get_ydata()) == data.standardised
 
 
-def test_the_history_starts_with_the_period_and_has_histograms(fit):
-    history, histogram = plot(fit, "history").axes[:2]
+def test_the_history_shows_the_period_with_its_histograms(fit):
+    axes = plot(fit, "history").axes
+    history, histogram = axes[next(i for i, each in enumerate(axes) if each.get_ylabel() == "force.period") :][:2]
     assert list(history.lines[0].get_ydata()) == fit.history.mean["force.period"]
     sample = np.array(fit.ensemble.members)[:, fit.ensemble.names.index("force.period")]
     assert histogram.patches[0].get_data().edges[[0, -1]] == pytest.approx([sample.min(), sample.max()])

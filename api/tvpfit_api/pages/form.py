@@ -1,6 +1,6 @@
 """The form for a new job, and what its script asks while it is filled in. These routes are no part of the API."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Annotated, Any, get_args
 
@@ -15,6 +15,7 @@ from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import TimeUnit
 from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
+from tvpfit.standards.sbml import from_sbml
 from tvpfit.tables.matching import match
 from tvpfit.tables.observations import given_model
 from tvpfit.tables.sheet import Sheet
@@ -29,7 +30,7 @@ router = APIRouter(route_class=PageRoute)
 helpers = APIRouter(prefix="/new")
 
 _ROWS_SHOWN = 5
-_LONGEST_TEXT = 50_000
+_LONGEST_TEXT, _LARGEST_SBML = 50_000, 5_000_000
 
 
 class _Asked(BaseModel):
@@ -54,19 +55,39 @@ def _described(model: Model, expressions: Sequence[str] = ()) -> dict[str, Any]:
     return {"model": model.model_dump(), "parameters": parameters_of(full, expressions), **names}
 
 
+def _filled_in(model: Model, request: Mapping[str, Any]) -> dict[str, Any]:
+    """All that the script needs to fill the form."""
+    return _described(model, list(request.get("constants", {}))) | {
+        "text": text_of(model),
+        **{key: request.get(key, {}) for key in ("constants", "varying", "initial", "noise")},
+        **{key: request.get(key) for key in ("start", "steady", "events")},
+    }
+
+
 @router.get("/new")
 def form_page(request: Request, _: Owner) -> Response:
     entries = {
-        name: entry.model_dump(include={"title", "description", "units"})
-        | _described(entry.model, list(entry.request.get("constants", {})))
-        | {
-            "text": text_of(entry.model),
-            **{key: entry.request.get(key, {}) for key in ("constants", "varying", "initial", "noise")},
-            **{key: entry.request.get(key) for key in ("start", "steady", "events")},
-        }
+        name: entry.model_dump(include={"title", "description", "units"}) | _filled_in(entry.model, entry.request)
         for name, entry in catalogue().items()
     }
     return page(request, "form.html", entries=entries, time_units=get_args(TimeUnit))
+
+
+def _imported(body: Body, limits: Limits) -> dict[str, Any]:
+    try:
+        if len(content := file_of(body)) > _LARGEST_SBML:
+            raise refusal((), f"the form takes {_LARGEST_SBML:,} bytes of SBML; for more, use 'tvpfit import'.")
+        request = from_sbml(content)
+        limits.hold("states", len(request["model"]["equations"]), (), "use a smaller model")
+        limits.hold("names", len(request.get("constants", ())), (), "use a smaller model")
+        return _filled_in(given_model(request), request)
+    except RequestError as error:
+        raise RequestError(*(Fault(("sbml",), fault.message) for fault in error.faults)) from None
+
+
+@helpers.post("/sbml")
+async def import_sbml(service: TheService, body: Upload) -> dict[str, Any]:
+    return await compute(service, True, _imported, body, service.settings.limits)
 
 
 def _typed(body: Body, limits: Limits) -> dict[str, Any]:

@@ -47,7 +47,8 @@ def _draw(name: plots.FigureName, kind: plots.Format, run: str | None, stored: d
 async def _figure(
     service: Service, job_id: str, name: plots.FigureName, kind: plots.Format, run: str | None
 ) -> Response:
-    needs: list[DocumentName] = ["result", "history", "ensemble"] if name == "history" else ["result", "history"]
+    needs: list[DocumentName] = ["result", "history"]
+    needs += ["ensemble"] if name in ("history", "pairs") else []
     stored = {str(need): await to_thread.run_sync(service.store.document, job_id, need) for need in needs}
     # Always in a helper process: matplotlib holds the interpreter's lock, and is not safe in threads.
     drawn = await compute(service, True, _draw, name, kind, run, stored)

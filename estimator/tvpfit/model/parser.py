@@ -60,7 +60,8 @@ def names_used(text: str, nesting: int = DEEPEST) -> tuple[str, ...]:
 
 def with_names_replaced(text: str, replacements: Mapping[str, str]) -> str:
     """Token by token, so that the `e` of `1e3` is never taken for a name."""
-    return _TOKEN.sub(lambda token: f"({replacements[token[0]]})" if token[0] in replacements else token[0], text)
+    whole = {name: new if _TOKEN.fullmatch(new) else f"({new})" for name, new in replacements.items() if name in text}
+    return _TOKEN.sub(lambda token: whole.get(token[0], token[0]), text)
 
 
 def _depth(node: Node) -> int:

@@ -60,7 +60,8 @@ class System:
     def jumps(self) -> list[Call]:
         """The parts of the equations at which they are discontinuous."""
         parts = (part for slope in self.slopes.values() for part in walk(slope))
-        return [part for part in parts if isinstance(part, Call) and part.function in JUMPING]
+        jumping = (part for part in parts if isinstance(part, Call) and part.function in JUMPING)
+        return [part for part in jumping if not set(names_in(part)) <= set(self.constants)]
 
     @cached_property
     def switches_on_state(self) -> bool:

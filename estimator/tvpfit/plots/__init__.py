@@ -12,7 +12,7 @@ from tvpfit.spec.result import Ensemble, History, Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FigureName = Literal["curves", "runs", "states", "residuals", "history", "candidates", "predictions"]
+FigureName = Literal["curves", "runs", "states", "residuals", "history", "candidates", "predictions", "pairs"]
 Format = Literal["svg", "png"]
 
 
@@ -65,6 +65,11 @@ FIGURES: dict[FigureName, About] = {
         "How well the data support each form, and its share in the band. A lead of 3 in log evidence is strong.",
         lambda result: result.diagnostics.candidates[1:],
     ),
+    "pairs": About(
+        "Pairs of constants",
+        "A ridge shows constants that stand in for each other, and separate clouds show several solutions.",
+        lambda result: len(result.constants) > 1,
+    ),
     "history": About(
         "How the estimates settled",
         "The filter's estimate of each unknown after each row, and beside it the final posterior sample.",
@@ -88,10 +93,10 @@ def plot(
     """Draw one figure of a fit. A notebook shows it, and `.savefig("curves.pdf")` writes it.
 
     `fit` is what `tvpfit.fit` returns, or a Result. With a Result, `residuals` and `history` need the job's `history`,
-    which also adds the data to `states`; its `ensemble` adds the histograms to `history`. With `run`, the figure
-    is of that further run.
+    which also adds the data to `states`; its `ensemble` gives `pairs`, and the histograms of `history`. With `run`,
+    the figure is of that further run.
     """
-    from tvpfit.plots import checks, curves
+    from tvpfit.plots import checks, curves, pairs
 
     if not isinstance(fit, Result):
         history, ensemble, fit = fit.history, fit.ensemble, fit.result
@@ -109,6 +114,10 @@ def plot(
         return curves.predictions(fit)
     if name in ("curves", "states"):
         return curves.curves(fit, history) if name == "curves" else curves.states(fit, history)
+    if name == "pairs":
+        if ensemble is None:
+            raise ValueError("the figure 'pairs' needs the ensemble; pass ensemble=, or what tvpfit.fit returns.")
+        return pairs.pairs(fit, ensemble)
     if history is None:
         raise ValueError(f"the figure '{name}' needs the history; pass history=, or what tvpfit.fit returns.")
     return checks.residuals(fit, history) if name == "residuals" else checks.unknowns(fit, history, ensemble)

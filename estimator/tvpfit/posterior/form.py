@@ -13,6 +13,7 @@ from tvpfit.basis.fourier import Fourier
 from tvpfit.draws import generator, matched_normal
 from tvpfit.model.tree import evaluate
 from tvpfit.posterior.bands import batches, curve_band, linked_band, log_normal_band, mixed, normal_band, sample_band
+from tvpfit.posterior.best_fit import log_likelihood
 from tvpfit.posterior.forecast import extended, linearised
 from tvpfit.posterior.posterior import Loss, Members, Outline
 from tvpfit.problem.priors import link_slopes, natural
@@ -38,6 +39,7 @@ class Bands(NamedTuple):
     seen: Floats
     members: Members
     loss: Loss | None
+    log_likelihood: float | None
 
 
 class Draws(NamedTuple):
@@ -219,6 +221,7 @@ def bands_of(fit: LocalPosterior, times: Times, draws: Draws, progress: Progress
         (weight, view.mean, view.untied(view.root), _output_band(view, asked, rng), *view.moments())
         for weight, view in (_views(fit, regression, nodes) if doubted else [(1.0, best)])
     ]
+    height = log_likelihood(regression.track)
     del regression
     shares, means, roots, outputs, *moments = map(list, zip(*parts, strict=True))
     weights = np.array(shares) / sum(shares)
@@ -244,4 +247,4 @@ def bands_of(fit: LocalPosterior, times: Times, draws: Draws, progress: Progress
             curves[index] = curve_band(problem, index, times.local, mean, root, shaped)
     ahead = extended(np.concatenate(seen, axis=2), list(curves.values()), sample, times, seed, progress)
     estimates = linked_band(problem.links, mean, np.linalg.norm(root, axis=1))
-    return Bands(estimates, ahead.curves, outlines, ahead.seen, sample, ahead.loss)
+    return Bands(estimates, ahead.curves, outlines, ahead.seen, sample, ahead.loss, height)

@@ -4,6 +4,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.posterior.bands import mixed
+from tvpfit.posterior.best_fit import at_bound, mode_of
 from tvpfit.posterior.form import Bands, Draws, bands_of
 from tvpfit.posterior.identify import undetermined
 from tvpfit.posterior.of_search import ambiguities, candidates_of, limits_of, noise_unknown
@@ -49,7 +50,7 @@ def posterior_of_refinement(
     starts, constants, unknowns = slice(len(problem.initial)), problem.constant_places, first.unknowns.copy()
     unknowns[:, starts] = mixed([bands.unknowns[:, starts] for bands in each], weights[:, :1])
     unknowns[:, constants] = mixed([bands.unknowns[:, constants] for bands in each], weights[:, 1:2])
-    weights = weights[:, 2:]
+    weights, heights = weights[:, 2:], {id(one): bands.log_likelihood for one, bands in zip(fits, each, strict=True)}
     return Posterior(
         problem=problem,
         times=times,
@@ -73,8 +74,11 @@ def posterior_of_refinement(
             limits=limits_of(found),
             too_few_members=draws.members <= len(fit.mean),
             forecast=first.loss,
+            shared=problem.borrowed.names if problem.borrowed else [],
+            at_bound=at_bound(fit),
         ),
         method="refined",
         stiff=fit.stiff,
         members_lost=members_lost,
+        modes=[mode_of(one, weight, heights[id(one)]) for one, weight in found.optima or [(fit, 1.0)]],
     )

@@ -42,6 +42,14 @@ class Dependence(NamedTuple):
     on_fixed: dict[str, float]  # how far an error in each moves it
 
 
+class Mode(NamedTuple):
+    """One optimum."""
+
+    weight: float
+    log_likelihood: float | None
+    values: Floats  # of the initial states and constants, in their own units
+
+
 class Ambiguity(NamedTuple):
     """A period that is in doubt. With no rivals, the curve shows no clear period at all."""
 
@@ -63,6 +71,9 @@ class Doubts:
     limits: dict[str, list[str]] = field(default_factory=dict)  # by curve, what it needs more of than it got
     outside_calibration: list[str] = field(default_factory=list)
     past_bounds: list[str] = field(default_factory=list)
+    at_bound: list[str] = field(default_factory=list)
+    shared: list[str] = field(default_factory=list)  # unknowns that other runs have a say in, if this one has none
+    few_draws: bool = False
     thin_calibration: bool = False
     too_few_members: bool = False
     collapsed: bool = False
@@ -92,3 +103,5 @@ class Posterior:
     members_lost: int
     dependence: list[Dependence] | None = None  # by curve; the single pass does not find it
     model_errors: dict[int, Floats] = field(default_factory=dict)  # by curve: the sd that is in its band for that
+    modes: list[Mode] = field(default_factory=list)  # best first; the single pass seeks none
+    effective: float | None = None  # where it was sampled, how many independent draws that was worth

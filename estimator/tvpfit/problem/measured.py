@@ -14,27 +14,35 @@ from tvpfit.noise.normal import Normal
 from tvpfit.problem.problem import Problem
 
 
-def _level(given: float | str | None, tuned: float, values: Mapping[str, Any]) -> Floats:
+def _level(given: float | str | None, tuned: Any, values: Mapping[str, Any]) -> Floats:
     if isinstance(given, str) and given != "auto":
         return np.abs(np.asarray(evaluate(parse(given), values), dtype=np.float64))
     return np.asarray(0.0 if given is None else tuned)
 
 
-def column_of(problem: Problem, index: int, constants: Mapping[str, float], states: Mapping[str, Floats]) -> Column:
-    """`states` holds the states that an sd depends on, and a column's own model value, at each row's time."""
+def column_of(
+    problem: Problem,
+    index: int,
+    constants: Mapping[str, Any],
+    states: Mapping[str, Floats],
+    levels: Mapping[str, Floats] = {},
+) -> Column:
+    """`states` holds the states that an sd depends on, and a column's own model value, at each row's time.
+
+    `levels` stand in for the problem's "sd" and "relative". All three may have members on a first axis.
+    """
     record, noise, how = problem.record, problem.noise, problem.record.measurements[index]
     name, series = list(record.columns.items())[index]
-    rows = np.searchsorted(record.times, series.times)
-    values = {**constants, **{key: each[rows] for key, each in states.items()}, **record.beside[name]}
+    rows = np.searchsorted(record.times, series.times) if states else None
+    values = {**constants, **{key: each[..., rows] for key, each in states.items()}, **record.beside[name]}
+    sd = levels.get("sd", noise.observation[index])
     if how.is_log_normal:
-        family = Normal(_level(how.relative, noise.observation[index], values), np.zeros(1))
-        return Column(family, record.readings(index), record.sides[index])
-    relative = _level(how.relative, noise.relative[index], values)
-    if how.counts:
-        return Column(Counts(relative), series.values, record.sides[index])
-    return Column(
-        Normal(_level(how.sd, noise.observation[index], values), relative), series.values, record.sides[index]
-    )
+        return Column(
+            Normal(_level(how.relative, sd, values), np.zeros(1)), record.readings(index), record.sides[index]
+        )
+    relative = _level(how.relative, levels.get("relative", noise.relative[index]), values)
+    family = Counts(relative) if how.counts else Normal(_level(how.sd, sd, values), relative)
+    return Column(family, series.values, record.sides[index])
 
 
 def rough_sds(problem: Problem) -> Floats:

@@ -15,6 +15,7 @@ from tvpfit.problem.settings import Settings
 from tvpfit.problem.walk_rows import WalkRows
 from tvpfit.report.bands import as_band, as_estimate, named_bands
 from tvpfit.report.curves import describe_curve, sensitivity_of
+from tvpfit.report.solutions import solution_warnings, solutions_of
 from tvpfit.report.warnings import bound_warnings, calibration_warnings, extrapolation, lost_in_forecast
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import (
@@ -70,10 +71,12 @@ def result_of(request: Request, posterior: Posterior, choices: Settings, warning
         initial={name: as_estimate(unknowns[:, index]) for index, name in enumerate(problem.initial)},
         states=states,
         predictions=[],
+        solutions=solutions_of(posterior),
         noise=choices.noise,
         diagnostics=_diagnostics(posterior),
         warnings=[
             *warnings,
+            *solution_warnings(posterior),
             *calibration_warnings(posterior),
             *bound_warnings(posterior),
             *lost,
@@ -87,6 +90,8 @@ def result_of(request: Request, posterior: Posterior, choices: Settings, warning
             method=posterior.method,
             solver="implicit" if posterior.stiff else "explicit",
             choices=choices.document(),
+            posterior="sampled" if posterior.effective else "normal" if posterior.modes else None,
+            effective_sample_size=posterior.effective,
         ),
     )
 
@@ -127,6 +132,7 @@ def _diagnostics(posterior: Posterior) -> Diagnostics:
         candidates=posterior.candidates,
         members_lost=posterior.members_lost,
         sensitivity=sensitivity_of(posterior),
+        log_likelihood=posterior.modes[0].log_likelihood if posterior.modes else None,
     )
 
 

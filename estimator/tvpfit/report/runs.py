@@ -3,6 +3,7 @@
 import numpy as np
 
 from tvpfit.errors import shorten
+from tvpfit.report.solutions import joined_solutions
 from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import Diagnostics, Ensemble, History, Result, ResultWarning
@@ -10,7 +11,8 @@ from tvpfit.spec.runs import MAIN, runs_of, shared_constants
 
 # What a calibration run's residuals show of the model is measured, and put into the other runs' bands.
 _MEASURED = ("correlated_residuals", "large_residuals", "uneven_noise")
-_ABOUT_ALL = ("thin_calibration",)
+_ABOUT_ALL = ("thin_calibration", "several_solutions", "few_draws")
+_OF_SHARED = ("at_bound", "confounded")
 _MOST_NAMED = 3
 
 
@@ -23,6 +25,13 @@ def joined_warnings(by_run: dict[str, list[ResultWarning]]) -> list[ResultWarnin
             alike.setdefault(each.reason, []).append((name, each))
     for reason, found in alike.items():
         if reason in _ABOUT_ALL:
+            joined += [found[0][1]] * all(each.reason != reason for each in joined)
+            continue
+        if (
+            len(by_run) > 1
+            and sum(each == found[0][1] for own in by_run.values() for each in own) == len(by_run)
+            and reason in _OF_SHARED
+        ):
             joined.append(found[0][1])
             continue
         for group in [found] if len(found) > _MOST_NAMED else [[each] for each in found]:
@@ -56,9 +65,12 @@ def joined_result(
     }
     # What one run chose would be inherited by all.
     choices = {key: first.provenance.choices[key] for key in ("filter", "seed")}
+    solutions = joined_solutions({name: results[name].solutions for name in order}, MAIN, set(constants))
+    overall = {"log_evidence": log_evidence, "log_likelihood": solutions[0].log_likelihood if solutions else None}
     changes = {
+        "solutions": solutions,
         "constants": dict(sorted(constants.items())),
-        "diagnostics": own.diagnostics.model_copy(update={"log_evidence": log_evidence}),
+        "diagnostics": own.diagnostics.model_copy(update=overall),
         "warnings": joined_warnings(warnings),
         "provenance": own.provenance.model_copy(update={"choices": choices}) if request.runs else own.provenance,
         "runs": {name: result.as_run() for name, result in results.items() if name != MAIN},

@@ -153,7 +153,7 @@ def _not_converged(posterior: Posterior) -> Iterator[ResultWarning]:
 
 
 def _not_identifiable(posterior: Posterior) -> Iterator[ResultWarning]:
-    if lost := unreached(posterior.problem):
+    if lost := [name for name in unreached(posterior.problem) if name not in posterior.doubts.shared]:
         yield warning(
             "unobserved",
             f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "

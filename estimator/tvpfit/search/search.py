@@ -36,12 +36,13 @@ class Form(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Each form but the first differs from the first in one curve."""
+    """Each form but the first differs from the first in one curve, or belongs to another optimum."""
 
     forms: list[Form]
     rivals: dict[int, list[Form]]  # by curve: all that were compared with the first, whatever their weight
     limits: dict[int, list[str]]  # by curve
     walks: dict[int, LocalPosterior]  # by curve, where a rigid form beat it
+    optima: tuple[Form, ...] = ()  # if there are several: the heaviest form of each, with the weight of all
 
     @property
     def heaviest(self) -> LocalPosterior:
@@ -203,10 +204,3 @@ def weigh_forms(
                 return None
             fit, choices[index] = choice.refined[0], choice
     return _weighed(relinearised(fit, progress), choices, progress)
-
-
-def search(
-    settings: Settings, problem: Problem, start: Floats | None, wanted: Filter, progress: Progress
-) -> Found | None:
-    fit = first_fit(settings, problem, start, progress)
-    return weigh_forms(settings, fit, wanted, progress) if fit else None

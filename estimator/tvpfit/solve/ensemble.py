@@ -71,9 +71,9 @@ def move(
     for block in range(len(controls)):
         first = block * LANES
         n = _load(plant, lanes, links, states, unknowns, first)
-        controls[block, STEPS] = 0
+        before = controls[block, STEPS]
         advance(plant, lanes, n, start, stop, controls[block])
-        work += (controls[block, STEPS] + 1) * (len(states) + len(unknowns) / 8)
+        work += (controls[block, STEPS] - before + 1) * (len(states) + len(unknowns) / 8)
         for row in range(len(states)):
             source, out = lanes.states[row], states[row, first:]
             for lane in range(n):

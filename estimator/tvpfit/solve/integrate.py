@@ -35,7 +35,6 @@ from tvpfit.solve.plant import (
 # What a block remembers from one interval to the next. STEPS counts its work.
 STEP, STIFF, EVER_STIFF, STEPS = range(4)
 _HOPELESS = 1e30
-_MOST_STEPS = 200_000
 _INTEGRATOR: list[int] = []  # its address, once it is compiled
 
 
@@ -168,7 +167,7 @@ def _accept(plant: Plant, lanes: Lanes, n: int) -> bool:
 @inlined
 def _cross(plant: Plant, lanes: Lanes, n: int, piece: int, length: float, control: Floats) -> None:
     """Integrate over a piece in which the equations are smooth in time."""
-    elapsed, tolerance, budget = 0.0, plant.tolerance, _MOST_STEPS
+    elapsed, tolerance, budget = 0.0, plant.tolerance, plant.most_steps
     steps = rejected = limited = relaxed = 0
     have_slope = False
     while elapsed < length:

@@ -45,6 +45,7 @@ class Plant(NamedTuple):
     jumps: Floats  # the knots at which an input jumps
     changes: Floats
     frozen: bool  # whether time stands still at the origin, for the model to come to rest
+    most_steps: int = 200_000  # over one piece, after which the lanes that hold it back are given up
 
 
 class Lanes(NamedTuple):

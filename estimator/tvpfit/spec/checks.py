@@ -168,7 +168,9 @@ def _check_table(request: Request, model: Model) -> float:
     later = (
         cell for name in observable if name in filled for cell, t in zip(table[name], times, strict=True) if t > first
     )
-    if all(cell is None for cell in later):
+    # A stated start is worth measuring by itself, as a run's rest is, unless there are curves to find.
+    at_start = request.start is not None and not request.varying and filled.intersection(observable)
+    if not at_start and all(cell is None for cell in later):
         raise refusal(("observations",), f"nothing is observed after the start; add values. {suggest('', observable)}")
     return first
 

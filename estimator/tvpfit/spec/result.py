@@ -30,8 +30,16 @@ REASONS: dict[WarningCode, tuple[str, ...]] = {
         "wrapped",
         "past_bounds",
     ),
-    "not_converged": ("stopped_short", "refinement_failed", "still_moving"),
-    "not_identifiable": ("confounded", "unobserved", "noise_unknown", "no_scale", "thin_calibration"),
+    "not_converged": ("stopped_short", "refinement_failed", "still_moving", "few_draws"),
+    "not_identifiable": (
+        "confounded",
+        "unobserved",
+        "noise_unknown",
+        "no_scale",
+        "thin_calibration",
+        "several_solutions",
+        "at_bound",
+    ),
     "ensemble_collapse": ("too_few_members", "collapsed"),
     "members_lost": ("replaced", "forecast_blew_up", "undefined"),
     "period_ambiguous": ("rival_periods", "no_period"),
@@ -211,6 +219,29 @@ class Diagnostics(Output):
     """How many times a member of the ensemble blew up and was replaced."""
     sensitivity: dict[str, dict[str, Sensitivity]] = Field(default_factory=dict)
     """By constant that was given as a number other than 0, and by curve. The bands take these constants as exact."""
+    log_likelihood: float | None = None
+    """At the best fit: the log density of all values measured, without the priors. A single pass has none, and nor has
+    a fit with process noise."""
+
+
+class Values(Output):
+    """Best-fitting values."""
+
+    constants: dict[str, float]
+    """Each estimated constant."""
+    initial: dict[str, float]
+    """Each estimated initial state."""
+
+
+class Solution(Values):
+    """One optimum that the data allow."""
+
+    weight: float
+    """Its share of the posterior."""
+    log_likelihood: float | None
+    """As in the diagnostics."""
+    runs: dict[str, Values] = Field(default_factory=dict)
+    """The values of each further run."""
 
 
 class ResultWarning(Output):
@@ -245,6 +276,10 @@ class Provenance(Output):
     """`explicit`, or `implicit` where the system was stiff."""
     choices: dict[str, Any]
     """The settings as they were used, in the form of a request's keys: lay them over the request to send it back."""
+    posterior: str | None = None
+    """What the bands of a refined job are from: `normal`, an approximation about each optimum, or `sampled`."""
+    effective_sample_size: float | None = None
+    """Where it was sampled: how many independent draws that was worth, for the worst unknown."""
 
 
 class RunResult(Output):
@@ -304,6 +339,8 @@ class Result(Document):
     """Read these first. A well-posed job has none."""
     provenance: Provenance
     """Version, seed, time taken and the settings chosen."""
+    solutions: list[Solution] = Field(default_factory=list)
+    """Each optimum that the data allow, with the best fit first. The bands span them all. A single pass lists none."""
     notes: list[str] = Field(default_factory=list)
     """What was assumed where the request is silent."""
     units: dict[str, str] = Field(default_factory=dict)
@@ -322,6 +359,7 @@ class Result(Document):
         own = dict(self.runs[name])
         own["diagnostics"] = self.diagnostics.model_copy(update={key: own.pop(key) for key in _DIAGNOSTICS})
         own["warnings"] = [each for each in self.warnings if name in each.runs]
+        own["solutions"] = [each.model_copy(update=dict(each.runs[name]) | {"runs": {}}) for each in self.solutions]
         own["predictions"] = [each for each in self.predictions if each.run == name]
         return self.model_copy(update=own | {"runs": {}})
 

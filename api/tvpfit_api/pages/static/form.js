@@ -140,15 +140,26 @@ function takeEntry() {
     return typed && inTurn(find("#entry"), readEquations);
   }
   find("#description").textContent = entry.description + (entry.units.t ? ` Unit of time: ${entry.units.t}.` : "");
-  Object.assign(find("#equations"), { value: entry.text, rows: Math.max(4, entry.text.split("\n").length + 1) });
-  inTurn(find("#entry"), async () => {
-    everyRow.clear();
-    find("#start").value = entry.start ?? "";
-    find("#steady").checked = Boolean(entry.steady);
-    const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ at: event.at, kind, state, amount }));
-    events = (entry.events ?? []).flatMap((event) => [...changes(event, "add"), ...changes(event, "set")]).map((each) => new EventRow(each));
-    showModel(entry);
-  });
+  inTurn(find("#entry"), async () => fillIn(entry));
+}
+
+/** With a model and the numbers that come with it. */
+function fillIn(entry) {
+  Object.assign(find("#equations"), { value: entry.text, rows: Math.min(Math.max(4, entry.text.split("\n").length + 1), 24) });
+  everyRow.clear();
+  find("#start").value = entry.start ?? "";
+  find("#steady").checked = Boolean(entry.steady);
+  const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ at: event.at, kind, state, amount }));
+  events = (entry.events ?? []).flatMap((event) => [...changes(event, "add"), ...changes(event, "set")]).map((each) => new EventRow(each));
+  showModel(entry);
+}
+
+async function takeSbml(chosen) {
+  const entry = await upload("/new/sbml", {}, chosen);
+  find("#entry").value = "";
+  find("#description").hidden = find("#prefilled").hidden = true;
+  typed = entry.text;
+  fillIn(entry);
 }
 
 const isObject = (value) => value?.constructor === Object;
@@ -222,6 +233,7 @@ find("#equations").oninput = () => {
   typing = setTimeout(() => inTurn(find("#equations"), readEquations), 600);
 };
 find("#add-event").onclick = () => showEvents([...events, new EventRow()]);
+find("#sbml").onchange = ({ target }) => target.files[0] && inTurn(target, () => takeSbml(target.files[0]));
 find("#entry").onchange = takeEntry;
 find("#reading").onchange = reread;
 find("#file").onchange = ({ target }) => {

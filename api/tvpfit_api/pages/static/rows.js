@@ -176,7 +176,7 @@ export class ParameterRow extends Row {
       request.model.inputs[name] = inputs.between.value;
     } else {
       if (role === "varying") request.varying[name] = this.#curve(field);
-      else request.constants[name] = this.#range(field);
+      else request.constants[name] = { ...this.#range(field), scale: inputs.decades.checked ? "log" : undefined };
       if (inputs.positive.checked) request.model.positive.push(name);
     }
   }
@@ -209,6 +209,11 @@ export class EventRow {
     const times = at.value.trim().split(/[,;]?\s+/).map((value) => number({ value }, field, needed));
     const size = amount(this.inputs.amount);
     if (size === undefined) throw refusal(field, "Give the amount, as a number or an expression.");
-    request.events.push({ at: times, [kind.value]: { [state.value]: size } });
+    // Rows with the same times make one event, whose changes all see the states before it.
+    const last = request.events.at(-1);
+    const joins = String(last?.at) === String(times) && !Object.hasOwn({ ...last.add, ...last.set }, state.value);
+    if (!joins) request.events.push({ at: times });
+    const event = request.events.at(-1);
+    event[kind.value] = { ...event[kind.value], [state.value]: size };
   }
 }

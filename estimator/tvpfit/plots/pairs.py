@@ -1,0 +1,52 @@
+"""The estimated constants against each other, which shows ridges and separate solutions."""
+
+import numpy as np
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+from tvpfit.errors import shorten
+from tvpfit.plots.canvas import BLUE, INK, LITERAL, SMALL, VERMILION, WIDTH, Canvas
+from tvpfit.spec.result import Ensemble, Result
+
+_MOST_CONSTANTS = 7
+# A sample that spans this factor gets a logarithmic axis.
+_LOGGED_FROM = 20
+
+
+def pairs(result: Result, ensemble: Ensemble) -> Canvas:
+    """Of more constants than fit, those that are most closely tied to another."""
+    samples = {
+        n: own for n, own in zip(ensemble.names, np.array(ensemble.members).T, strict=True) if n in result.constants
+    }
+    logged = {name: 0 < _LOGGED_FROM * own.min() < own.max() for name, own in samples.items()}
+    with np.errstate(all="ignore"):
+        ties = np.abs(
+            np.nan_to_num(np.atleast_2d(np.corrcoef([np.log(x) if logged[n] else x for n, x in samples.items()])))
+        )
+    closest = np.argsort(-(ties - np.eye(len(ties))).max(axis=0))[:_MOST_CONSTANTS]
+    names = [name for index, name in enumerate(samples) if index in closest]
+    count = max(len(names) - 1, 1)
+    canvas = Canvas(min(WIDTH, 1.5 + 2.2 * count))
+    for row, panels in enumerate(canvas.panels(count, [1] * count)):
+        for column, axes in enumerate(panels):
+            if column > row:
+                axes.remove()
+                continue
+            x, y = names[column], names[min(row + 1, len(names) - 1)]
+            (canvas.keys["Posterior sample"],) = axes.plot(
+                samples[x], samples[y], "o", ms=2.5, mew=0, alpha=0.5, color=BLUE
+            )
+            for each in result.solutions:
+                marks = axes.plot(
+                    each.constants[x], each.constants[y], "D", ms=4.5, color=VERMILION, mec="white", mew=0.5
+                )
+                canvas.keys["Best fit" + "s" * (len(result.solutions) > 1)] = marks[0]
+            axes.set(xscale="log" if logged[x] else "linear", yscale="log" if logged[y] else "linear")
+            for axis, name, outer in ((axes.xaxis, x, row == count - 1), (axes.yaxis, y, column == 0)):
+                axis.set_major_locator(LogLocator(numticks=3) if logged[name] else MaxNLocator(2 if count > 3 else 4))
+                axis.set_minor_locator(NullLocator())
+                axis.set_label_text(shorten(name, 18) * outer, fontsize=SMALL - (count > 3), color=INK, **LITERAL)
+                axis.set_tick_params(label1On=outer, labelsize=SMALL - (count > 3))
+                axis.get_offset_text().set_visible(outer)
+    if len(names) < len(result.constants):
+        canvas.supxlabel(f"The {len(names)} most closely tied of {len(result.constants)} constants.", fontsize=SMALL)
+    return canvas.finish()

@@ -1,0 +1,45 @@
+"""A search from each of several starts, and the distinct optima that it reaches, weighed by their evidence."""
+
+import numpy as np
+from scipy.special import softmax
+
+from tvpfit.arrays import Floats
+from tvpfit.problem.problem import Problem
+from tvpfit.problem.settings import Settings
+from tvpfit.progress import Progress
+from tvpfit.refine.local import LocalPosterior
+from tvpfit.search.search import Form, Found, first_fit, weigh_forms
+from tvpfit.search.select import NEGLIGIBLE
+from tvpfit.spec.parts import Filter
+
+# Two fits are different optima if a constant differs by this many of its sds.
+_APART = 5.0
+
+
+def _is_apart(one: LocalPosterior, other: LocalPosterior) -> bool:
+    places = one.problem.constant_places
+    sds = np.hypot(*(np.linalg.norm(fit.root[places], axis=1) for fit in (one, other)))
+    return bool((np.abs(one.mean[places] - other.mean[places]) > _APART * sds).any())
+
+
+def search_from(
+    settings: Settings, problem: Problem, starts: list[Floats | None], wanted: Filter, progress: Progress
+) -> Found | None:
+    """None if no trajectory could be followed from any."""
+    fits = sorted(
+        filter(None, (first_fit(settings, problem, s, progress) for s in starts)), key=lambda f: -f.log_evidence
+    )
+    kept = fits[:1]
+    for fit in fits[1:]:
+        near = fit.converged and fit.log_evidence > kept[0].log_evidence - NEGLIGIBLE
+        kept += [fit] * (near and all(_is_apart(fit, other) for other in kept))
+    each = list(filter(None, (weigh_forms(settings, fit, wanted, progress) for fit in kept)))
+    if len(each) < 2:
+        return next(iter(each), None)
+    each.sort(key=lambda found: -found.heaviest.log_evidence)
+    shares = softmax([found.heaviest.log_evidence for found in each]).tolist()
+    weighed = list(zip(each, shares, strict=True))
+    return each[0]._replace(
+        forms=[Form(fit, share * weight) for found, share in weighed for fit, weight in found.forms],
+        optima=tuple(Form(found.heaviest, share) for found, share in weighed),
+    )

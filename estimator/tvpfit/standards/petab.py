@@ -1,0 +1,181 @@
+"""A PEtab problem as a request: each condition is a run, and each estimated parameter a constant with a prior."""
+
+import math
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from tvpfit.errors import refusal, shorten
+from tvpfit.spec.request import parse_request
+from tvpfit.standards.mathml import number, unsupported
+from tvpfit.standards.petab_columns import Conditions, columns_of
+from tvpfit.standards.petab_tables import Row, read_tables
+from tvpfit.standards.sbml import our_name, read_sbml
+from tvpfit.standards.system import System, amount, names_in, without_empty
+
+_LOGS = {"log": 1.0, "log10": math.log(10)}
+# A normal prior has no bounds here, so the table's have to lie this many sds out, where they do not matter.
+_CLEAR = 3.0
+# A row sees the state before an event at its very time, so one that it has to show comes earlier by this share.
+_HAIR = 1e-9
+
+
+def _normal(row: Row, mean: float, sd: float, logged: bool, positive: list[str]) -> dict[str, Any]:
+    low, high = row.number("lowerBound"), row.number("upperBound")
+    low, high = (math.log(low) if low > 0 else -math.inf, math.log(high)) if logged else (low, high)
+    if not low <= mean - _CLEAR * sd < mean + _CLEAR * sd <= high:
+        raise unsupported(f"{row.place} has a normal prior that its bounds cut", "Widen the bounds, or drop the prior.")
+    if logged:
+        positive.append(our_name(row.text("parameterId")))
+        mean, sd = math.exp(mean + sd**2 / 2), math.exp(mean + sd**2 / 2) * math.sqrt(math.expm1(sd**2))
+    return {"mean": mean, "sd": sd}
+
+
+def _prior(row: Row, positive: list[str]) -> float | dict[str, Any]:
+    low, high, unit = row.number("lowerBound"), row.number("upperBound"), _LOGS.get(row.text("parameterScale"))
+    kind = row.get("objectivePriorType") or "parameterScaleUniform"
+    if given := row.get("objectivePriorParameters"):
+        pair = Row(dict(zip("ab", given.split(";"), strict=False)), f"{row.place}, in objectivePriorParameters")
+        a, b = (pair.number(key) * (unit or 1 if kind.startswith("parameterScale") else 1) for key in "ab")
+        if kind in ("normal", "logNormal", "parameterScaleNormal"):
+            return _normal(row, a, b, kind == "logNormal" or bool(unit and kind != "normal"), positive)
+        a, b = (math.exp(a), math.exp(b)) if unit and kind == "parameterScaleUniform" else (a, b)
+        low, high = max(low, a), min(high, b)
+    if kind not in ("uniform", "parameterScaleUniform"):
+        raise unsupported(
+            f"{row.place} has the prior '{shorten(kind)}'", "Give a uniform or normal one, with its parameters."
+        )
+    return low if low == high else {"low": low, "high": high} | ({"scale": "log"} if unit and kind != "uniform" else {})
+
+
+class _Problem:
+    def __init__(self, system: System, parameters: list[Row], conditions: list[Row], estimate: bool) -> None:
+        self.system, self.positive, self.priors = system, list[str](), dict[str, Any]()
+        self.conditions = {row.text("conditionId"): self._changes(row) for row in conditions}
+        in_times = {name: system.numbers[name] for name in system.in_event_times}
+        for row in parameters:
+            if (name := our_name(row.text("parameterId"))) in system.equations or name in system.rules:
+                raise row.fault(f"'{shorten(name)}' changes with time in the model; give only constants here.")
+            if estimate and row.number("estimate"):
+                self.priors[name] = _prior(row, self.positive)
+            system.set_number(name, 1.0 if name in self.priors else row.number("nominalValue"))
+        changed = [name for own in self.conditions.values() for name in own]
+        for name, value in in_times.items():
+            if name in self.priors or name in changed or system.numbers[name] != value:
+                raise unsupported(f"the tables change '{shorten(name)}', the time of an event", "Fix it in the model.")
+        self.selector = "condition"
+        while self.selector in system.first or self.selector in system.rules:
+            self.selector += "_"
+        for name in dict.fromkeys(changed):
+            self._select(name)
+        self.constants = system.numbers
+
+    def _changes(self, row: Row) -> dict[str, str]:
+        changes = {}
+        for column in row.cells:
+            if column not in ("conditionId", "conditionName") and (cell := row.get(column)):
+                if our_name(column) not in self.system.first:
+                    raise row.fault(f"'{shorten(column)}' is no parameter, species or compartment that can be set.")
+                names_in(cell)
+                changes[our_name(column)] = (
+                    number(value).text if isinstance(value := amount(cell), float) else our_name(cell)
+                )
+        return changes
+
+    def _select(self, name: str) -> None:
+        """A run's constant is a number. Where conditions give other parameters, the run's number picks among them."""
+        system, texts = self.system, [own.get(name) or self.system.first[name] for own in self.conditions.values()]
+        if name in system.equations:
+            return
+        if None in texts:
+            raise refusal(("file",), f"'{shorten(name)}' has no value in some condition; give it one.")
+        if all(isinstance(amount(str(text)), float) for text in texts):
+            system.first[name] = texts[0]
+            for own, text in zip(self.conditions.values(), texts, strict=True):
+                own[name] = str(text)
+            return
+        cases = [f"where({self.selector} == {n}, {text}, 0)" for n, text in enumerate(texts, 1) if text != "0"]
+        system.first[name] = texts[0] if len(set(texts)) == 1 else " + ".join(cases)
+        system.set_number(self.selector, 1)
+        for count, own in enumerate(self.conditions.values(), 1):
+            own.pop(name, None)
+            own[self.selector] = str(count)
+
+    def _under(self, condition: str) -> tuple[dict[str, str], dict[str, str]]:
+        """Its constants and its states."""
+        if (changes := self.conditions.get(condition)) is None:
+            raise refusal(("file",), f"the condition '{shorten(condition)}' is not defined; add it.")
+        states = {name: text for name, text in changes.items() if name in self.system.equations}
+        return {name: text for name, text in changes.items() if name not in states}, states
+
+    def run(self, conditions: Conditions) -> dict[str, Any]:
+        system, (constants, states) = self.system, self._under(conditions[1])
+
+        def starts(names: dict[str, str], given: dict[str, str]) -> dict[str, float | str]:
+            return {name: amount(system.at_start(name, self.constants, given)) for name in names}
+
+        run: dict[str, Any] = {"constants": {name: float(text) for name, text in constants.items()}}
+        if not conditions[0]:
+            return run | {"initial": starts(system.equations, states)}
+        if system.events:
+            raise unsupported("the model has events and comes to rest first", "Use piecewise terms in their place.")
+        before, seeds = self._under(conditions[0])
+        earlier = {name: float(text) for name, text in before.items() if text != constants[name]}
+        steady = {"constants": earlier, "initial": starts(system.equations, seeds | before)}
+        return run | {"steady": steady, "initial": starts(states, states)}
+
+
+def _events(system: System, times: set[float]) -> list[dict[str, Any]]:
+    if 0 in times & system.seen_at_once:
+        raise unsupported("an event at time 0 comes before a measurement there", "Make it an initial assignment.")
+    return [
+        event | {"at": event["at"] * (1 - _HAIR * (event["at"] in times & system.seen_at_once))}
+        for event in system.events
+    ]
+
+
+def from_petab(path: str | PathLike[str], estimate: bool = True) -> dict[str, Any]:
+    """A PEtab problem of version 1, given by its YAML file, as a whole request.
+
+    With `estimate=False` every parameter has its nominal value. Raises RequestError, with the name of the part, for
+    anything that cannot be honoured.
+    """
+    tables = read_tables(Path(path))
+    system = read_sbml(tables.sbml)
+    problem = _Problem(system, tables.parameters, tables.conditions, estimate)
+    outputs, noise, rows = columns_of(tables.observables, tables.measurements, [*system.first, *system.rules])
+    runs = {" then ".join(filter(None, key)): problem.run(key) | {"observations": table} for key, table in rows.items()}
+    if not runs:
+        raise refusal(("file",), "the problem has no measurements; add some.")
+    starts: list[Any] = [part.get("initial", {}) for run in runs.values() for part in (run, run.get("steady", {}))]
+    beside = {name for table in rows.values() for name in table}
+    levels = [level for how in noise.values() for key in ("sd", "relative") if (level := how.get(key)) not in beside]
+    texts = (text for text in (*levels, *(v for own in starts for v in own.values())) if isinstance(text, str))
+    definitions, used = system.needed([*outputs.values(), *texts], problem.constants)
+    first = next(iter(runs.values()))
+    initial = {
+        name: value
+        for name, value in first["initial"].items()
+        if all(r["initial"].get(name) == value and "steady" not in r for r in runs.values())
+    }
+    for name, run in runs.items():
+        for part in (run, run.get("steady", run)):
+            part["constants"] = {key: value for key, value in part["constants"].items() if key in used}
+        runs[name] = without_empty(run | {"initial": {k: v for k, v in run["initial"].items() if k not in initial}})
+    model = {"definitions": definitions, "equations": system.equations, "outputs": outputs}
+    request: dict[str, Any] = {
+        "model": without_empty(model | {"positive": [name for name in problem.positive if name in used]}),
+        "constants": {
+            name: problem.priors.get(name, value) for name, value in problem.constants.items() if name in used
+        },
+        "start": 0,
+        "initial": initial,
+        "events": _events(system, {time for table in rows.values() for time in table["t"]}),
+        "noise": {"observation": noise},
+    }
+    if len(runs) == 1:
+        (only,) = runs.values()
+        request |= only | {"constants": request["constants"] | only.get("constants", {})}
+    request = without_empty(request | {"runs": runs if len(runs) > 1 else None})
+    parse_request(request)
+    return request

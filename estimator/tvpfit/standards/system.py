@@ -1,0 +1,93 @@
+"""A model between a file and a request: texts by name, which conditions can still change."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from tvpfit.errors import refusal, shorten
+from tvpfit.model.parser import EquationError, names_used, with_names_replaced
+from tvpfit.standards.mathml import number
+
+_DEEPEST, _LONGEST = 100, 100_000
+
+
+def names_in(text: str) -> tuple[str, ...]:
+    try:
+        return names_used(text)
+    except EquationError as error:
+        raise refusal(("file",), f"in '{shorten(text)}': {error}") from None
+
+
+def amount(text: str) -> float | str:
+    """A number where the text is one."""
+    try:
+        return text if text[:1].isalpha() else float(text)
+    except ValueError:
+        return text
+
+
+@dataclass
+class System:
+    equations: dict[str, str] = field(default_factory=dict)
+    rules: dict[str, str] = field(default_factory=dict)  # what holds at all times
+    # Of states and of constants, at time 0. None is a value that the file does not give.
+    first: dict[str, str | None] = field(default_factory=dict)
+    events: list[dict[str, Any]] = field(default_factory=list)
+    in_event_times: set[str] = field(default_factory=set)
+    seen_at_once: set[float] = field(default_factory=set)  # times of events that a row at that very time has to show
+
+    def at_start(self, text: str, kept: Collection[str], given: Mapping[str, str] = {}, depth: int = 0) -> str:
+        """An expression's value at time 0, in the constants that are `kept`. `given` are first values that prevail."""
+        if depth > _DEEPEST or len(text) > _LONGEST:
+            raise refusal(("file",), f"'{shorten(text)}' is defined by itself, or is too long; correct the model.")
+        replacements = {"t": "0"}
+        for name in names_in(text):
+            if name != "t" and (name in given or name not in kept):
+                if (own := given.get(name) or self.rules.get(name) or self.first.get(name)) is None:
+                    raise refusal(("file",), f"'{shorten(name)}' has no value at the start; give it one.")
+                replacements[name] = self.at_start(own, kept, given, depth + 1)
+        return replacements.get(text) or with_names_replaced(text, replacements)
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The constants that are given as such."""
+        texts = {name: text for name, text in self.first.items() if text and name not in self.equations}
+        return {name: value for name, text in texts.items() if isinstance(value := amount(text), float)}
+
+    def set_number(self, name: str, value: float) -> None:
+        self.first[name] = number(value).text
+
+    def needed(self, texts: Iterable[str], constants: Collection[str]) -> tuple[dict[str, str], set[str]]:
+        """The definitions that the equations, events and these texts need, and all the names that are used."""
+        amounts = (str(value) for event in self.events for value in event["set"].values())
+        waiting, used, definitions = [*self.equations.values(), *amounts, *texts], set[str](), {}
+        while waiting:
+            for name in names_in(waiting.pop()):
+                if name not in used and name not in ("t", *self.equations, *constants):
+                    definitions[name] = self.rules.get(name) or self.at_start(name, constants)
+                    waiting.append(definitions[name])
+                used.add(name)
+        return {name: definitions[name] for name in (*self.first, *self.rules) if name in definitions}, used
+
+    def request(self) -> dict[str, Any]:
+        """Rules that no equation needs are kept as outputs, since they are what the modeller looked at."""
+        constants = self.numbers
+        initial = {state: self.at_start(state, constants) for state in self.equations}
+        needed, _ = self.needed([], constants)
+        spare = {name: text for name, text in self.rules.items() if name not in needed}
+        inner, _ = self.needed(spare.values(), constants)
+        outputs = {name: text for name, text in spare.items() if name not in inner}
+        definitions, used = self.needed([*initial.values(), *outputs.values()], constants)
+        return without_empty(
+            {
+                "model": without_empty({"definitions": definitions, "equations": self.equations, "outputs": outputs}),
+                "constants": {name: value for name, value in constants.items() if name in used},
+                "start": 0,
+                "initial": {state: amount(text) for state, text in initial.items()},
+                "events": self.events,
+            }
+        )
+
+
+def without_empty(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value not in ({}, [], None)}
