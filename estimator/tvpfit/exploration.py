@@ -16,7 +16,7 @@ from tvpfit.draws import generator
 from tvpfit.explore.coordinates import decades
 from tvpfit.explore.landscape import FINE, Landscape
 from tvpfit.explore.normal_check import is_normal, stretches
-from tvpfit.explore.optima import Optimum, find_optima, polished
+from tvpfit.explore.optima import MOST_WORK, Optimum, find_optima, polished
 from tvpfit.explore.ridge import along_ridge
 from tvpfit.explore.sample import Sample, sample
 from tvpfit.job import Job, Outcome, Starts
@@ -135,6 +135,7 @@ class Exploration(NamedTuple):
         if len(fits) < len(posed) or any(map(may_drift, fits.values())):
             return None
         self.progress.stage(0.85)
+        cut_short = landscape.work > MOST_WORK
         drawn, outcomes = _best_sample(landscape, optima, generator(self.seed, 7)), dict[str, Outcome]()
         values, members = (
             landscape.coordinates.values(drawn.points).T,
@@ -143,6 +144,7 @@ class Exploration(NamedTuple):
         for name, (job, own) in posed.items():
             fit = replace(fits[name], log_evidence=drawn.log_evidence)
             doubts, draws = _doubts(landscape, name, optima[0], drawn), values[landscape.runs[name].places]
+            doubts = replace(doubts, search_cut_short=cut_short)
             posterior = posterior_of_sample(fit, draws, job.times(fit.problem), members, doubts, self.progress)
             posterior = replace(posterior, modes=_modes(landscape, name, optima, drawn), effective=drawn.effective)
             outcomes[name] = job.outcome_of(own, Found([Form(fit, 1.0)], {}, {}, {}), None, posterior)

@@ -18,10 +18,10 @@ _MOST_OPTIMA = 8
 _BATCH = 32
 # A gain of less than this is no news. Nor is a further optimum's, unless it comes this near to the best.
 _NEWS, _RIVAL = 0.1, 2.0
-# The search ends once this many starts for each unknown have brought no news, or once most starts end at the best.
+# The search ends once this many starts for each unknown have brought no news, or if most of the first end at a peak.
 _QUIET_STARTS, _EASY = 24, 0.5
-# Past this much work it ends regardless. That takes about half a minute.
-_MOST_WORK = 2e9
+# Past this much work it ends regardless. That takes two minutes or so.
+MOST_WORK = 8e9
 
 
 @dataclass
@@ -85,13 +85,19 @@ def _elite(points: Floats, heights: Floats) -> tuple[Floats, Floats]:
     return points[rows], heights[rows]
 
 
+def _is_peak(landscape: Landscape, optimum: Optimum) -> bool:
+    """Whether the data narrow every direction tenfold. A plateau draws many starts too, and hides better fits."""
+    scales = landscape.coordinates.precisions**-0.5
+    return bool(np.linalg.eigvalsh(optimum.information * scales * scales[:, None]).min() > 100)
+
+
 def find_optima(landscape: Landscape, effort: float = 1.0) -> list[Optimum]:
     """Best first; none if no trajectory could be followed. The starts are the same for every seed."""
     box, rng, sobol = landscape.coordinates, np.random.default_rng(0), qmc.Sobol(landscape.size, rng=0)
     optima, elite, heights = list[Optimum](), np.empty((0, landscape.size)), np.empty(0)
     tried = news = 0
     quiet, told = _QUIET_STARTS * int((~landscape.of_noise).sum()) * effort, (-np.inf, 0)
-    while tried - news < max(quiet, news * effort, 1) and landscape.work < _MOST_WORK * effort:
+    while tried - news < max(quiet, news * effort, 1) and landscape.work < MOST_WORK * effort**2:
         shares = sobol.random(_BATCH)
         starts = np.where(np.arange(_BATCH)[:, None] % 4 == 3, box.spread(shares, True), box.spread(shares, False))
         if optima:
@@ -106,7 +112,7 @@ def find_optima(landscape: Landscape, effort: float = 1.0) -> list[Optimum]:
             rivals = sum(each.height > optima[0].height - _RIVAL for each in optima)
             if optima[0].height > told[0] + _NEWS or rivals > told[1]:
                 news, told = tried, (optima[0].height, rivals)
-            if tried == _BATCH and np.mean(ends.heights > told[0] - _NEWS) > _EASY:
+            if tried == _BATCH and np.mean(ends.heights > told[0] - _NEWS) > _EASY and _is_peak(landscape, optima[0]):
                 break
     if not optima:
         return []

@@ -1,13 +1,13 @@
 """One run's readings against the model, at many values of its unknowns."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.compiled import LANES
-from tvpfit.model.tree import names_in
 from tvpfit.noise.column import Column
 from tvpfit.problem.measured import column_of
 from tvpfit.problem.problem import Problem
@@ -44,8 +44,7 @@ class Readings:
     def in_noise_alone(self) -> set[str]:
         """The constants that only an sd depends on."""
         system, start = self.problem.system, self.problem.start
-        nodes = [*start.expressions.values(), *(node for part in start.rest or () for node in part.values())]
-        used = system.reaching(system.observables) | {name for node in nodes for name in names_in(node)}
+        used = system.reaching(system.observables) | start.names
         return self._in_noise & self.problem.constants.keys() - used
 
     def follow(self, values: Floats, group: int, tolerance: float, sizes: Floats) -> Floats:
@@ -56,6 +55,9 @@ class Readings:
             len(problem.system.states),
         )
         seen = np.full((len(times), len(problem.system.observables), count), np.nan)
+        if earlier := problem.start.rest:
+            earlier = earlier._replace(tolerance=tolerance, most_steps=_MOST_STEPS // 4)
+            problem = replace(problem, start=problem.start._replace(rest=earlier), sizes=sizes)
         starts = None if problem.start.rest else problem.started(*problem.start_parts(values, {}))
         calm, resets = np.zeros((2, states)), np.ones(len(times), dtype=bool)
         for first in range(0, count, group):

@@ -43,6 +43,8 @@ def wraps_at(values: Floats) -> float | None:
     """A usual full turn within which the column stays, and by which it jumps where it otherwise moves steadily."""
     steps, (least, most) = np.diff(values), (values.min(), values.max())
     largest = np.abs(steps).max(initial=0)
+    if 2 * largest <= most - least:
+        return None
     for turn in (turn for turn in _TURNS if len(values) > 5 and turn / 2 < largest <= turn):
         inside = any(low <= least and most <= low + turn for low in (0, -turn / 2))
         jumps, rest = np.abs(steps) > turn / 2, np.abs(steps - turn * np.round(steps / turn))

@@ -8,7 +8,6 @@ it is left in real doubt. The bands include that doubt either way.
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.model.tree import names_in
 from tvpfit.problem.priors import link_slopes, natural
 from tvpfit.problem.problem import Problem
 
@@ -20,8 +19,7 @@ _KNOWN = 0.05
 def unreached(problem: Problem) -> list[str]:
     """Unknowns on which no observed column depends."""
     reaching, start = problem.system.reaching(problem.record.columns), problem.start
-    nodes = [*start.expressions.values(), *(node for part in start.rest or () for node in part.values())]
-    reaching |= {name for node in nodes for name in names_in(node)}
+    reaching |= start.names
     reaching |= {name for how in problem.record.measurements for name in how.names()}
     return [name for name in (*problem.constants, *(curve.name for curve in problem.curves)) if name not in reaching]
 

@@ -73,6 +73,7 @@ class Doubts:
     past_bounds: list[str] = field(default_factory=list)
     at_bound: list[str] = field(default_factory=list)
     shared: list[str] = field(default_factory=list)  # unknowns that other runs have a say in, if this one has none
+    search_cut_short: bool = False
     few_draws: bool = False
     thin_calibration: bool = False
     too_few_members: bool = False

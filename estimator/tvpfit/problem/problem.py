@@ -20,7 +20,6 @@ from tvpfit.solve.plant import LEAST, Lanes, Plant, lanes_for
 
 # A drift's size and memory are each found to about a tenth of the range that was open to them.
 _DRIFT_COST = 4.6
-_REST_TOLERANCE = 1e-9
 _PRIORS = ("scalars", "names", "places", "links", "unshifted_centre", "centre", "root")
 
 
@@ -218,9 +217,8 @@ class Problem:
         before = constants | values_of(rest.constants, constants, members)
         rows = [system.parameters.index(name) for name in (*before, *system.curves)]
         parameters = np.vstack([*before.values(), curves])
-        return self.natural_states(
-            at_rest(self.plant(_REST_TOLERANCE), self.lanes(), rows, parameters, states, self.record.span)
-        )
+        plant = self.plant(rest.tolerance)._replace(most_steps=rest.most_steps)
+        return self.natural_states(at_rest(plant, self.lanes(), rows, parameters, states, self.record.span))
 
     def working_states(self, states: Floats) -> Floats:
         result, logged = states.copy(), self.system.logged

@@ -7,11 +7,11 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.compiled import LANES
-from tvpfit.model.tree import Node, evaluate
+from tvpfit.model.tree import Node, evaluate, names_in
 from tvpfit.problem.priors import Scalar, links_of
 from tvpfit.solve.ensemble import trace
 from tvpfit.solve.integrate import new_controls
-from tvpfit.solve.plant import Lanes, Plant
+from tvpfit.solve.plant import MOST_STEPS, Lanes, Plant
 
 # The model is at rest once ten times as long moves no state by this share of its size.
 _AT_REST = 1e-8
@@ -22,6 +22,9 @@ _MOST_DECADES = 12
 class Rest(NamedTuple):
     constants: dict[str, Node]  # those that had another value
     states: dict[str, Node]  # where each set out from
+    # The integrator's. Differences between rests are taken as derivatives, so they have to be precise.
+    tolerance: float = 1e-9
+    most_steps: int = MOST_STEPS
 
 
 class Start(NamedTuple):
@@ -32,6 +35,11 @@ class Start(NamedTuple):
 
     def __bool__(self) -> bool:
         return bool(self.expressions or self.rest)
+
+    @property
+    def names(self) -> set[str]:
+        parts = [self.expressions, *((self.rest.constants, self.rest.states) if self.rest else ())]
+        return {name for part in parts for node in part.values() for name in names_in(node)}
 
 
 def values_of(nodes: Mapping[str, Node], constants: Mapping[str, Floats], members: int) -> dict[str, Floats]:
@@ -51,7 +59,7 @@ def at_rest(plant: Plant, lanes: Lanes, rows: list[int], parameters: Floats, sta
     for decade in range(_MOST_DECADES):
         before, until = states.copy(), np.array([span * 10.0**decade])
         trace(*arguments, np.zeros((2, len(states))), none, none, 0.0, until, np.ones(1, dtype=bool), seen)
-        moving = (np.abs(states - before) > _AT_REST * (scales + np.abs(states))).any(axis=0)
+        moving = (np.abs(states - before) > max(_AT_REST, plant.tolerance / 10) * (scales + np.abs(states))).any(axis=0)
         if not moving.any():
             break
     return np.where(moving, np.nan, states)

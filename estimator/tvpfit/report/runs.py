@@ -11,7 +11,7 @@ from tvpfit.spec.runs import MAIN, runs_of, shared_constants
 
 # What a calibration run's residuals show of the model is measured, and put into the other runs' bands.
 _MEASURED = ("correlated_residuals", "large_residuals", "uneven_noise")
-_ABOUT_ALL = ("thin_calibration", "several_solutions", "few_draws")
+_ABOUT_ALL = ("thin_calibration", "several_solutions", "few_draws", "search_cut_short")
 _OF_SHARED = ("at_bound", "confounded")
 _MOST_NAMED = 3
 

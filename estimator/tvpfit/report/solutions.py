@@ -63,6 +63,11 @@ def solution_warnings(posterior: Posterior) -> Iterator[ResultWarning]:
             f"The best fit rests on a bound of the prior of {', '.join(told)}. That interval is set by the bound and "
             "not by the data, and the other estimates assume it. Widen the prior, unless the bound is a law.",
         )
+    if posterior.doubts.search_cut_short:
+        yield warning(
+            "search_cut_short",
+            "The search of the priors reached its limit of work, so there may be a better fit. Narrow the priors.",
+        )
     if posterior.doubts.few_draws:
         yield warning(
             "few_draws",

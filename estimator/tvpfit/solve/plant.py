@@ -19,6 +19,8 @@ PIECE_START, PIECE_STOP, PROBE_MIDDLE, PROBE_WIDTH, SHARED_CURVES = range(5)
 WHEN, EVENT, STATE, ADDS, AMOUNT, NUMBER = range(6)
 # A positive state is kept above this share of its size.
 LEAST = 1e-14
+# After this many steps over one piece, the lanes that hold it back are given up.
+MOST_STEPS = 200_000
 
 
 class Plant(NamedTuple):
@@ -45,7 +47,7 @@ class Plant(NamedTuple):
     jumps: Floats  # the knots at which an input jumps
     changes: Floats
     frozen: bool  # whether time stands still at the origin, for the model to come to rest
-    most_steps: int = 200_000  # over one piece, after which the lanes that hold it back are given up
+    most_steps: int = MOST_STEPS
 
 
 class Lanes(NamedTuple):

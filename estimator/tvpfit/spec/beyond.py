@@ -52,8 +52,10 @@ def with_limits(data: Mapping[str, Any]) -> Mapping[str, Any]:
     tables = {run: table for run, table in found.items() if isinstance(table, dict)}
     lists = [(name, cells) for table in tables.values() for name, cells in table.items() if isinstance(cells, list)]
     names = dict.fromkeys(name for name, cells in lists if name != "t" and str in set(map(type, cells)))
-    noise = _keys(data.get("noise", {}))
-    if not names or noise is None or (levels := _keys(noise.get("observation", {}))) is None:
+    parts |= {run: {**parts[run], "observations": table} for run, table in tables.items()}
+    data = {**parts.pop(MAIN)} | ({"runs": parts} if parts else {})
+    noise = _keys(data.get("noise", {})) if names else None
+    if noise is None or (levels := _keys(noise.get("observation", {}))) is None:
         return data
     for name in names:
         columns = {run: list(table[name]) for run, table in tables.items() if isinstance(table.get(name), list)}
@@ -63,5 +65,4 @@ def with_limits(data: Mapping[str, Any]) -> Mapping[str, Any]:
             levels[name] = how | {"limits": limits}
             for run, cells in columns.items():
                 tables[run][name] = cells
-    parts |= {run: {**parts[run], "observations": table} for run, table in tables.items()}
-    return {**parts.pop(MAIN), "noise": noise | {"observation": levels}} | ({"runs": parts} if parts else {})
+    return {**data, "noise": noise | {"observation": levels}}

@@ -1,5 +1,6 @@
 """How the readings were taken, and the noise in the system itself."""
 
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, model_validator
@@ -98,7 +99,11 @@ ProcessNoise = Annotated[
     | Auto,
     Discriminator(lambda value: "<word>" if value == "auto" else number_or_word(value).replace("word", "object")),
 ]
-_PLAIN = Measurement(sd="auto")
+
+
+@lru_cache(maxsize=256)
+def _spelt_out(key: str, level: float | str) -> Measurement:
+    return Measurement.model_validate({key: level})
 
 
 class Noise(Part):
@@ -113,9 +118,9 @@ class Noise(Part):
         """In the one form that the others are short for."""
         given = self.observation.get(column, "auto")
         if isinstance(given, Relative):
-            return _PLAIN.model_copy(update={"sd": None, "relative": given.relative})
+            return _spelt_out("relative", given.relative)
         if not isinstance(given, Measurement):
-            return _PLAIN.model_copy(update={"sd": given})
+            return _spelt_out("sd", given)
         if given.counts == "auto":
             return given.model_copy(update={"counts": "poisson", "relative": "auto"})
         return given.model_copy(update={"sd": "auto"}) if given.sd is given.relative is given.counts else given

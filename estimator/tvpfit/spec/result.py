@@ -30,7 +30,7 @@ REASONS: dict[WarningCode, tuple[str, ...]] = {
         "wrapped",
         "past_bounds",
     ),
-    "not_converged": ("stopped_short", "refinement_failed", "still_moving", "few_draws"),
+    "not_converged": ("stopped_short", "refinement_failed", "still_moving", "few_draws", "search_cut_short"),
     "not_identifiable": (
         "confounded",
         "unobserved",
