@@ -14,7 +14,14 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from tvpfit import plots
 from tvpfit.spec.result import Ensemble, History, Result
-from tvpfit.tables.estimates import assumption_lines, column_lines, curve_lines, estimate_lines, run_lines
+from tvpfit.tables.estimates import (
+    assumption_lines,
+    column_lines,
+    curve_lines,
+    estimate_lines,
+    run_lines,
+    solution_table,
+)
 from tvpfit.tables.export import predictions_csv, result_csv
 from tvpfit_cli.job_command import REFUSED, Stop, say
 
@@ -86,6 +93,7 @@ def print_result(result: Result, out: Path | None, as_json: bool) -> None:
     for name, words in curve_lines(result).items():
         say(f"{name}(t): {words}")
     _table(("Estimate", "mean", "sd", "95 % interval"), estimate_lines(result))
+    _table(*solution_table(result))
     _table(("Column", "cells", "noise", "misfit", "autocorrelation"), column_lines(result))
     for name, parts in run_lines(result).items():
         say(" · ".join([f"Run {name}", *parts]))

@@ -12,6 +12,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.constant import Constant
+from tvpfit.basis.spline import Spline
 from tvpfit.draws import generator
 from tvpfit.explore.coordinates import decades
 from tvpfit.explore.landscape import FINE, Landscape
@@ -35,9 +36,10 @@ from tvpfit.spec.request import Request
 from tvpfit.spec.runs import shared_constants
 from tvpfit.study import Findings
 
-# The decades from which a prior is wide. Curves are held constant in the search, which makes it a rough guide.
+# The decades from which a prior is wide. The search only sketches curves, which makes it a rough guide.
 _WIDE, _WIDE_BESIDE_CURVES = 1.0, 3.0
-_EFFORT_BESIDE_CURVES, _MOST_STARTS = 0.1, 3
+_EFFORT_BESIDE_CURVES, _MOST_STARTS = 0.25, 3
+_PIECES, _MOST_SPLINES = 2, 3
 # A larger job would take minutes to explore, and is left to refinement alone.
 _MOST_CELLS, _MOST_UNKNOWNS = 50_000, 60
 # An optimum with less of the posterior than this is not listed.
@@ -47,8 +49,10 @@ _FEW_DRAWS = 200
 _LEAST_FREEDOM = 3
 
 
-def _flat(problem: Problem) -> Problem:
-    return replace(problem, curves=tuple(curve.on(Constant(), shrink=False) for curve in problem.curves))
+def _sketched(problem: Problem, runs: int) -> Problem:
+    """With each curve as a rough spline; or as a constant, where there are too many."""
+    basis = Spline(_PIECES, problem.record.span) if runs * len(problem.curves) <= _MOST_SPLINES else Constant()
+    return replace(problem, curves=tuple(curve.on(basis, shrink=False) for curve in problem.curves))
 
 
 class Exploration(NamedTuple):
@@ -97,7 +101,7 @@ class Exploration(NamedTuple):
 
     def _searched(self, exact: bool) -> Findings:
         posed = self._posed()
-        landscape = self._landscape({name: _flat(each.problem) for name, (_, each) in posed.items()})
+        landscape = self._landscape({name: _sketched(each.problem, len(posed)) for name, (_, each) in posed.items()})
         self.progress.stage(0.6 if exact else 0.2)
         optima = find_optima(landscape, 1.0 if exact else _EFFORT_BESIDE_CURVES) if landscape else []
         if not (landscape and optima):

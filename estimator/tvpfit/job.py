@@ -26,7 +26,7 @@ from tvpfit.progress import Progress
 from tvpfit.report.warnings import warnings_of
 from tvpfit.search.choices import choices_of
 from tvpfit.search.search import Earlier, Found, located, try_filter, unsized_curves
-from tvpfit.search.several import search_from
+from tvpfit.search.several import search_from, started
 from tvpfit.spec.parts import Filter, Span
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import ResultWarning, warning
@@ -114,8 +114,8 @@ class Job(NamedTuple):
         guide = start = None
         if self.starts:
             self.progress.stage(until)
-            starts = [each and located(problem, each) for each in self.starts]
-            return search_from(self.settings, problem, starts, wanted, self.progress), None
+            starts = [started(problem, each, self.progress) for each in self.starts]
+            return search_from(self.settings, starts, wanted, self.progress), None
         if self.saved:
             start = located(problem, Earlier(self.saved.problem(self.experiment), self.saved.unknowns.mean(axis=1)))
         elif self.own_priors and not (problem.walks or problem.record.special):
@@ -123,7 +123,7 @@ class Job(NamedTuple):
             guide = try_filter(self.filter(problem), self.progress)
             start = guide.unknowns.mean(axis=1) if guide.nodes_done == len(problem.record.times) else None
         self.progress.stage(until)
-        return search_from(self.settings, problem, [start], wanted, self.progress), guide
+        return search_from(self.settings, [(problem, start)], wanted, self.progress), guide
 
     def _single_pass(self, posed: Posed) -> Outcome:
         """The paper's algorithm. Refinement runs only to choose the settings that the request leaves out."""

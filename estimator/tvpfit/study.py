@@ -22,7 +22,8 @@ from tvpfit.problem.record import Aside
 from tvpfit.problem.resolve import Posed, pose, resolve
 from tvpfit.progress import Progress
 from tvpfit.search.held import holding, with_their_doubt
-from tvpfit.search.search import Found, located
+from tvpfit.search.search import Found
+from tvpfit.search.several import started
 from tvpfit.search.shared_curves import with_shared_curves
 from tvpfit.search.together import Member, Together
 from tvpfit.solve.ensemble import BOUNDED, LOGGED, PLAIN
@@ -113,7 +114,7 @@ class Study(NamedTuple):
             posed, (given, root) = pose(job.experiment, job.settings), _priors_of(calibration, names[name])
             jobs[name], held = _RunJob(job, posed, given if holds else {}, root), given if holds else {}
             problem = holding(replace(posed.problem, constants=posed.problem.constants | given), held)
-            start = next((located(problem, each) for each in starts if each), None)
+            problem, start = started(problem, next(iter(starts), None), self.progress)
             members.append(Member(job.settings, problem, [key for key in names[name] if key not in held], start))
         given, root = _priors_of(calibration, {key for member in members for key in member.shared})
         centres = np.array([each.centre for each in given.values()])

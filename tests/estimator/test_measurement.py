@@ -156,6 +156,7 @@ def test_an_angle_that_wraps_gives_the_regression_of_the_unwrapped_one(refine):
 
 def test_a_wrap_that_nobody_mentioned_is_told():
     assert "wrapped" in reasons(tvpfit.estimate(turning("auto")))
+    assert wraps_at(np.random.default_rng(0).uniform(0, 2.5, 30)) is None
     assert wraps_at(noisy(np.where(TIMES > 5, 300.0, 20.0), 1)) is None
 
 

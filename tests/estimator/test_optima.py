@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 import tvpfit
 from tests.estimator.cases import between, error, noisy, normal, solved
+from tvpfit.tables.estimates import solution_table
 
 T = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24])
 
@@ -123,6 +124,8 @@ def test_absorption_and_elimination_can_swap_and_the_figure_shows_both():
         (other.constants["ke"], other.constants["ka"]), rel=1e-3
     )
     assert (one.log_likelihood, one.weight) == pytest.approx((other.log_likelihood, 0.5), abs=0.05)
+    headings, rows = solution_table(fit.result)
+    assert (len(headings), rows[1]) == (3, ["ka", f"{one.constants['ka']:.4g}", f"{other.constants['ka']:.4g}"])
     panels = tvpfit.plot(fit, "pairs").axes
     assert [(axes.get_xlabel(), axes.get_ylabel()) for axes in panels] == [("", "ka"), ("dose", "ke"), ("ka", "")]
     assert [line.get_marker() for line in panels[0].lines] == ["o", "D", "D"]

@@ -278,3 +278,23 @@ def test_runs_do_not_seem_to_determine_what_none_of_them_can():
     # By quadrature along the ridge.
     assert result.constants["a"].sd == pytest.approx(0.237, rel=0.1)
     assert [warning.reason for warning in result.warnings] == ["confounded"]
+
+
+def test_a_shared_constant_and_a_curve_may_each_act_in_one_run_only():
+    def run(fed, seed):
+        level = solved(lambda t, x: [fed * (2 + np.sin(t / 4)) + (1 - fed) * 3 - 0.5 * x[0]], [0], TIMES)[0]
+        return {"constants": {"fed": fed}, "observations": {"t": TIMES, "x": noisy(level, 0.05, seed)}}
+
+    result = tvpfit.estimate(
+        {
+            "model": {"equations": {"x": "fed*feed + (1 - fed)*base - k*x"}, "positive": ["feed"]},
+            "constants": {"fed": 0, "base": between(0.5, 10), "k": between(0.1, 2)},
+            "varying": {"feed": {"range": between(0.5, 5)}},
+            "initial": {"x": 0},
+            "runs": {"a": run(1, 0), "b": run(1, 1), "c": run(0, 2)},
+            "seed": 0,
+        }
+    )
+    assert (result.constants["base"].mean, result.constants["k"].mean) == pytest.approx((3, 0.5), rel=0.05)
+    assert error(result.runs["a"], "feed", lambda t: 2 + np.sin(t / 4)) < 0.15
+    assert not [warning for warning in result.warnings if "'base'" in warning.message]

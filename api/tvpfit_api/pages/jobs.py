@@ -41,6 +41,7 @@ def _findings(document: bytes, run: str | None) -> dict[str, Any]:
         "run": run,
         "runs": estimates.run_lines(result),
         "assumptions": estimates.assumption_lines(result),
+        "solutions": estimates.solution_table(result),
         "calibrates": result.calibration is not None,
         "warnings": result.warnings,
         "figures": [

@@ -63,7 +63,7 @@ def _open_levels(problem: Problem) -> Iterator[tuple[tuple[str, str], Scalar]]:
 
 
 class Landscape:
-    """`shared` names, by run, the constants that it has in common with the others. Curves are constant here."""
+    """`shared` names, by run, the constants that it has in common with the others."""
 
     def __init__(self, problems: Mapping[str, Problem], shared: Mapping[str, Collection[str]], progress: Progress):
         scalars, self.runs = dict[tuple[str | None, ...], Scalar](), dict[str, Run]()

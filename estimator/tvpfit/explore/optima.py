@@ -26,7 +26,7 @@ MOST_WORK = 8e9
 
 @dataclass
 class Optimum:
-    """`ends` are all the places at which climbs ended on it: many, on a ridge."""
+    """`ends` are the good places at which climbs ended on it: many, on a ridge."""
 
     point: Floats
     height: float
@@ -45,12 +45,14 @@ def polished(landscape: Landscape, starts: Floats) -> list[Optimum]:
 
 def _joined(landscape: Landscape, ends: Slopes, optimum: Optimum) -> Flags:
     """Which of these ends lie on the optimum. The way may curve, so points on the line climb at right angles."""
-    ways = ends.points - optimum.point
+    known = np.array([optimum.point, *optimum.ends])
+    nearest = known[((ends.points[:, None] - known) ** 2 @ landscape.coordinates.precisions).argmin(axis=1)]
+    ways = ends.points - nearest
     joined = np.vecdot(ways, ways @ (optimum.information + np.diag(landscape.coordinates.precisions))) < 1
     if len(far := np.flatnonzero(~joined)):
-        starts = (optimum.point + _CROSSINGS * ways[far, None]).reshape(-1, landscape.size)
+        starts = (nearest[far, None] + _CROSSINGS * ways[far, None]).reshape(-1, landscape.size)
         across = (ways[far] * ~landscape.of_noise).repeat(len(_CROSSINGS), axis=0)
-        passes = climb(landscape, starts, most=80, enough=0.03, across=across).heights.reshape(len(far), -1)
+        passes = climb(landscape, starts, most=60, enough=0.05, across=across).heights.reshape(len(far), -1)
         joined[far] = passes.min(axis=1) > np.minimum(ends.heights[far], optimum.height) - _BARRIER
     return np.asarray(joined)
 
@@ -65,7 +67,7 @@ def _gathered(landscape: Landscape, optima: list[Optimum], ends: Slopes) -> list
             optima.append(Optimum(ends.points[left[0]], ends.heights[left[0]], ends.information[left[0]], []))
         optimum, joined = optima[number], _joined(landscape, Slopes(*(part[left] for part in ends)), optima[number])
         own, left = np.compress(joined, left).tolist(), np.compress(~joined, left).tolist()
-        optimum.ends += list(ends.points[own])
+        optimum.ends += [ends.points[row] for row in own if ends.heights[row] > optimum.height - _BARRIER / 2]
         if own and ends.heights[own[0]] > optimum.height:
             optimum.point, optimum.height, _, optimum.information = (part[own[0]] for part in ends)
         number += 1

@@ -15,11 +15,11 @@ from tvpfit.explore.mixture import Mixture, Part, parts_of, triangular
 from tvpfit.explore.optima import Optimum
 
 _CHAINS = 256
-# With so many independent draws, the ends of a 95 % interval are good to a twentieth of an sd.
-WANTED = 3_000
+# With so many independent draws, the ends of a 95 % interval are good to a sixteenth of an sd.
+WANTED = 2_000
 _FIRST_STAGE, _GROWTH, _LEAST_STAGES = 8, 1.4, 4
-# Sampling ends regardless past this much work, about a quarter of a minute, or this many moves of each chain.
-MOST_WORK, _MOST_MOVES = 1.5e9, 1_200
+# Sampling ends regardless past this much work, some ten seconds, or this many moves of each chain.
+MOST_WORK, _MOST_MOVES = 1e9, 1_200
 # Chains that are worth less than this, when a stage has so many moves, will not get far in more.
 _STUCK, _STUCK_AT = 30, 100
 _MOST_FITTED = 6_000

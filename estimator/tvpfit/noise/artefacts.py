@@ -50,6 +50,6 @@ def wraps_at(values: Floats) -> float | None:
         jumps, rest = np.abs(steps) > turn / 2, np.abs(steps - turn * np.round(steps / turn))
         if inside and jumps.any() and not jumps.all() and np.median(rest) < turn / 5:
             usual = np.quantile(rest[~jumps], 0.9)
-            if (rest[jumps] <= 2 * usual).all():
+            if usual < turn / 4 and (rest[jumps] <= min(2 * usual, turn / 4)).all():
                 return turn
     return None

@@ -14,9 +14,10 @@ _LOGGED_FROM = 20
 
 def pairs(result: Result, ensemble: Ensemble) -> Canvas:
     """Of more constants than fit, those that are most closely tied to another."""
-    samples = {
-        n: own for n, own in zip(ensemble.names, np.array(ensemble.members).T, strict=True) if n in result.constants
-    }
+    # The first run that has a shared constant gives its sample.
+    parts = [*reversed(ensemble.runs.values()), ensemble]
+    every = {name: own for part in parts for name, own in zip(part.names, np.array(part.members).T, strict=True)}
+    samples = {name: every[name] for name in result.constants}
     logged = {name: 0 < _LOGGED_FROM * own.min() < own.max() for name, own in samples.items()}
     with np.errstate(all="ignore"):
         ties = np.abs(

@@ -106,7 +106,7 @@ def descend(
             step = trust_step(spectrum, radius)
             here = stepped(problem.at(spectrum.position + spectrum.vectors @ step) - point)
             hoped = float(step @ (2 * spectrum.pulls - spectrum.curvatures * step))
-            ratio = (misfit - _misfit(here, spreads)) / hoped if here else -1.0
+            ratio = (misfit - _misfit(here, spreads)) / hoped if here and hoped > 0 else -1.0
             radius = _next_radius(radius, float(np.linalg.norm(step)), ratio)
             if ratio > 0:
                 break

@@ -1,14 +1,21 @@
 """A search from each of several starts, and the distinct optima that it reaches, weighed by their evidence."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import softmax
 
 from tvpfit.arrays import Floats
+from tvpfit.basis.walk import Path
+from tvpfit.problem.priors import natural, working
 from tvpfit.problem.problem import Problem
+from tvpfit.problem.record import Series
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
+from tvpfit.refine.linearise import follow
 from tvpfit.refine.local import LocalPosterior
-from tvpfit.search.search import Form, Found, first_fit, weigh_forms
+from tvpfit.search.search import Earlier, Form, Found, first_fit, located, weigh_forms
 from tvpfit.search.select import NEGLIGIBLE
 from tvpfit.spec.parts import Filter
 
@@ -22,12 +29,28 @@ def _is_apart(one: LocalPosterior, other: LocalPosterior) -> bool:
     return bool((np.abs(one.mean[places] - other.mean[places]) > _APART * sds).any())
 
 
+def started(problem: Problem, earlier: Earlier | None, progress: Progress) -> tuple[Problem, Floats | None]:
+    """A problem and a point to start from. Its walks take on the earlier curves, and the states that go with them."""
+    if earlier is None:
+        return problem, None
+    point, old = located(problem, earlier), earlier.problem
+    if not (problem.walks and (track := follow(old, working(old.links, earlier.values), progress))):
+        return problem, point
+    times, values, walks = track.cells.times, natural(problem.links, point), dict(problem.walks)
+    both = np.append(times, (times + np.append(times[0], times[:-1])) / 2)
+    for index, walk in walks.items():
+        wanted = old.curves[index].basis.values(both, earlier.values[old.places[index], None])
+        left = wanted - problem.curves[index].basis.values(both, values[problem.places[index], None])
+        walks[index] = replace(walk, path=Path(times, *np.split(left[:, 0], 2)))
+    return replace(problem.with_walks(walks), reference=Series(times, track.tape.path)), point
+
+
 def search_from(
-    settings: Settings, problem: Problem, starts: list[Floats | None], wanted: Filter, progress: Progress
+    settings: Settings, starts: Sequence[tuple[Problem, Floats | None]], wanted: Filter, progress: Progress
 ) -> Found | None:
     """None if no trajectory could be followed from any."""
     fits = sorted(
-        filter(None, (first_fit(settings, problem, s, progress) for s in starts)), key=lambda f: -f.log_evidence
+        filter(None, (first_fit(settings, *start, progress) for start in starts)), key=lambda f: -f.log_evidence
     )
     kept = fits[:1]
     for fit in fits[1:]:

@@ -35,7 +35,7 @@ def with_shared_curves(members: list[Member], progress: Progress) -> list[Member
     if len(members) < 2 or not names:
         return members
     longest = max(members, key=lambda member: (member.problem.record.span, member.problem.record.rows))
-    if (found := search_from(longest.settings, longest.problem, [None], longest.settings.filter, progress)) is None:
+    if (found := search_from(longest.settings, [(longest.problem, None)], longest.settings.filter, progress)) is None:
         return members
     for curve in (curve for curve in found.heaviest.problem.curves if curve.name in names):
         is_open = longest.settings.varying[curve.name].terms is None

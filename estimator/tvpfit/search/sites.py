@@ -85,7 +85,8 @@ class Shared(NamedTuple):
         share = np.linalg.solve(np.eye(root.shape[1]) + root.T @ site.information[np.ix_(rest, rest)] @ root, crossed)
         information = site.information[np.ix_(own, own)] - crossed.T @ share
         pulls = site.pulls[own] - site.pulls[rest] @ root @ share
-        norms = np.sqrt(np.diag(information).clip(1e-300))
+        # Where no run has spoken of an unknown yet, its own rounding must not set the scale.
+        norms = np.sqrt(np.diag(information).clip(0) + 1e-6 / (self.root[own] ** 2).sum(axis=1).clip(1e-200))
         strengths, directions = np.linalg.eigh(information / norms / norms[:, None])
         kept = strengths > _RESOLVED
         lengths, directions = np.sqrt(strengths[kept]), directions[:, kept].T

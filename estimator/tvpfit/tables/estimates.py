@@ -116,6 +116,21 @@ def estimate_lines(result: Result) -> list[Line]:
     ]
 
 
+def solution_table(result: Result) -> tuple[list[str], list[list[str]]]:
+    """Headings and rows of the best-fitting values. None where the means say the same."""
+    each = result.solutions
+    if not each or (len(each) < 2 and result.provenance.posterior != "sampled"):
+        return [], []
+    rows = [[with_unit(result, name), *(f"{one.constants[name]:.4g}" for one in each)] for name in each[0].constants]
+    rows += [[f"{name} at the start", *(f"{one.initial[name]:.4g}" for one in each)] for name in each[0].initial]
+    rows.append(
+        ["Log likelihood", *("" if one.log_likelihood is None else f"{one.log_likelihood:.2f}" for one in each)]
+    )
+    if len(each) == 1:
+        return ["Best fit", "value"], rows
+    return ["Solution", *(f"{n} ({one.weight:.0%})" for n, one in enumerate(each, start=1))], rows
+
+
 def coefficient_lines(result: Result, name: str) -> list[Line]:
     curve = result.varying[name]
     names = [f"c{index}" for index in range(len(curve.coefficients.mean))]
