@@ -6,7 +6,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 
-_LEAST_PLATEAU = 5
+_LEAST_PLATEAU, _LEAST_TURNING = 5, 10
 # The approach to a plateau has to cover this many steps of the sensor, or sds of its noise.
 _APPROACH = 5.0
 # Over twice the rows, a straight approach covers twice as much. One that levels off covers many times more.
@@ -45,7 +45,7 @@ def wraps_at(values: Floats) -> float | None:
     largest = np.abs(steps).max(initial=0)
     if 2 * largest <= most - least:
         return None
-    for turn in (turn for turn in _TURNS if len(values) > 5 and turn / 2 < largest <= turn):
+    for turn in (turn for turn in _TURNS if len(values) >= _LEAST_TURNING and turn / 2 < largest <= turn):
         inside = any(low <= least and most <= low + turn for low in (0, -turn / 2))
         jumps, rest = np.abs(steps) > turn / 2, np.abs(steps - turn * np.round(steps / turn))
         if inside and jumps.any() and not jumps.all() and np.median(rest) < turn / 5:

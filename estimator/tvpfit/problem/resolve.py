@@ -83,7 +83,10 @@ def pose(experiment: Experiment, settings: Settings) -> Posed:
     if missing or None in levels.values():
         observed = {name: scales.typical_value(series.values) for name, series in record.columns.items()}
         sizes = scales.hidden_sizes(system, record, typical | observed | {"t": record.origin + record.span / 2})
-    unscaled = [name for name in (*missing, *(name for name in levels if not levels[name])) if name not in sizes]
+    seeded = experiment.steady.initial if experiment.steady else {}
+    unscaled = [
+        name for name in (*missing, *(name for name in levels if not levels[name])) if name not in (*sizes, *seeded)
+    ]
     defaults = {state: _default_initial(state, system, record, abs(sizes.get(state, 1.0))) for state in missing}
     rest = _rest(experiment, given, defaults) if experiment.steady else None
     initial |= {} if rest else defaults

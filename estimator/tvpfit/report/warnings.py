@@ -25,7 +25,7 @@ def _listed(names: list[str]) -> str:
 def warnings_of(posterior: Posterior, settings: Settings, unscaled: list[str]) -> list[ResultWarning]:
     held = [name for name, spec in settings.varying.items() if spec.limits_form]
     found = [
-        *_sensor_faults(posterior.problem),
+        *_sensor_faults(posterior),
         *_poor_fit(posterior, held),
         *_limited(posterior),
         *_not_converged(posterior),
@@ -88,9 +88,11 @@ def _poor_fit(posterior: Posterior, held: list[str]) -> Iterator[ResultWarning]:
         )
 
 
-def _sensor_faults(problem: Problem) -> Iterator[ResultWarning]:
-    record = problem.record
-    for (name, series), how in zip(record.columns.items(), record.measurements, strict=True):
+def _sensor_faults(posterior: Posterior) -> Iterator[ResultWarning]:
+    problem, record = posterior.problem, posterior.problem.record
+    for (name, series), how, verdict in zip(
+        record.columns.items(), record.measurements, posterior.verdicts, strict=True
+    ):
         if name in record.aside:
             _, times, values = record.aside[name]
             cells = ", ".join(
@@ -111,7 +113,9 @@ def _sensor_faults(problem: Problem) -> Iterator[ResultWarning]:
                 "there, as at the end of a sensor's range. If so, the curve there is wrong: "
                 f'give its noise "limits": {json.dumps(ends)}.',
             )
-        if not len(problem.changes) and (turn := wraps_at(series.values)):
+        # A jump that the equations make by themselves is real.
+        unexplained = problem.curves or problem.is_stochastic or verdict.poor
+        if unexplained and not len(problem.changes) and (turn := wraps_at(series.values)):
             yield warning(
                 "wrapped",
                 f"'{name}' jumps by {turn:.6g}, as an angle does after a full turn, and the fit took that for real. "
