@@ -3,6 +3,7 @@
 import click
 
 from tvpfit.version import __version__
+from tvpfit_cli.backup import backup
 from tvpfit_cli.fit import fit
 from tvpfit_cli.import_model import import_model
 from tvpfit_cli.keys import keys
@@ -16,5 +17,5 @@ def main() -> None:
     """Recover time-varying parameters of differential equations from noisy measurements."""
 
 
-for command in (fit, submit, import_model, serve, api, worker, migrate, keys):
+for command in (fit, submit, import_model, serve, api, worker, migrate, backup, keys):
     main.add_command(command)

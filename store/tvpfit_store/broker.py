@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from celery import Celery
 from kombu import Connection
@@ -30,9 +31,27 @@ def queue_name(lane: Lane) -> str:
     return f"tvpfit.{lane}"
 
 
-def celery_app(url: str) -> Celery:
+def _checked(url: str) -> str:
+    """Kombu would take any certificate, and would print a piece of a password that it cannot parse."""
     if not url.startswith(("redis://", "rediss://", "redis+socket://")):
         raise SetupError("Set TVPFIT_BROKER_URL to redis://:PASSWORD@HOST:PORT/0, or rediss://… for TLS.")
+    if url.startswith("redis+socket://"):
+        return url
+    try:
+        parts = urlsplit(url)
+        sound = parts.port != 0 and "@" not in parts.path + parts.fragment
+    except ValueError:
+        sound = False
+    if not sound:
+        raise SetupError("TVPFIT_BROKER_URL cannot be read. In a password, write / as %2F, ? as %3F and # as %23.")
+    given = dict(parse_qsl(parts.query))
+    verified = given.get("ssl_cert_reqs", "").lower() not in ("none", "cert_none")
+    checks = {"ssl_cert_reqs": "required", "ssl_check_hostname": str(verified)}
+    return parts._replace(query=urlencode(checks | given)).geturl() if parts.scheme == "rediss" else url
+
+
+def celery_app(url: str) -> Celery:
+    url = _checked(url)
     app = Celery("tvpfit", set_as_current=False)
     app.conf.update(
         # These two, unlike `broker_url`, are not overridden by another program's CELERY_BROKER_URL.

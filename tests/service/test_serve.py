@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.support.jobs import endless_request, submit
+from tests.support.jobs import endless_request, paper_request, submit
 from tests.support.processes import eventually, is_alive, tvpfit
 from tests.support.stacks import Embedded
 
@@ -62,3 +62,24 @@ def test_a_wrong_setting_gives_one_line_with_the_remedy(tmp_path, command, setti
 def test_light_parts_load_nothing_heavy(module, unwanted):
     code = f"import sys, {module}; print(*sys.modules)"
     assert not unwanted & set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
+def test_a_backup_made_while_a_job_runs_restores_the_finished_ones(service, tmp_path):
+    done = submit(service.http, paper_request())
+    eventually(lambda: service.http.get(done["links"]["result"]).status_code == 200)
+    running = submit(service.http, endless_request())
+    try:
+        eventually(lambda: service.runner_of(running["id"]))
+        (tmp_path / "data").mkdir()
+        command = ("backup", tmp_path / "data" / "tvpfit.db", "--data-dir", service.folder / "data")
+        assert tvpfit(*command).returncode == 0
+        assert "exists already" in tvpfit(*command).stderr
+    finally:
+        service.http.delete(running["links"]["self"])
+    with Embedded(tmp_path) as restored:
+        assert restored.http.get(done["links"]["result"]).json() == service.http.get(done["links"]["result"]).json()
+        assert restored.http.delete(running["links"]["self"]).status_code == 204
+
+
+def test_health_answers_head(service):
+    assert [service.http.head(f"/health/{check}").status_code for check in ("live", "ready")] == [200, 200]

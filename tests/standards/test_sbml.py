@@ -105,6 +105,10 @@ REFUSED = {
     "defined by itself": turnover(initial={"k": "supply", "supply": "k"}),
     "calls itself": turnover(functions={"f": "lambda(x, f(x))"}, rules=[rule("assignment", "k", "f(1)")]),
     "a formula": turnover(functions=DOUBLING, rules=[rule("assignment", "k", "f40(1)")]),
+    "too long when it is written out": turnover(
+        parameters={"k": 1, "supply": 1} | {f"p{n}": 1 for n in range(60)},
+        initial={"A": "p59"} | {f"p{n + 2}": f"p{n} + p{n + 1}" for n in range(58)},
+    ),
     "DOCTYPE": b'<!DOCTYPE sbml [<!ENTITY a "1">]>' + turnover().replace(b'value="1"', b'value="&a;"'),
     "nested over": b"<a>" * 500 + b"</a>" * 500,
     "not XML": b"t,x\n0,1\n",

@@ -35,12 +35,14 @@ class Health(Wire):
     """Always `ok`; a check that fails gives a 503."""
 
 
+@router.head("/health/live", include_in_schema=False)
 @router.get("/health/live")
 async def check_live() -> Health:
     """Whether this process answers."""
     return Health()
 
 
+@router.head("/health/ready", include_in_schema=False)
 @router.get("/health/ready", responses=problems(503))
 def check_ready(service: TheService) -> Health:
     """Whether the database answers and has this version's schema, and the broker answers."""

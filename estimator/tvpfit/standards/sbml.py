@@ -124,11 +124,13 @@ class _Reader:
                 diluted = own and self._is_concentration(species)
                 system.equations[name] = (quotient(balance(own), Text(volume)) if diluted else balance(own)).text
 
-    def _changes_with_time(self, name: str, depth: int = 0) -> bool:
-        rule = self.system.rules.get(name, "0") if depth < len(self.system.rules) else "0"
-        return name in ("t", *self.system.equations) or any(
-            self._changes_with_time(n, depth + 1) for n in names_in(rule)
-        )
+    def _changes_with_time(self, name: str) -> bool:
+        waiting, seen = [name], set[str]()
+        while waiting:
+            if (name := waiting.pop()) not in seen:
+                seen.add(name)
+                waiting += names_in(self.system.rules.get(name, "0"))
+        return not seen.isdisjoint(("t", *self.system.equations))
 
     def _check_volumes(self) -> None:
         assigned = {name for event in self.system.events for name in event["set"]}

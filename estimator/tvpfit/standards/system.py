@@ -38,14 +38,16 @@ class System:
 
     def at_start(self, text: str, kept: Collection[str], given: Mapping[str, str] = {}, depth: int = 0) -> str:
         """An expression's value at time 0, in the constants that are `kept`. `given` are first values that prevail."""
-        if depth > _DEEPEST or len(text) > _LONGEST:
-            raise refusal(("file",), f"'{shorten(text)}' is defined by itself, or is too long; correct the model.")
+        if depth > _DEEPEST:
+            raise refusal(("file",), f"'{shorten(text)}' is defined by itself; correct the model.")
         replacements = {"t": "0"}
         for name in names_in(text):
             if name != "t" and (name in given or name not in kept):
                 if (own := given.get(name) or self.rules.get(name) or self.first.get(name)) is None:
                     raise refusal(("file",), f"'{shorten(name)}' has no value at the start; give it one.")
                 replacements[name] = self.at_start(own, kept, given, depth + 1)
+        if len(text) + sum(len(new) * text.count(name) for name, new in replacements.items()) > _LONGEST:
+            raise refusal(("file",), f"'{shorten(text)}' is too long when it is written out; simplify the model.")
         return replacements.get(text) or with_names_replaced(text, replacements)
 
     @property
