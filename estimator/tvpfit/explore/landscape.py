@@ -18,8 +18,8 @@ from tvpfit.solve.ensemble import LOG_BOUNDED
 
 # The integrator's tolerances: enough to tell optima apart, and enough for a log likelihood to three decimals.
 ROUGH, FINE, _FINEST = 1e-5, 1e-8, 1e-11
-# Both are made finer until the rough log likelihood is good to this.
-_EXACT = 0.05
+# Near an optimum, both start this much coarser, and are made finer until the log likelihood is good to the second.
+_COARSEST, _EXACT = 10.0, 0.03
 # The step of a finite difference. Where a state crosses a discontinuity, the lanes must cross it at different steps.
 _NUDGE, _NUDGE_AT_SWITCHES = 1e-7, 1e-3
 # An open sd lies between its floor and this many times the largest reading; an open share between these two.
@@ -106,6 +106,7 @@ class Landscape:
             seen = self._follow(run, self.coordinates.values(point[None]), 1, ROUGH)[:, : len(run.sizes), 0]
             sizes = np.sqrt((seen**2).mean(axis=0))
             self.runs[name] = run._replace(sizes=np.where((sizes > 1e-100) & (sizes < 1e100), sizes / 10, run.sizes))
+        self._finer = _COARSEST
         while self._finer > _FINEST / ROUGH:
             rough, fine = (sum(self.of_run(name, point[None], each)[0] for name in self.runs) for each in (ROUGH, FINE))
             if not abs(rough - fine) > _EXACT:
