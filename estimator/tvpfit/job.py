@@ -23,6 +23,7 @@ from tvpfit.problem.resolve import Experiment, Posed, pose, pose_settled, resolv
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.times import Times, default_grid
 from tvpfit.progress import Progress
+from tvpfit.refine.local import LocalPosterior
 from tvpfit.report.warnings import warnings_of
 from tvpfit.search.choices import choices_of
 from tvpfit.search.search import Earlier, Found, located, try_filter, unsized_curves
@@ -42,6 +43,8 @@ NO_TRAJECTORY = (
 Starts = Sequence[Earlier | None]
 # After such a search, the history's pass starts within this many posterior sds, as the priors would lose it.
 _NEAR = 5.0
+# A pass over more coefficients times rows than this would take far longer than the fit itself.
+_MOST_FILTERED, _MANY_COEFFICIENTS = 200_000, 201
 
 
 class Outcome(NamedTuple):
@@ -188,16 +191,28 @@ class Job(NamedTuple):
             """With the settings that were chosen, and constants within their bounds."""
             if guide and not posed.problem.noise.is_open:
                 return guide
-            settled, constants = pose_settled(self.experiment, choices, problem.walks), dict(problem.constants)
-            for name, own in zip(constants, draws[problem.constant_places], strict=True):
+            shown = _affordable(found)
+            own = choices if shown is found.heaviest else choices_of(self.settings, posed, shown, draws.shape[1])
+            settled, constants = pose_settled(self.experiment, own, shown.problem.walks), dict(problem.constants)
+            for name, drawn in zip(constants, draws[problem.constant_places], strict=True):
                 if self.starts or posterior.effective:
                     constants[name] = constants[name]._replace(
-                        centre=own.mean(), sd=min(_NEAR * own.std(), constants[name].sd)
+                        centre=drawn.mean(), sd=min(_NEAR * drawn.std(), constants[name].sd)
                     )
             return try_filter(self.filter(replace(settled, constants=constants)), progress)
 
         warnings = warnings_of(posterior, self.settings, posed.unscaled)
         return Outcome(posterior, history_pass, choices, warnings, self._surprises(found))
+
+
+def _affordable(found: Found) -> LocalPosterior:
+    """The fit whose form the history shows: the heaviest, or the best walk in place of a very long series."""
+    problem = found.heaviest.problem
+    for index, rivals in found.rivals.items():
+        size = problem.curves[index].basis.size
+        if size > _MANY_COEFFICIENTS and size * len(problem.record.times) > _MOST_FILTERED:
+            return next((fit for fit, _ in rivals if fit.problem.curves[index].basis.name == "walk"), found.heaviest)
+    return found.heaviest
 
 
 def job_for(run: Request, seed: int, aside: Aside | None, progress: Progress) -> Job:

@@ -120,3 +120,13 @@ def test_bands_hold_where_the_data_say_little(case):
         inside.append(coverage(result.varying["k"], truth(np.array(result.grid))))
         assert sum(each.weight for each in result.diagnostics.candidates) == pytest.approx(1)
     assert np.mean(inside) > 0.82
+
+
+def test_the_history_shows_a_walk_in_place_of_a_very_long_series():
+    rng, times, harmonics = np.random.default_rng(0), np.arange(1_600.0), np.arange(1, 131)
+    waves = np.exp(2j * np.pi * (np.outer(times, harmonics) / 400 + rng.random(130)))
+    level = (waves / (1 + 2j * np.pi * harmonics / 400)).real.sum(axis=1)
+    rows = {"t": times, "x": level + 0.5 * rng.normal(size=len(times))}
+    fit = tvpfit.fit({"model": {"equations": {"x": "u - x"}}, "varying": {"u": {}}, "observations": rows, "seed": 0})
+    assert (fit.result.varying["u"].basis, fit.result.varying["u"].terms >= 130) == ("fourier", True)
+    assert ("u" in fit.history.mean, "u.c1" in fit.history.mean, fit.history.t[-1]) == (True, False, times[-1])

@@ -20,6 +20,8 @@ _BATCH = 32
 _NEWS, _RIVAL = 0.1, 2.0
 # The search ends once this many starts for each unknown have brought no news, or if most of the first end at a peak.
 _QUIET_STARTS, _EASY = 24, 0.5
+# Half as many are enough once so many fresh starts have reached the best.
+_OFTEN = 8
 # Past this much work it ends regardless. That takes two minutes or so.
 MOST_WORK = 8e9
 
@@ -98,8 +100,12 @@ def find_optima(landscape: Landscape, effort: float = 1.0) -> list[Optimum]:
     box, rng, sobol = landscape.coordinates, np.random.default_rng(0), qmc.Sobol(landscape.size, rng=0)
     optima, elite, heights = list[Optimum](), np.empty((0, landscape.size)), np.empty(0)
     tried = news = 0
+    fresh = np.empty(0)
     quiet, told = _QUIET_STARTS * int((~landscape.of_noise).sum()) * effort, (-np.inf, 0)
-    while tried - news < max(quiet, news * effort, 1) and landscape.work < MOST_WORK * effort**2:
+    while (
+        tried - news < max(quiet / (1 + ((fresh > told[0] - _NEWS).sum() >= _OFTEN)), news * effort, 1)
+        and landscape.work < MOST_WORK * effort**2
+    ):
         shares = sobol.random(_BATCH)
         starts = np.where(np.arange(_BATCH)[:, None] % 4 == 3, box.spread(shares, True), box.spread(shares, False))
         if optima:
@@ -107,7 +113,7 @@ def find_optima(landscape: Landscape, effort: float = 1.0) -> list[Optimum]:
         elif not tried:
             starts[0] = box.spread(np.full(landscape.size, 0.5), True)
         ends = climb(landscape, starts, most=150, enough=0.01, lead=ALLOWED, best=told[0])
-        tried += _BATCH
+        tried, fresh = tried + _BATCH, np.append(fresh, ends.heights[: _BATCH // 2 if optima else _BATCH])
         if np.isfinite(ends.heights).any():
             optima = _gathered(landscape, optima, ends)
             elite, heights = _elite(np.vstack([elite, ends.points]), np.append(heights, ends.heights))

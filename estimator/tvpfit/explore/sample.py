@@ -21,7 +21,7 @@ _FIRST_STAGE, _GROWTH, _LEAST_STAGES = 8, 1.4, 4
 # Sampling ends regardless past this much work, some ten seconds, or this many moves of each chain.
 MOST_WORK, _MOST_MOVES = 1e9, 1_200
 # Chains that are worth less than this, when a stage has so many moves, will not get far in more.
-_STUCK, _STUCK_AT = 30, 100
+_STUCK, _STUCK_AT = 100, 100
 _MOST_FITTED = 6_000
 # Every optimum keeps this share of the proposals, so that a light one is weighed and not lost.
 _LEAST_SHARE = 0.05
