@@ -104,15 +104,18 @@ def test_exact_data_under_wide_priors_give_the_exact_constants():
 def test_two_solutions_have_the_weights_of_quadrature_and_bands_that_span_them():
     readings, axis = noisy(2.25 * T, 4), np.linspace(-3, 4, 7001)
     spec = request({"x": "u^2", "y": "u"}, {"u": normal(0.4, 1)}, readings, 4)
-    result = tvpfit.estimate(spec | {"predictions": [{"grid": [30]}]})
+    result = tvpfit.estimate(spec | {"predictions": [{"grid": [30]}, {"grid": [10, 30]}]})
     logs = stats.norm(axis[:, None] ** 2 * T, 4).logpdf(readings).sum(axis=1) + stats.norm(0.4, 1).logpdf(axis)
     assert_intervals(result, {"u": axis}, logs)
     positive = np.exp(logs)[axis > 0].sum() / np.exp(logs).sum()
     assert [each.weight for each in result.solutions] == pytest.approx([positive, 1 - positive], abs=0.03)
     assert [each.constants["u"] for each in result.solutions] == pytest.approx([1.5, -1.5], abs=0.1)
     assert reasons(result) == ["several_solutions"]
-    for band in (result.states["y"], result.predictions[0].states["y"]):
+    for band in (result.states["y"], *(each.states["y"] for each in result.predictions)):
         assert band.lower[-1] < -30 < 30 < band.upper[-1]
+    assert result.predictions[1].states["x"].mean[0] == pytest.approx(
+        10 * result.solutions[0].constants["u"] ** 2, rel=0.03
+    )
 
 
 def test_absorption_and_elimination_can_swap_and_the_figure_shows_both():
@@ -158,7 +161,8 @@ def test_a_truth_past_the_bound_is_told_and_one_near_it_is_not(varying):
     assert reasons(fitted(between(0, 100))) == []
 
 
-def test_wide_priors_beside_a_curve():
+@pytest.mark.parametrize("shared", [False, True])
+def test_wide_priors_beside_a_curve(shared):
     def supply(t):
         return 1 + 0.3 * np.sin(t / 2)
 
@@ -166,9 +170,13 @@ def test_wide_priors_beside_a_curve():
     x, y = solved(lambda t, z: [supply(t) - z[0], 3e3 * z[0] - 0.2 * z[1]], [0, 0], times)
     result = tvpfit.estimate(
         request(
-            {"x": "s - x", "y": "a*x - b*y"}, {"a": decades(1e-3, 1e6), "b": decades(1e-5, 1e5)}, [], varying={"s": {}}
+            {"x": "s - x", "y": "a*x - b*y"},
+            {"a": decades(1e-3, 1e6), "b": decades(1e-5, 1e5)},
+            [],
+            varying={"s": {"shared": shared}},
         )
         | {"observations": {"t": times, "x": noisy(x, 0.02), "y": noisy(y, 50, 1)}}
+        | ({"runs": {"again": {"observations": {"t": times, "x": noisy(x, 0.02, 2)}}}} if shared else {})
     )
     assert result.solutions[0].constants == pytest.approx({"a": 3e3, "b": 0.2}, rel=0.03)
     assert error(result, "s", supply) < 0.1

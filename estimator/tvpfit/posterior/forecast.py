@@ -187,7 +187,13 @@ def _drawn(name: str, value: Value, problem: Problem, members: int, rng: np.rand
 def _from_inside(sample: Members, times: Floats, rng: np.random.Generator, progress: Progress) -> Run:
     """The members at the first of some times in the record, with whole paths for their walks."""
     problem, states, unknowns, walks = sample
-    own = len(states)
+    own, rows = len(states), problem.record.times
+    if not (problem.curves or problem.noise.total_process.any()):
+        # Members may belong to different optima, which no one linear model holds.
+        stops = np.append(rows[rows < times[0]], times[0])
+        start = Run(sample._replace(states=problem.starting_states(unknowns)), problem.links)
+        *_, (_, seen) = run_on(start, stops, stops < times[0], rng, progress)
+        return Run(sample._replace(states=problem.working_states(seen[-1, :own])), problem.links)
     regression = linearised(problem, unknowns.mean(axis=1), times if problem.walks else times[:1], progress)
     nodes = regression.track.cells.times
     first = np.searchsorted(nodes, times[:1])

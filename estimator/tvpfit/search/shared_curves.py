@@ -35,13 +35,16 @@ def with_shared_curves(members: list[Member], progress: Progress) -> list[Member
     if len(members) < 2 or not names:
         return members
     longest = max(members, key=lambda member: (member.problem.record.span, member.problem.record.rows))
-    if (found := search_from(longest.settings, [(longest.problem, None)], longest.settings.filter, progress)) is None:
+    if (
+        found := search_from(longest.settings, [(longest.problem, longest.start)], longest.settings.filter, progress)
+    ) is None:
         return members
     for curve in (curve for curve in found.heaviest.problem.curves if curve.name in names):
         is_open = longest.settings.varying[curve.name].terms is None
         shared = _for_all(curve, is_open, len(members), longest.problem.record.span)
         for member in members:
             member.problem = member.problem.with_curve(member.problem.system.curves.index(curve.name), shared)
+            member.problem, member.start = replace(member.problem, reference=None), None
             member.shared = member.shared + [each.name for each in shared.scalars]
     longest.start = located_in(longest.problem, found.heaviest)
     return members
