@@ -34,6 +34,8 @@ _MOVED, _NOISE_MOVED = 0.2, 0.03
 _PIN = 100.0
 # Runs tune their noise and curves anew in each round, so a step may lose this much log evidence and still be sound.
 _SLACK = 1.0
+# Over many runs that jitter adds up and never settles, so they stop after this many rounds near the optimum.
+_LAST_ROUNDS = 3
 
 
 @dataclass
@@ -197,8 +199,12 @@ class Together:
         spectrum = self.shared.spectrum(self.total, np.zeros(self.shared.root.shape[1]))
         position = spectrum.vectors @ (spectrum.pulls / spectrum.curvatures)
         height, radius, self.agreed = self._pinned_at(position), 2 + np.sqrt(len(position)), False
+        near = 0
         for _ in range(_MOST_ROUNDS):
             spectrum = self.shared.spectrum(self.total, position)
+            near += len(self.members) > _MANY and spectrum.decrement < 1
+            if near >= _LAST_ROUNDS:
+                break
             if spectrum.decrement < _MOVED**2 and not any(map(self._has_other_noise, self.members)):
                 self.agreed = True
                 break
