@@ -119,7 +119,16 @@ class Exploration(NamedTuple):
             if sum(-np.inf if height is None else height for height in heights) > optima[0].height - 1:
                 return findings
         sampled = self._sampled(posed, landscape, optima) if exact else None
-        return sampled or self.refined({name: [*own, None] for name, own in starts.items()})
+        if sampled:
+            return sampled
+        findings = self.refined({name: [*own, None] for name, own in starts.items()})
+        # A drift can take up the misfit that a bound causes, and so hide it from refinement.
+        for name, outcome in findings.outcomes.items() if exact else ():
+            doubts, resting = outcome.posterior.doubts, _resting(landscape, name, optima[0])
+            if outcome.posterior.modes and outcome.posterior.problem.noise.drift.any():
+                doubts = replace(doubts, at_bound=list(dict.fromkeys([*doubts.at_bound, *resting])))
+                findings.outcomes[name] = outcome._replace(posterior=replace(outcome.posterior, doubts=doubts))
+        return findings
 
     def _best_fit(self, landscape: Landscape, name: str, point: Floats) -> LocalPosterior | None:
         run, values = landscape.runs[name], landscape.coordinates.values(point)
@@ -172,10 +181,16 @@ def _modes(landscape: Landscape, name: str, optima: list[Optimum], drawn: Sample
     ]
 
 
+def _resting(landscape: Landscape, name: str, best: Optimum) -> list[str]:
+    """A run's unknowns that lie on a bound."""
+    run, box = landscape.runs[name], landscape.coordinates
+    resting = (best.point <= box.low + 1e-6) | (best.point >= box.high - 1e-6)
+    return [key for key, place in zip(run.readings.problem.names, run.places, strict=True) if resting[place]]
+
+
 def _doubts(landscape: Landscape, name: str, best: Optimum, drawn: Sample) -> Doubts:
     run, box, problem = landscape.runs[name], landscape.coordinates, landscape.runs[name].readings.problem
-    resting = (best.point <= box.low + 1e-6) | (best.point >= box.high - 1e-6)
-    bound = [key for key, place in zip(problem.names, run.places, strict=True) if resting[place]]
+    bound = _resting(landscape, name, best)
     # What all runs say of this one's unknowns, with the others integrated out.
     others, (centre, slopes) = np.setdiff1d(np.arange(landscape.size), run.places), stretches(landscape, best.point)
     across, own = best.information[np.ix_(others, run.places)], best.information[np.ix_(run.places, run.places)]

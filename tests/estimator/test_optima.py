@@ -187,3 +187,11 @@ def test_the_log_likelihood_of_relative_noise_is_a_density_of_the_values():
     spec = request({"x": "3 - x/2"}, {}, readings, {"relative": 0.1}, T[1:], start=0)
     expected = stats.lognorm(0.1, scale=filling(3, 0.5, T[1:])).logpdf(readings).sum()
     assert tvpfit.estimate(spec).diagnostics.log_likelihood == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_drift_does_not_hide_a_bound():
+    times = np.linspace(0, 12, 25)
+    for seed in range(6):
+        readings = noisy(4 * np.exp(-0.7 * times), 0.08, seed)
+        spec = request({"x": "-k*x"}, {"k": between(0, 0.5)}, readings, times=times, initial={})
+        assert "at_bound" in reasons(tvpfit.estimate(spec))
