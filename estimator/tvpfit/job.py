@@ -30,8 +30,8 @@ from tvpfit.search.search import Earlier, Found, located, try_filter, unsized_cu
 from tvpfit.search.several import search_from, started
 from tvpfit.spec.parts import Filter, Span
 from tvpfit.spec.request import Request
-from tvpfit.spec.result import ResultWarning, warning
 from tvpfit.spec.sizes import default_members
+from tvpfit.spec.warnings import ResultWarning, warning
 
 NO_TRAJECTORY = (
     "No trajectory of the model could be followed through the record. Check the signs and units of the equations, "

@@ -30,8 +30,9 @@ from tvpfit.progress import Progress
 from tvpfit.report.documents import distinct, ensemble_of, history_of, prediction_of, result_of
 from tvpfit.report.runs import joined_ensemble, joined_history, joined_result, joined_warnings
 from tvpfit.spec.request import Request, parse_request
-from tvpfit.spec.result import Ensemble, History, Prediction, Result, ResultWarning
+from tvpfit.spec.result import Ensemble, History, Prediction, Result
 from tvpfit.spec.runs import MAIN
+from tvpfit.spec.warnings import ResultWarning
 from tvpfit.study import Findings, Study
 
 # Each further fit finds one more wild reading of each column, beyond those that show in the column alone.

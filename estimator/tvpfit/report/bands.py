@@ -8,7 +8,8 @@ from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.times import Times
-from tvpfit.spec.result import Band, Estimate, ResultWarning, warning
+from tvpfit.spec.result import Band, Estimate
+from tvpfit.spec.warnings import ResultWarning, warning
 
 
 def as_band(band: Floats) -> Band:

@@ -28,8 +28,8 @@ from tvpfit.spec.result import (
     Provenance,
     Residuals,
     Result,
-    ResultWarning,
 )
+from tvpfit.spec.warnings import ResultWarning
 from tvpfit.version import __version__
 
 _MOST_RESIDUALS = 5_000

@@ -6,8 +6,9 @@ from tvpfit.errors import shorten
 from tvpfit.report.solutions import joined_solutions
 from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.request import Request
-from tvpfit.spec.result import Diagnostics, Ensemble, History, Result, ResultWarning
+from tvpfit.spec.result import Diagnostics, Ensemble, History, Result
 from tvpfit.spec.runs import MAIN, runs_of, shared_constants
+from tvpfit.spec.warnings import ResultWarning
 
 # What a calibration run's residuals show of the model is measured, and put into the other runs' bands.
 _MEASURED = ("correlated_residuals", "large_residuals", "uneven_noise")

@@ -6,7 +6,8 @@ import numpy as np
 
 from tvpfit.posterior.posterior import Mode, Posterior
 from tvpfit.problem.problem import Problem
-from tvpfit.spec.result import ResultWarning, Solution, Values, warning
+from tvpfit.spec.result import Solution, Values
+from tvpfit.spec.warnings import ResultWarning, warning
 
 # A second optimum with this share of the posterior is worth a warning.
 _NOTABLE = 0.01

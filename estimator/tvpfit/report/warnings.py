@@ -10,7 +10,7 @@ from tvpfit.posterior.identify import unreached
 from tvpfit.posterior.posterior import Loss, Posterior
 from tvpfit.problem.problem import Problem
 from tvpfit.problem.settings import Settings
-from tvpfit.spec.result import ResultWarning, warning
+from tvpfit.spec.warnings import ResultWarning, warning
 
 # Added process noise above this share of the states' spread, in each row, could hide a wrong model.
 _MUCH_INFLATION = 0.025

@@ -1,63 +1,13 @@
 """What a job gives back: the result, the filter's history and the posterior sample."""
 
-from typing import Any, Literal
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.noise import Noise
-
-WarningCode = Literal[
-    "poor_fit",
-    "not_converged",
-    "not_identifiable",
-    "ensemble_collapse",
-    "members_lost",
-    "period_ambiguous",
-    "extrapolation",
-]
-# Clients refuse a code that they do not know, so new causes are new reasons.
-REASONS: dict[WarningCode, tuple[str, ...]] = {
-    "poor_fit": (
-        "correlated_residuals",
-        "large_residuals",
-        "uneven_noise",
-        "wild_reading",
-        "added_noise",
-        "too_many_terms",
-        "outliers",
-        "clipped",
-        "wrapped",
-        "past_bounds",
-    ),
-    "not_converged": ("stopped_short", "refinement_failed", "still_moving", "few_draws", "search_cut_short"),
-    "not_identifiable": (
-        "confounded",
-        "unobserved",
-        "noise_unknown",
-        "no_scale",
-        "thin_calibration",
-        "several_solutions",
-        "at_bound",
-    ),
-    "ensemble_collapse": ("too_few_members", "collapsed"),
-    "members_lost": ("replaced", "forecast_blew_up", "undefined"),
-    "period_ambiguous": ("rival_periods", "no_period"),
-    "extrapolation": ("outside_record", "outside_calibration"),
-}
-
-
-class Output(BaseModel):
-    """Unknown keys are ignored, so that a client reads the documents of a later service."""
-
-    model_config = ConfigDict(
-        use_attribute_docstrings=True, allow_inf_nan=False, json_schema_serialization_defaults_required=True
-    )
-
-
-class Document(Output):
-    format_version: int = 1
-    """The version of this document's layout."""
+from tvpfit.spec.output import Document, Output
+from tvpfit.spec.warnings import ResultWarning
 
 
 class Estimate(Output):
@@ -242,23 +192,6 @@ class Solution(Values):
     """As in the diagnostics."""
     runs: dict[str, Values] = Field(default_factory=dict)
     """The values of each further run."""
-
-
-class ResultWarning(Output):
-    """A reason not to take the result at face value."""
-
-    code: WarningCode
-    """The kind of trouble."""
-    message: str
-    """What was seen, and what to try."""
-    reason: str | None = None
-    """The finer cause. More may be added, so do not refuse one that you do not know."""
-    runs: list[str] = Field(default_factory=list)
-    """The further runs that it is about."""
-
-
-def warning(reason: str, message: str) -> ResultWarning:
-    return ResultWarning(code=next(code for code in REASONS if reason in REASONS[code]), reason=reason, message=message)
 
 
 class Provenance(Output):
