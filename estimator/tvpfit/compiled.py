@@ -1,23 +1,19 @@
-"""How code is compiled, cached on disk, and called across compilation units.
+"""How code is compiled, and called across compilation units.
 
 Integrators and filters are *kernels*, compiled once for all models. A model's equations and a basis's curve are
 *callbacks*: small C functions that kernels reach by address, so that a new model compiles nothing but itself.
 """
 
-import hashlib
-import os
-import re
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
 from llvmlite import ir
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
+
+from tvpfit.code_cache import CodeCache
 
 # Members are worked on in blocks of this many lanes. As a constant row length it lets LLVM vectorise callbacks.
 LANES = 128
@@ -29,42 +25,14 @@ Pointer = Any
 _DOUBLES = numba.types.CPointer(numba.float64)
 _CALLBACK = numba.void(numba.float64, numba.int64, _DOUBLES, _DOUBLES, _DOUBLES)
 # Not the flags that assume finite values: NaN marks a member that blew up.
-_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "nsz", "reassoc"}}
-
-
-@cache
-def cache_folder() -> Path:
-    """Named after the kernels' source: Numba alone would miss a change in a function that a cached one calls."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        if re.search(rb"^@(kernel|inlined)|^LANES", source := path.read_bytes(), re.MULTILINE):
-            digest.update(source)
-    root = os.environ.get("TVPFIT_CACHE_DIR") or platformdirs.user_cache_dir("tvpfit")
-    folder = Path(root).absolute() / digest.hexdigest()[:16]
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return Path(tempfile.mkdtemp(prefix="tvpfit-"))
-    return folder
-
-
-@contextmanager
-def _our_cache() -> Iterator[None]:
-    """Numba reads its cache folder when a function is decorated; the user's own functions keep theirs."""
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = theirs
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz", "reassoc"}}
 
 
 def _jit(function: Function, **options: bool) -> Function:
     # Kernels allocate nothing, so they can do without reference counts, which would dominate short loops.
-    with _our_cache():
-        return cast(
-            Function, numba.njit(_nrt=False, nogil=True, no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
-        )
+    dispatcher = numba.njit(_nrt=False, nogil=True, no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
+    dispatcher._cache = CodeCache(function)
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:
@@ -83,8 +51,10 @@ def inlined(function: Function) -> Function:
 @cache
 def _callback(function: Callable[..., None]) -> Any:
     # Users' sums keep their order.
-    with _our_cache():
-        return numba.cfunc(_CALLBACK, **_OPTIONS | {"fastmath": {"contract"}})(function)
+    callback: Any = CFunc(function, (_CALLBACK.args, _CALLBACK.return_type), {}, _OPTIONS | {"fastmath": {"contract"}})
+    callback._cache = CodeCache(function)
+    callback.compile()
+    return callback
 
 
 def address_of(function: Callable[[float, int, Pointer, Pointer, Pointer], None]) -> int:

@@ -8,7 +8,6 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 from pydantic import ValidationError
 from threadpoolctl import ThreadpoolController
 
@@ -17,7 +16,7 @@ from tvpfit.aside import reconsidered
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
-from tvpfit.compiled import cache_folder
+from tvpfit.code_cache import compiling
 from tvpfit.errors import EstimationError
 from tvpfit.exploration import Exploration
 from tvpfit.job import Job, Outcome, Starts, job_for
@@ -165,11 +164,11 @@ def predict(
 
 
 def warm_up() -> None:
-    """Compile every kernel, or load it from the cache. Of several processes one compiles, and the others wait."""
+    """Compile every kernel, or load it from the cache."""
     example = catalogue()["mass_spring"].request
     rows = {name: column[:40] for name, column in example["observations"].items()}
     later = {"start": 0, "stop": 30, "step": 10}
-    with FileLock(cache_folder() / "kernels.lock"):
+    with compiling("kernels"):
         for extra in ({"noise": {"process": {"v": 0.01}}, "grid": later}, {"noise": {"observation": {"p": 0.001}}}):
             fit(example | {"observations": rows, "seed": 0} | extra)
         fit(

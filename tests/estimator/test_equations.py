@@ -110,3 +110,10 @@ def test_compiled_code_agrees_with_numpy():
 def test_no_name_of_the_user_reaches_the_generated_code():
     code = source({"quit": parse("__import__ * quit - θ")}, [parse("quit")], ["__import__", "θ"])
     assert not any(name in code for name in ("quit", "__import__", "θ"))
+
+
+def test_the_longest_product_that_is_accepted_has_its_derivative_written_out():
+    code = {}
+    exec(source({"x": parse("*".join(["x"] * 200))}, [], []), code)
+    code["jacobian"](0, 1, [1.001], [], out := [0.0])
+    assert out == [pytest.approx(200 * 1.001**199)]

@@ -1,18 +1,17 @@
 """Trees to compiled callbacks.
 
 The source is written from the tree alone: names become row numbers and numbers their `repr`, so none of a user's
-text is in it. It is kept in a file named by its hash, which is what lets Numba cache the machine code.
+text is in it. Its hash names the machine code in the cache.
 """
 
 import hashlib
-import importlib.util
 import sys
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
-from filelock import FileLock
-
-from tvpfit.compiled import LANES, address_of, cache_folder
+from tvpfit.code_cache import MODEL, compiling
+from tvpfit.compiled import LANES, address_of
 from tvpfit.model.derivative import ZERO, derivative
 from tvpfit.model.tree import COMPARISONS, NUMPY, Call, Name, Node, Number, names_in
 
@@ -44,22 +43,33 @@ class _Body:
         return self.variables.setdefault(expression, f"v{len(self.variables)}")
 
     def variable(self, node: Node) -> str:
-        if id(node) not in self.seen:
-            self.seen[id(node)] = self.assign(self.expression(node))
+        """Without recursion: a derivative is several times as deep as the text that the parser allows."""
+        waiting = [node]
+        while waiting:
+            operands = _operands(part := waiting[-1])
+            if unseen := next((operand for operand in operands if id(operand) not in self.seen), None):
+                waiting.append(unseen)
+            elif id(waiting.pop()) not in self.seen:
+                self.seen[id(part)] = self.assign(self.expression(part, [self.seen[id(each)] for each in operands]))
         return self.seen[id(node)]
 
-    def expression(self, node: Node) -> str:
+    def expression(self, node: Node, arguments: list[str]) -> str:
         if isinstance(node, Number):
             return repr(float(node.value))
         if isinstance(node, Name):
             return self.loads[node.name]
         if (power := _small_power(node)) is not None:
-            product = " * ".join([self.variable(node.arguments[0])] * abs(power)) or "1.0"
+            product = " * ".join(arguments * abs(power)) or "1.0"
             return product if power >= 0 else f"1.0 / ({product})"
-        arguments = [self.variable(argument) for argument in node.arguments]
         if node.function in _TEMPLATES:
             return _TEMPLATES[node.function].format(*arguments)
         return f"np.{NUMPY[node.function].__name__}({', '.join(arguments)})"
+
+
+def _operands(node: Node) -> tuple[Node, ...]:
+    if not isinstance(node, Call):
+        return ()
+    return node.arguments if _small_power(node) is None else node.arguments[:1]
 
 
 def _small_power(node: Call) -> int | None:
@@ -102,16 +112,11 @@ def source(
 
 
 def compile_source(text: str) -> Addresses:
-    name = f"tvpfit_model_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
-    path = cache_folder() / f"{name}.py"
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with FileLock(path.with_suffix(".lock")):
+    name = MODEL + hashlib.sha256(text.encode()).hexdigest()[:24]
+    with compiling(name):
         if name not in sys.modules:
-            if not path.exists() or path.read_text() != text:
-                path.write_text(text)
-            spec = importlib.util.spec_from_file_location(name, path)
-            assert spec and spec.loader
-            module = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
+            module = ModuleType(name)
+            exec(compile(text, name, "exec"), vars(module))
+            # Where Numba looks for it.
             sys.modules[name] = module
         return Addresses(*(address_of(getattr(sys.modules[name], function)) for function in Addresses._fields))
