@@ -64,6 +64,12 @@ services:
     command: tvpfit worker --concurrency ${CONCURRENCY:-2}
     volumes: ["compiled:/var/cache/tvpfit"]
     stop_grace_period: 20s
+    healthcheck:
+      test: [CMD, tvpfit, worker, --check]
+      interval: 30s
+      timeout: 20s
+      # The first start compiles the numerical code.
+      start_period: 5m
 
 volumes:
   database:

@@ -1,16 +1,17 @@
 """The service's speed, measured from outside. The load comes from this process, on the same cores.
 
-python -m benchmarks.service [load] [workers] [cold] [response]
+python -m benchmarks.service [load] [workers] [cold] [response] [large] [turns]
 """
 
 import http.client
 import json
 import os
 import random
+import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,11 +19,11 @@ import click
 import numpy as np
 from sqlalchemy import insert, select
 
-from tests.support.jobs import endless_request, long_request, paper_request, status, submit
+from tests.support.jobs import ended, endless_request, long_request, paper_request, status, submit
 from tests.support.processes import eventually
-from tests.support.servers import Postgres
+from tests.support.servers import Postgres, postgres_folder
 from tests.support.stacks import Distributed, Embedded
-from tvpfit_store.jobs import new_id
+from tvpfit_store.records import new_id
 from tvpfit_store.schema import documents, jobs
 
 PAPER = json.dumps(paper_request()).encode()
@@ -199,7 +200,70 @@ def response(folder, _):
         stack.broker().resume()
 
 
-PARTS = {part.__name__: part for part in (load, workers, cold, response)}
+def _large_on(stack):
+    request = paper_request(
+        varying={"force": {"period": 500, "terms": 140}}, filter={"members": 100_000, "refine": False}
+    )
+    client, others = Client(stack), []
+    job = submit(stack.http, request)
+    while not status(stack.http, job)["finished_at"]:
+        others.append(timed(client.run))
+        time.sleep(0.1)
+    job = status(stack.http, job)
+    print(f"    {job['status']} at attempt {job['attempts']}; the paper's job meanwhile:", spread(others))
+    started = time.perf_counter()
+    with stack.http.stream("GET", job["links"]["ensemble"]) as reply:
+        size = sum(map(len, reply.raise_for_status().iter_raw()))
+    print(f"    {size / 1e6:.0f} MB downloaded in {time.perf_counter() - started:.1f} s")
+    before = stack.api().memory_info().rss
+    with ExitStack() as held:
+        for _ in range(20):
+            held.enter_context(stack.http.stream("GET", job["links"]["ensemble"]))
+        time.sleep(5)
+        print(f"    twenty stalled downloads grow the API by {(stack.api().memory_info().rss - before) / 1e6:.0f} MB")
+    if isinstance(stack, Distributed):
+        dump = [postgres_folder() / "pg_dump", stack.database_url]
+        print(f"    pg_dump exits with {subprocess.run(dump, stdout=subprocess.DEVNULL).returncode}")
+    print(f"    deleted in {timed(stack.http.delete, job['links']['self']):.1f} s")
+
+
+def large(folder, _):
+    print("100,000 members and 140 terms")
+    with Embedded(folder) as stack:
+        print("  tvpfit serve")
+        _large_on(stack)
+    with closing(Postgres(durable=True)) as postgres, Distributed(folder, postgres, workers=1) as stack:
+        print("  Postgres")
+        _large_on(stack)
+
+
+def turns(folder, _):
+    print("tvpfit serve, with others in the way")
+    with Embedded(folder, cache_dir=folder / "cache") as stack:
+        client = Client(stack)
+        client.run()
+        for name, terms in (("long", 800), ("short", 190)):
+            for seed in range(3):
+                slope = "force - 1e-9*min(" + ", ".join(f"{seed + term}*v" for term in range(min(terms, 190))) + ")"
+                outputs = {f"y{index}": slope for index in range(terms // 20 * (name == "long"))}
+                model = {"equations": {"p": "v", "v": slope}, "outputs": outputs}
+                submit(stack.http, paper_request(model=model, constants={}))
+            print(f"  the paper's job behind three {name} models that are slow to compile: {timed(client.run):.2f} s")
+        for job in stack.store.page("", limit=99)[0]:
+            stack.store.cancel("", job.id)
+        time.sleep(3)
+        with stack.client(stack.keys.create("plate")) as plate, stack.client(stack.keys.create("other")) as other:
+            started = time.perf_counter()
+            batch = submit(plate, {"requests": [paper_request()] * 2_000}, "/v1/batches")
+            print(f"  a batch of 2,000 accepted in {time.perf_counter() - started:.1f} s")
+            waits = [timed(lambda: submit(other, paper_request(), headers=HEADERS)) for _ in range(50)]
+            print("  another key's job in the same lane:", spread(waits))
+            ended(plate, batch)
+            print(f"  the batch done in {time.perf_counter() - started:.0f} s", end="; ")
+            print(f"its table in {timed(plate.get, batch['links']['results']):.1f} s")
+
+
+PARTS = {part.__name__: part for part in (load, workers, cold, response, large, turns)}
 
 
 @click.command(help=__doc__)

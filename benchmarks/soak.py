@@ -1,6 +1,6 @@
 """Pushes jobs through a service whose processes are killed at random, and reports what was lost, doubled or changed.
 
-python -m benchmarks.soak [--jobs 1000] [--postgres] [--seed 0]
+python -m benchmarks.soak [--jobs 10000] [--postgres] [--seed 0]
 """
 
 import random
@@ -10,6 +10,7 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,7 +25,8 @@ from tests.support.stacks import Distributed, Embedded
 from tvpfit_store.statistics import totals
 
 CLIENTS = 24
-LONGEST_SECONDS = 1_800
+BATCH_SIZE = 20
+LONGEST_SECONDS_A_JOB = 2
 
 
 def request_for(index):
@@ -43,16 +45,29 @@ def insist(http, deadline, method, path, **options):
     raise TimeoutError
 
 
-def see_through(http, deadline, index):
-    """The job as it ended and its result; neither if it vanished or never ended."""
+def submissions(jobs):
+    """The indices that are sent in each call. Half of the jobs go in batches."""
+    for start in range(0, jobs, BATCH_SIZE):
+        group = list(range(start, min(start + BATCH_SIZE, jobs)))
+        yield from [group] if start // BATCH_SIZE % 2 else ([index] for index in group)
+
+
+def see_through(http, deadline, indices):
+    """Each job as it ended and its result; neither if it vanished or never ended."""
+
+    def call(method, path, **options):
+        return insist(http, deadline, method, path, **options).raise_for_status().json()
+
+    requests = [request_for(index) for index in indices]
+    path, body = ("/v1/batches", {"requests": requests}) if indices[1:] else ("/v1/jobs", requests[0])
     with suppress(TimeoutError, httpx.HTTPStatusError):
-        headers = {"Idempotency-Key": f"soak {index}"}
-        job = insist(http, deadline, "POST", "/v1/jobs", json=request_for(index), headers=headers).raise_for_status()
-        links = job.json()["links"]
-        while not job.json()["finished_at"]:
-            job = insist(http, deadline, "GET", links["self"], headers={"Prefer": "wait=10"}).raise_for_status()
-        return job.json(), insist(http, deadline, "GET", links["result"]).json()
-    return None, None
+        work = call("POST", path, json=body, headers={"Idempotency-Key": f"soak {indices[0]}"})
+        while not work["finished_at"]:
+            work = call("GET", work["links"]["self"], headers={"Prefer": "wait=10"})
+        jobs = call("GET", work["links"]["jobs"])["jobs"][::-1] if indices[1:] else [work]
+        if len(jobs) == len(indices):
+            return [(job, insist(http, deadline, "GET", job["links"]["result"]).json()) for job in jobs]
+    return [(None, None)] * len(indices)
 
 
 def victims(stack):
@@ -112,7 +127,7 @@ def verdict(stack, outcomes):
 
 
 @click.command(help=__doc__)
-@click.option("--jobs", default=1_000, show_default=True)
+@click.option("--jobs", default=10_000, show_default=True)
 @click.option("--postgres", is_flag=True, help="Postgres, Redis and two workers, instead of `tvpfit serve`.")
 @click.option("--seed", default=0, show_default=True, help="Of the order and times of the kills.")
 def main(jobs, postgres, seed):
@@ -128,11 +143,14 @@ def main(jobs, postgres, seed):
         with ThreadPoolExecutor(CLIENTS + 1) as pool, stack.client() as http:
             havoc = pool.submit(wreak_havoc, stack, done, kills)
             try:
-                outcomes = list(pool.map(lambda i: see_through(http, started + LONGEST_SECONDS, i), range(jobs)))
+                send = partial(see_through, http, started + 600 + LONGEST_SECONDS_A_JOB * jobs)
+                outcomes = [outcome for group in pool.map(send, submissions(jobs)) for outcome in group]
             finally:
                 done.set()
             havoc.result()
-        print(f"{jobs} jobs in {time.monotonic() - started:.0f} s through {kills.total()} kills: {dict(kills)}")
+        batches = len({job["batch"] for job, _ in outcomes if job and job["batch"]})
+        print(f"{jobs} jobs, with {batches} batches, in {time.monotonic() - started:.0f} s")
+        print(f"{kills.total()} kills: {dict(kills)}")
         print("Ended as:", dict(Counter((job["status"], f"attempt {job['attempts']}") for job, _ in outcomes if job)))
         faults = verdict(stack, outcomes)
     print(", ".join(f"{count} {name}" for name, count in faults.items()))

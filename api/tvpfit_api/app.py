@@ -12,8 +12,9 @@ from tvpfit_api.gate import Gate
 from tvpfit_api.openapi import complete_openapi
 from tvpfit_api.pages import add_pages
 from tvpfit_api.problems import answer_errors_as_problems
-from tvpfit_api.routes import documents, exports, jobs, models, monitoring, submit, tables
+from tvpfit_api.routes import batches, documents, exports, jobs, models, monitoring, submit, tables
 from tvpfit_api.service import Service
+from tvpfit_api.webhooks import Courier
 from tvpfit_store.settings import Settings
 
 _DESCRIPTION = """
@@ -30,9 +31,12 @@ def create_app(settings: Settings) -> FastAPI:
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        watching = asyncio.create_task(service.waiters.watch())
+        tasks = [asyncio.create_task(service.waiters.watch())]
+        if settings.webhook_hosts:
+            tasks.append(asyncio.create_task(Courier(service).run()))
         yield
-        watching.cancel()
+        for task in tasks:
+            task.cancel()
         service.database.close()
 
     app = FastAPIOffline(
@@ -48,7 +52,7 @@ def create_app(settings: Settings) -> FastAPI:
     app.state.service = service
     app.add_middleware(Gate, body_mb=settings.limits.body_mb)
     answer_errors_as_problems(app)
-    for module in (submit, jobs, documents, exports, tables, models, monitoring):
+    for module in (submit, jobs, batches, documents, exports, tables, models, monitoring):
         app.include_router(module.router)
     add_pages(app)
     complete_openapi(app)

@@ -1,14 +1,13 @@
 """Receiving a body without stalling other requests: spooled to disk, and worked on in another process if large."""
 
 import hashlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from tempfile import SpooledTemporaryFile
-from typing import Annotated, TypeVar, TypeVarTuple
+from typing import Annotated
 from urllib.parse import unquote
 
-from anyio import BrokenWorkerProcess, to_process, to_thread
 from fastapi import Depends, Request
 from starlette.datastructures import UploadFile
 
@@ -21,9 +20,6 @@ JSON, MULTIPART = "application/json", "multipart/form-data"
 # Parsing this much holds the interpreter's lock for some milliseconds.
 LARGE_BYTES = 256 * 1024
 _LONGEST_FIELD = 16 * 2**20
-
-Arguments = TypeVarTuple("Arguments")
-Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,7 @@ async def received(request: Request, service: Service, *media_types: str) -> Asy
     if media_type not in media_types:
         raise Problem(415, "unsupported_media_type", f"Send the header Content-Type: {' or '.join(media_types)}.")
     async with AsyncExitStack() as stack:
-        most_files = service.settings.limits.runs + 2
+        most_files = max(service.settings.limits.runs, service.settings.limits.batch_jobs) + 2
         parts = await (
             _form_parts(request, stack, most_files) if media_type == MULTIPART else _whole_body(request, stack)
         )
@@ -107,16 +103,3 @@ async def _upload(request: Request, service: TheService, _: Owner) -> AsyncItera
 
 # A multipart body, read only once the caller is known.
 Upload = Annotated[Body, Depends(_upload, scope="function")]
-
-
-async def compute(
-    service: Service, heavy: bool, function: Callable[[*Arguments], Answer], *arguments: *Arguments
-) -> Answer:
-    """Run a module-level function in a thread, or if `heavy` in a helper process, where it holds up nobody."""
-    if not heavy:
-        return await to_thread.run_sync(function, *arguments)
-    try:
-        return await to_process.run_sync(function, *arguments, cancellable=True, limiter=service.helpers)
-    except (BrokenWorkerProcess, MemoryError):
-        detail = "The service ran out of memory on these data; thin or split the record, or send it as CSV."
-        raise Problem(413, "body_too_large", detail) from None

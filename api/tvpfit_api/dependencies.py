@@ -4,14 +4,14 @@ import ipaddress
 import re
 from typing import Annotated
 
-from fastapi import Depends, Path, Request
+from fastapi import Depends, Path, Query, Request
 from fastapi.security import APIKeyHeader, HTTPAuthorizationCredentials, HTTPBearer
 
 from tvpfit.errors import shorten
-from tvpfit_api.problems import RETRY_SOON, Problem, no_such_job
+from tvpfit_api.problems import RETRY_SOON, Problem, not_found
 from tvpfit_api.service import Service
-from tvpfit_store.jobs import ID_PATTERN, JobStore
-from tvpfit_store.records import ANONYMOUS, JobRecord
+from tvpfit_store.jobs import JobStore
+from tvpfit_store.records import ANONYMOUS, ID_PATTERN, BatchRecord, JobRecord
 
 KEY_COOKIE = "tvpfit_key"
 _KEY_HELP = "A key from `tvpfit keys create`. None is needed until the first has been made."
@@ -64,17 +64,31 @@ def _check_host(host: str, allowed: list[str]) -> None:
 
 # The name of the caller's key, which owns the caller's jobs.
 Owner = Annotated[str, Depends(_owner)]
+PageSize = Annotated[int, Query(ge=1, le=500, description="The most on a page.")]
+Cursor = Annotated[str | None, Query(pattern=f"^{ID_PATTERN}$", description="A page's `next_cursor`.")]
 JobId = Annotated[str, Path(alias="id", description="The job's id.")]
 
 
 def find_job(store: Store, owner: Owner, job_id: JobId) -> JobRecord:
     job = store.get(owner, job_id) if re.fullmatch(ID_PATTERN, job_id) else None
     if job is None:
-        raise no_such_job()
+        raise not_found("job")
     return job
 
 
 OwnJob = Annotated[JobRecord, Depends(find_job)]
+
+
+def find_batch(
+    store: Store, owner: Owner, batch_id: Annotated[str, Path(alias="id", description="The batch's id.")]
+) -> BatchRecord:
+    batch = store.batch(owner, batch_id) if re.fullmatch(ID_PATTERN, batch_id) else None
+    if batch is None:
+        raise not_found("batch")
+    return batch
+
+
+OwnBatch = Annotated[BatchRecord, Depends(find_batch)]
 
 
 async def require_result(job: OwnJob) -> JobRecord:

@@ -10,7 +10,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tvpfit.errors import shorten
 from tvpfit_api.problems import Problem
-from tvpfit_store.logs import log, log_context, log_crash
+from tvpfit_store.logs import log, log_context, log_crash, warn
+from tvpfit_store.records import JobGone
+from tvpfit_store.troubles import DatabaseUnavailable
 
 _REQUEST_ID = re.compile(r"[A-Za-z0-9_.:-]{1,100}")
 _PROTECTIVE_HEADERS = {
@@ -43,8 +45,12 @@ class Gate:
             try:
                 refusal = self._refusal(scope["method"], headers)
                 await (refusal.response() if refusal else self.app)(scope, self._bounded(receive), send_marked)
-            except Exception:
-                log_crash("request crashed")
+            except Exception as error:
+                # A reply that has begun can only be cut off, which its reader sees as an error.
+                if status and isinstance(error.__cause__ or error, JobGone | DatabaseUnavailable):
+                    warn("a download was cut off", error=repr(error.__cause__ or error))
+                else:
+                    log_crash("request crashed")
                 if not status:
                     detail = f"This is a fault in tvpfit. The log has it under the request id {request_id}."
                     await Problem(500, "internal_error", detail).response()(scope, receive, send_marked)

@@ -3,58 +3,86 @@
 import codecs
 import re
 import secrets
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from pydantic_core import from_json
 
 from tvpfit.errors import refusal
 from tvpfit.spec.base import validated
+from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.follow import LaterRows, Scenarios, with_later_rows, with_predictions
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Result
 from tvpfit.spec.sizes import check_raw
+from tvpfit.tables import File, with_files
+from tvpfit_api.bodies import Body
+from tvpfit_store.documents import Documents
 from tvpfit_store.lanes import lane_for
-from tvpfit_store.records import Kind, NewJob
+from tvpfit_store.reading import JobReader
+from tvpfit_store.records import ID_PATTERN, Kind, NewJob
+from tvpfit_store.settings import ServiceLimits
 
 _BYTES_PER_PARSED_VALUE = 40
 _KEY_BEFORE_LIST = re.compile(rb'"([^"]*)"\s*:\s*$')
 
 
-class CalibrationWanted(Exception):
-    """The request names a job for its calibration. The one argument is that job's id."""
+class Caller(NamedTuple):
+    """What a request may refer to: its sender's other jobs."""
 
+    owner: str
+    documents: Documents
+    limits: ServiceLimits
 
-def new_fit(
-    spec: bytes | None, files: list[tuple[str | None, bytes]], calibrated: bytes | None, limits: Limits
-) -> NewJob:
-    """`calibrated` is the result of the job that the request names for its calibration."""
-    if spec is None:
-        raise refusal(("spec",), "this part is required; give the request as JSON, with the data in the part 'file'.")
-    data, notes = read_json(spec, limits), list[str]()
-    if isinstance(data.get("calibration"), str):
-        if calibrated is None:
-            raise CalibrationWanted(data["calibration"])
-        # Copied, so that the job stands even if that one is deleted.
-        data["calibration"] = from_json(calibrated).get("calibration")
-        if data["calibration"] is None:
+    def calibration_of(self, job_id: str) -> Calibration:
+        """Another key's job looks the same as none at all."""
+        job = JobReader(self.documents.database).get(self.owner, job_id) if re.fullmatch(ID_PATTERN, job_id) else None
+        if job is None:
+            raise refusal(("calibration",), "you have no job with this id; give one that has calibration runs.")
+        if job.status != "succeeded":
+            raise refusal(("calibration",), f"that job is {job.status}; give one that has succeeded.")
+        if (calibration := self.documents.get(job_id, "result").load(Result).calibration) is None:
             raise refusal(("calibration",), "that job had no calibration runs; name one with 'recorded' curves.")
-    if files:
-        from tvpfit.tables import File, with_files
+        return calibration
 
-        data, notes = with_files(data, [File(*each) for each in files], limits)
+
+def spec_of(body: Body, limits: Limits) -> dict[str, Any]:
+    if body.spec is None:
+        raise refusal(("spec",), "this part is required; give the request as JSON, with the data in the part 'file'.")
+    return read_json(body.spec, limits)
+
+
+def new_fit(body: Body, caller: Caller) -> NewJob:
+    files = [File(*each) for each in body.files]
+    return fit_of(spec_of(body, caller.limits), files, caller.calibration_of, caller.limits)
+
+
+def fit_of(
+    data: dict[str, Any], files: list[File], calibration_of: Callable[[str], Calibration], limits: Limits
+) -> NewJob:
+    notes: list[str] = []
+    if isinstance(data.get("calibration"), str):
+        # Copied, so that the job stands even if that one is deleted.
+        data = data | {"calibration": calibration_of(data["calibration"]).model_dump(mode="json")}
+    if files:
+        data, notes = with_files(data, files, limits)
     return _job(parse_request(data, limits), "fit", notes)
 
 
-def new_continuation(body: bytes, parent_request: bytes, parent_result: bytes, limits: Limits) -> NewJob:
-    later = validated(LaterRows, read_json(body, limits))
-    request, result = parse_request(from_json(parent_request)), Result.model_validate_json(parent_result)
-    return _job(with_later_rows(request, result, later, limits), "continue", [])
+def _request_of(job_id: str, caller: Caller) -> Request:
+    return parse_request(from_json(caller.documents.get(job_id, "request").whole()))
 
 
-def new_prediction(body: bytes, parent_request: bytes, limits: Limits) -> NewJob:
-    asked = validated(Scenarios, read_json(body, limits))
-    return _job(with_predictions(parse_request(from_json(parent_request)), asked, limits), "predict", [])
+def new_continuation(parent: str, body: Body, caller: Caller) -> NewJob:
+    later = validated(LaterRows, spec_of(body, caller.limits))
+    result = caller.documents.get(parent, "result").load(Result)
+    return _job(with_later_rows(_request_of(parent, caller), result, later, caller.limits), "continue", [])
+
+
+def new_prediction(parent: str, body: Body, caller: Caller) -> NewJob:
+    asked = validated(Scenarios, spec_of(body, caller.limits))
+    return _job(with_predictions(_request_of(parent, caller), asked, caller.limits), "predict", [])
 
 
 def _job(request: Request, kind: Kind, notes: list[str]) -> NewJob:

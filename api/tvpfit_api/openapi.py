@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Response
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from tvpfit.spec.follow import LaterRows, Scenarios
 from tvpfit.spec.request import Request
+from tvpfit_api.batch_intake import BatchRequest
 from tvpfit_api.bodies import JSON, MULTIPART
 from tvpfit_api.problems import MEDIA_TYPE, ProblemDocument, problems
 
@@ -31,6 +32,12 @@ def takes(content: dict[str, Any]) -> dict[str, Any]:
     return {"requestBody": {"required": True, "content": content}, "responses": responses}
 
 
+def gives(media_type: str) -> dict[str, Any]:
+    """For a route that answers with a file."""
+    content = {media_type: {"schema": {"type": "string", "format": "binary"}}}
+    return {"response_class": Response, "responses": {200: {"content": content}}}
+
+
 def complete_openapi(app: FastAPI) -> None:
     generate = app.openapi
 
@@ -38,7 +45,7 @@ def complete_openapi(app: FastAPI) -> None:
         if app.openapi_schema is not None:
             return app.openapi_schema
         document = generate()
-        models = (Request, LaterRows, Scenarios, ProblemDocument)
+        models = (Request, LaterRows, Scenarios, BatchRequest, ProblemDocument)
         _, ours = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
         schemas = document["components"]["schemas"]
         schemas.update(ours["$defs"])

@@ -13,9 +13,9 @@ from starlette.responses import Response
 
 from tvpfit.errors import Fault, RequestError, shorten
 from tvpfit.spec.base import MOST_FAULTS
-from tvpfit_store.database import DatabaseUnavailable
 from tvpfit_store.logs import warn
 from tvpfit_store.records import IdempotencyConflict, JobGone, QueueFull
+from tvpfit_store.troubles import DatabaseFull, DatabaseUnavailable
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "2"}
@@ -23,13 +23,14 @@ _MEANINGS = {
     400: "The body cannot be read.",
     401: "The API key is missing, unknown or revoked.",
     403: "The request came from another site's page, or under an unknown host name.",
-    404: "This key has no such job.",
+    404: "This key has no such job or batch.",
     409: "The job has no result: it is not finished, or did not succeed.",
     413: "The body is too large.",
     415: "The body has the wrong media type.",
     422: "The request is not valid; `errors` names each field and its remedy.",
     429: "This key has too many jobs queued; see `Retry-After`.",
     503: "A part of the service is unavailable; see `Retry-After`.",
+    507: "The database's disk is full. Jobs can still be read and deleted.",
 }
 
 
@@ -81,6 +82,10 @@ class Problem(HTTPException):
         super().__init__(status, shorten(detail, 2_000), headers)
         self.code, self.faults = code, faults[:MOST_FAULTS]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """So that a helper process can raise one."""
+        return Problem, (self.status_code, self.code, self.detail, self.headers, self.faults)
+
     def response(self) -> Response:
         errors = [
             FieldError(field=fault.field, pointer=_pointer(fault), message=shorten(fault.message, 1_000))
@@ -95,8 +100,9 @@ def _pointer(fault: Fault) -> str:
     return "".join("/" + shorten(str(part)).replace("~", "~0").replace("/", "~1") for part in fault.path)
 
 
-def no_such_job() -> Problem:
-    return Problem(404, "not_found", "There is no such job: the id is wrong, it was deleted, or it is another key's.")
+def not_found(what: str) -> Problem:
+    detail = f"There is no such {what}: the id is wrong, it was deleted, or it is another key's."
+    return Problem(404, "not_found", detail)
 
 
 def as_problem(error: Exception, request: Request) -> Problem:
@@ -109,18 +115,20 @@ def as_problem(error: Exception, request: Request) -> Problem:
             faults = [Fault(tuple(detail["loc"][1:]), detail["msg"]) for detail in error.errors()]
             return as_problem(RequestError(*faults), request)
         case IdempotencyConflict():
-            message = f"this key was used for another request, which made job {error}; use a new key."
+            message = f"this key was used for another request, which made {error}; use a new key."
             fault = Fault(("Idempotency-Key",), message)
             return Problem(422, "idempotency_key_reused", f"Idempotency-Key: {message}", faults=[fault])
         case QueueFull():
             most = request.app.state.service.settings.limits.queued_jobs
-            detail = f"This key is at the limit 'queued_jobs' of {most:,}; wait for some to start, or cancel some."
+            detail = f"This would take the key past the limit 'queued_jobs' of {most:,}; wait for some, or cancel some."
             return Problem(429, "queue_full", detail, RETRY_SOON)
         case JobGone():
-            return no_such_job()
+            return not_found("job")
         case DatabaseUnavailable():
-            warn("the database is unavailable", error=str(error))
-            return Problem(503, "unavailable", "The database does not answer; try again shortly.", RETRY_SOON)
+            warn("the database is unavailable", cause=error.code, error=str(error))
+            if isinstance(error, DatabaseFull):
+                return Problem(507, error.code, error.advice)
+            return Problem(503, error.code, error.advice, RETRY_SOON)
         case ClientDisconnect():
             return Problem(400, "bad_request", "The connection closed before the whole body had come.")
         case HTTPException():

@@ -9,42 +9,45 @@ from contextlib import suppress
 from anyio import CapacityLimiter, Semaphore, to_thread
 
 from tvpfit_store.broker import Broker, BrokerUnavailable
-from tvpfit_store.database import Database, DatabaseUnavailable
+from tvpfit_store.database import Database
+from tvpfit_store.documents import Documents
 from tvpfit_store.jobs import JobStore
 from tvpfit_store.keys import KeyStore
 from tvpfit_store.logs import log_crash, warn
-from tvpfit_store.records import JobRecord
+from tvpfit_store.records import Lane
 from tvpfit_store.settings import Settings
+from tvpfit_store.troubles import DatabaseUnavailable
 
 _LARGE_AT_ONCE = 2
 
 
 class Publisher:
-    """Sends ids from a thread of its own, so that no reply waits for the broker."""
+    """Sends tickets from a thread of its own, so that no reply waits for the broker."""
 
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
-        self._outbox: queue.SimpleQueue[JobRecord] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[Lane] = queue.SimpleQueue()
         threading.Thread(target=self._run, daemon=True).start()
 
-    def send(self, job: JobRecord) -> None:
-        self._outbox.put(job)
+    def send(self, *lanes: Lane) -> None:
+        for lane in lanes:
+            self._outbox.put(lane)
 
     def _run(self) -> None:
-        while job := self._outbox.get():
+        while lane := self._outbox.get():
             try:
-                self._broker.publish(job.id, job.lane)
+                self._broker.publish(lane)
             except BrokerUnavailable as error:
-                warn("jobs left for the sweeper, as the broker is unavailable", job_id=job.id, error=str(error))
+                warn("jobs left for the sweeper, as the broker is unavailable", error=str(error))
                 # Each would wait out the same timeout, and the outbox would grow without bound.
                 while not self._outbox.empty():
                     self._outbox.get()
             except Exception:
-                log_crash("publishing crashed", job_id=job.id)
+                log_crash("publishing crashed")
 
 
 class Waiters:
-    """Requests that wait for jobs to end. One query serves them all, and none holds a thread or a connection."""
+    """Requests that wait for work to end. One query serves them all, and none holds a thread or a connection."""
 
     def __init__(self, store: JobStore) -> None:
         self._store = store
@@ -102,6 +105,7 @@ class Service:
         self.settings = settings
         self.database = Database(settings.database_url)
         self.store = JobStore(self.database)
+        self.documents = Documents(self.database)
         self.keys = KeyStore(self.database)
         self.broker = Broker(settings.broker_url)
         self.publisher = Publisher(self.broker)

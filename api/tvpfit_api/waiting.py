@@ -1,20 +1,22 @@
-"""`Prefer: wait=N` (RFC 7240): hold the reply until the job ends, for N seconds at most."""
+"""`Prefer: wait=N` (RFC 7240): hold the reply until the job or batch ends, for N seconds at most."""
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from anyio import to_thread
 from fastapi import Depends, Header
 
-from tvpfit_api.problems import no_such_job
+from tvpfit_api.problems import not_found
 from tvpfit_api.service import Service
-from tvpfit_store.database import DatabaseUnavailable
-from tvpfit_store.records import JobRecord
+from tvpfit_store.records import BatchRecord, JobRecord
+from tvpfit_store.troubles import DatabaseUnavailable
 
+Awaited = TypeVar("Awaited", JobRecord, BatchRecord)
 LONGEST_WAIT = 300
 _WAIT = re.compile(r'(?:^|[,;])\s*wait\s*=\s*"?([0-9]+(?:\.[0-9]+)?)', re.IGNORECASE)
-_HELP = f"`wait=N` holds the reply until the job has ended, for N seconds at most (up to {LONGEST_WAIT})."
+_HELP = f"`wait=N` holds the reply until the work has ended, for N seconds at most (up to {LONGEST_WAIT})."
 
 
 async def _seconds(
@@ -30,13 +32,15 @@ async def _seconds(
 WaitSeconds = Annotated[float, Depends(_seconds)]
 
 
-async def after_waiting(service: Service, owner: str, job: JobRecord, seconds: float) -> JobRecord:
-    if job.ended or not seconds:
-        return job
-    await service.waiters.until_ended(job.id, seconds)
+async def after_waiting(
+    service: Service, get: Callable[[str, str], Awaited | None], owner: str, known: Awaited, seconds: float
+) -> Awaited:
+    if known.ended or not seconds:
+        return known
+    await service.waiters.until_ended(known.id, seconds)
     # A job that was accepted must not be answered with a 503, or its sender would submit it again.
     with suppress(DatabaseUnavailable):
-        if (latest := await to_thread.run_sync(service.store.get, owner, job.id)) is None:
-            raise no_such_job()
+        if (latest := await to_thread.run_sync(get, owner, known.id)) is None:
+            raise not_found("job" if isinstance(known, JobRecord) else "batch")
         return latest
-    return job
+    return known

@@ -6,7 +6,7 @@ import socket
 import sys
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdirb
 
@@ -15,11 +15,13 @@ from filelock import FileLock, Timeout
 
 from tvpfit_cli.startup import ensure_schema, keys_required, listen
 from tvpfit_cli.supervisor import Part
+from tvpfit_store.logs import warn
 from tvpfit_store.settings import Settings, SetupError
 
 _TVPFIT = (sys.executable, "-m", "tvpfit_cli")
 # A socket's whole path has to stay within about a hundred bytes.
 _LONGEST_TEMPORARY_FOLDER = 70
+_SECONDS_TO_LISTEN = 3
 
 
 def run_embedded(settings: Settings, folder: Path | None, host: str, port: int, workers: int, demo: bool) -> None:
@@ -54,9 +56,23 @@ def run_embedded(settings: Settings, folder: Path | None, host: str, port: int, 
         if demo:
             _start_demo(settings, url)
         while not signals:
+            _keep_socket(socket_path, broker)
             for part in (broker, worker, api):
                 part.keep_running()
             time.sleep(0.1)
+
+
+def _keep_socket(path: Path, broker: Part) -> None:
+    """Systems clean their temporary folders while we run. Only a new broker makes its socket anew."""
+    if path.exists():
+        return
+    with suppress(FileExistsError):
+        path.parent.mkdir(mode=0o700, parents=True)
+    if path.parent.lstat().st_uid != os.getuid():
+        raise SetupError(f"Another user has taken {path.parent}, where the broker's socket was; start serve again.")
+    if broker.seconds_up > _SECONDS_TO_LISTEN:
+        warn("the broker's socket is gone, so the broker is started again")
+        broker.kill()
 
 
 def valkey_binary() -> str:

@@ -27,13 +27,29 @@ class Stop(Exception):
         self.exit_code, self.code = exit_code, code
 
 
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result, or the error, as JSON.")
+out_option = click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder to write the result, its curves as CSV and the figures to.",
+)
+
+
+def _files_in(context: click.Context, parameter: click.Parameter, paths: tuple[Path, ...]) -> tuple[Path, ...]:
+    from tvpfit.folders import files_in
+
+    try:
+        return tuple(files_in(paths))
+    except OSError as error:
+        raise click.BadParameter(f"{error.filename}: {error.strerror}.") from None
+
+
 def job_arguments(command: Callable[..., None]) -> Callable[..., None]:
-    out = click.Path(file_okay=False, path_type=Path)
     for decorator in (
-        click.option("--json", "as_json", is_flag=True, help="Print the result, or the error, as JSON."),
+        json_option,
         click.option("--calibration", type=_FILE, help="The calibration.json that an earlier fit wrote."),
-        click.option("--out", type=out, help="The folder to write the result, its curves as CSV and the figures to."),
-        click.argument("data", type=_FILE, nargs=-1),
+        out_option,
+        click.argument("data", type=click.Path(exists=True, path_type=Path), nargs=-1, callback=_files_in),
         click.argument("spec", type=_FILE),
     ):
         command = decorator(command)

@@ -45,7 +45,21 @@ def create(name: str, data_dir: Path | None) -> None:
         first = not store.required()
         click.echo(store.create(name))
         if first:
-            click.echo("From now on every caller needs a key, and jobs submitted without one are hidden.", err=True)
+            adopting = f"`tvpfit keys adopt {name}` gives it the jobs that were submitted without one."
+            click.echo(f"From now on every caller needs a key. {adopting}", err=True)
+
+
+@keys.command()
+@click.argument("name")
+@data_dir_option
+def adopt(name: str, data_dir: Path | None) -> None:
+    """Give a key the jobs that were submitted before the first key was made."""
+    with _key_store(data_dir) as store:
+        from tvpfit_store.jobs import JobStore
+
+        store.require(name)
+        count = JobStore(store.database).adopt(name)
+        click.echo(f"The key '{name}' has adopted {count:,} job{'s' * (count != 1)}.")
 
 
 @keys.command()

@@ -39,16 +39,16 @@ def configured(part: str) -> Iterator[Settings]:
     from pydantic import ValidationError
     from pydantic_settings import SettingsError
 
-    from tvpfit_store.database import DatabaseUnavailable
     from tvpfit_store.logs import configure_logs
     from tvpfit_store.settings import Settings, SetupError
+    from tvpfit_store.troubles import DatabaseUnavailable
 
     try:
         settings = Settings()
     except ValidationError as error:
         lines = [f"TVPFIT_{'__'.join(map(str, fault['loc'])).upper()}: {fault['msg']}" for fault in error.errors()]
         raise click.ClickException(
-            "\n".join(lines).replace("Extra inputs are not permitted", "no such setting")
+            "\n".join(lines).replace("Extra inputs are not permitted", "no such setting").replace("Value error, ", "")
         ) from None
     except SettingsError:
         raise click.ClickException("Set each limit by itself, as in TVPFIT_LIMITS__ROWS=2000000.") from None
@@ -58,7 +58,7 @@ def configured(part: str) -> Iterator[Settings]:
     except SetupError as error:
         raise click.ClickException(str(error)) from None
     except DatabaseUnavailable as error:
-        raise click.ClickException(f"The database does not answer; check TVPFIT_DATABASE_URL. {error}") from None
+        raise click.ClickException(f"{error.advice} See TVPFIT_DATABASE_URL. {error}") from None
 
 
 def use_data_dir(settings: Settings, data_dir: Path | None) -> Path | None:

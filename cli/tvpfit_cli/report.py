@@ -6,15 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import get_args
+from typing import Any, get_args
 
 import click
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from tvpfit import plots
-from tvpfit.spec.result import Ensemble, History, Result
-from tvpfit.tables.estimates import (
+from tvpfit.export.estimates import (
     assumption_lines,
     column_lines,
     curve_lines,
@@ -22,11 +21,13 @@ from tvpfit.tables.estimates import (
     run_lines,
     solution_table,
 )
-from tvpfit.tables.export import predictions_csv, result_csv
+from tvpfit.export.spreadsheets import as_csv, curve_parts, prediction_parts
+from tvpfit.spec.result import Ensemble, History, Result
 from tvpfit_cli.job_command import REFUSED, Stop, say
 
 _FILES = [
     *("result.json", "result.csv", "predictions.csv", "history.json", "ensemble.json", "calibration.json"),
+    *("results.csv", "curves.csv"),
     *(f"{name}.{kind}" for name in plots.FIGURES for kind in get_args(plots.Format)),
 ]
 
@@ -62,11 +63,11 @@ def write_folder(out: Path, result: Result, history: History, ensemble: Ensemble
         (out / file).unlink(missing_ok=True)
     for stem, document in (("result", result), ("history", history), ("ensemble", ensemble)):
         (out / f"{stem}.json").write_bytes(document.model_dump_json().encode())
-    (out / "result.csv").write_bytes(result_csv(result))
+    (out / "result.csv").write_bytes(as_csv(curve_parts(result)))
     if result.calibration:
         (out / "calibration.json").write_text(result.calibration.model_dump_json(indent=1), encoding="utf-8")
     if result.predictions:
-        (out / "predictions.csv").write_bytes(predictions_csv(result))
+        (out / "predictions.csv").write_bytes(as_csv(prediction_parts(result)))
     names = plots.figures_of(result)
     with progress_bar("Drawing") as progress:
         for done, name in enumerate(names, start=1):
@@ -100,3 +101,15 @@ def print_result(result: Result, out: Path | None, as_json: bool) -> None:
     if lines := assumption_lines(result):
         say("\n" + textwrap.fill(" ".join(lines), 100))
     say(f"\nThe curves and figures are in {out}." if out else "\nAdd --out DIR to keep the curves and figures.")
+
+
+def print_summary(table: dict[str, list[Any]]) -> None:
+    """Of a batch's table, the columns that a terminal has room for."""
+    estimates = [name for name in table if name.endswith(("_mean", ".max", ".time_of_max")) and ".initial" not in name]
+    headings = [name for name in ("label", "run", "status") if name in table] + estimates[:5] + ["warnings"]
+    table = table | {
+        "label": [label or job for label, job in zip(table["label"], table["job"], strict=True)],
+        "status": [error or status for error, status in zip(table["error"], table["status"], strict=True)],
+    }
+    rows = zip(*(table[name] for name in headings), strict=True)
+    _table(headings, [[f"{cell:.4g}" if isinstance(cell, float) else cell or "" for cell in row] for row in rows])

@@ -65,15 +65,18 @@ def api(host: str, port: int, allow_anonymous: bool, fd: int | None) -> None:
 
 @click.command()
 @click.option("--concurrency", type=click.IntRange(1, 1024), help=f"{_AT_ONCE}.")
-def worker(concurrency: int | None) -> None:
+@click.option("--check", is_flag=True, help="Start none, and exit with 0 only if a worker on this host is alive.")
+def worker(concurrency: int | None, check: bool) -> None:
     """Run a worker alone.
 
     TVPFIT_DATABASE_URL and TVPFIT_BROKER_URL name its servers.
     """
     use_one_blas_thread()
     with configured("worker") as settings:
-        from tvpfit_cli.startup import await_database
+        from tvpfit_cli.startup import await_database, require_live_worker
 
+        if check:
+            return require_live_worker(settings)
         await_database(settings)
         from tvpfit_worker.app import run_worker
 

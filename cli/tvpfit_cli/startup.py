@@ -6,10 +6,11 @@ import socket
 import time
 from contextlib import closing
 
-from tvpfit_store.database import Database, DatabaseUnavailable
+from tvpfit_store.database import Database
 from tvpfit_store.keys import KeyStore
 from tvpfit_store.logs import warn
 from tvpfit_store.settings import Settings, SetupError
+from tvpfit_store.troubles import DatabaseUnavailable
 
 
 def await_database(settings: Settings) -> None:
@@ -21,6 +22,17 @@ def await_database(settings: Settings) -> None:
             except DatabaseUnavailable as error:
                 warn("waiting for the database", error=str(error))
                 time.sleep(2)
+
+
+def require_live_worker(settings: Settings) -> None:
+    from tvpfit_store.broker import Broker, BrokerUnavailable
+
+    try:
+        hosts = {name.partition("@")[2] for name in Broker(settings.broker_url).workers()}
+    except BrokerUnavailable as error:
+        raise SetupError(f"The broker does not answer; check TVPFIT_BROKER_URL. {error}") from None
+    if socket.gethostname() not in hosts:
+        raise SetupError("No worker on this host is alive. One that has just started may still be compiling.")
 
 
 def ensure_schema(settings: Settings) -> None:

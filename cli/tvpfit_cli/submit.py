@@ -1,25 +1,28 @@
-"""`tvpfit submit`: a job through a service."""
+"""`tvpfit submit`: a job or a batch through a service."""
 
 from pathlib import Path
 
 import click
 
-from tvpfit_cli.job_command import EXIT_CODES, NO_SERVICE, Stop, exit_codes, job_arguments, say
-
-# A wrong address is told soon, but a job that was accepted is worth waiting out a restart for.
-_RETRY_SECONDS_TO_SUBMIT, _RETRY_SECONDS_TO_WAIT = 5, 120
+from tvpfit_cli import remote
+from tvpfit_cli.job_command import EXIT_CODES, exit_codes, job_arguments, say
 
 
 @click.command(epilog=EXIT_CODES)
 @job_arguments
-@click.option("--url", required=True, envvar="TVPFIT_URL", show_envvar=True, help="The service's address.")
-@click.option("--key", envvar="TVPFIT_API_KEY", show_envvar=True, help="An API key, if the service needs one.")
+@click.option("--batch", "as_batch", is_flag=True, help="A job for each file, or each column that SPEC lists.")
+@click.option("--webhook", metavar="URL", help="Have the service post there when the work has ended.")
+@click.option("--no-wait", is_flag=True, help="Print the id and end; `tvpfit jobs ID` fetches the result later.")
+@remote.service_options
 def submit(
     spec: Path,
     data: tuple[Path, ...],
     out: Path | None,
     calibration: Path | None,
     as_json: bool,
+    as_batch: bool,
+    webhook: str | None,
+    no_wait: bool,
     url: str,
     key: str | None,
 ) -> None:
@@ -27,28 +30,22 @@ def submit(
 
     SPEC and DATA are as for `tvpfit fit`. If the command is interrupted, the job goes on.
     """
+    if no_wait and out:
+        raise click.UsageError("With --no-wait there is nothing to write; give --out to `tvpfit jobs ID` later.")
     with exit_codes(as_json):
         from tvpfit_cli import report
         from tvpfit_cli.spec_file import read_spec, with_calibration
-        from tvpfit_client import Client, ServiceError
+        from tvpfit_client import Job
 
-        try:
-            sender = Client(url, key, retry_seconds=_RETRY_SECONDS_TO_SUBMIT)
-        except ValueError as error:
-            raise click.UsageError(str(error)) from None
-        try:
-            with sender, Client(url, key, retry_seconds=_RETRY_SECONDS_TO_WAIT) as client:
-                document = with_calibration(read_spec(spec), calibration)
-                report.prepare_folder(out, spec, calibration, *data)
-                job = sender.submit(document, data)
-                report.tell_notes(job.notes)
-                say(f"The job is at {url.rstrip('/')}/jobs/{job.id}", err=True)
-                with report.progress_bar("Fitting") as progress:
-                    job = client.wait(job, progress=progress)
-                result = client.result(job)
-                if out:
-                    report.write_folder(out, result, client.history(job), client.ensemble(job))
-        except ServiceError as error:
-            hint = " Give it with --key or TVPFIT_API_KEY." if error.status == 401 else ""
-            raise Stop(NO_SERVICE, error.code, error.message + hint) from None
-        report.print_result(result, out, as_json)
+        with remote.connected(url, key, remote.RETRY_SECONDS_AT_FIRST) as client:
+            document = with_calibration(read_spec(spec), calibration)
+            report.prepare_folder(out, spec, calibration, *data)
+            work = (client.submit_batch if as_batch else client.submit)(document, data, webhook=webhook)
+        if isinstance(work, Job):
+            report.tell_notes(work.notes)
+        kind, pages = ("batch", "batches") if as_batch else ("job", "jobs")
+        say(f"The {kind} is at {url.rstrip('/')}/{pages}/{work.id}", err=True)
+        if no_wait:
+            return click.echo(work.model_dump_json() if as_json else work.id)
+        with remote.connected(url, key, remote.RETRY_SECONDS_TO_WAIT) as client:
+            remote.fetch(client, work, out, as_json)

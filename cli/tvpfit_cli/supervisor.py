@@ -51,6 +51,13 @@ class Part:
             self._restart_at = None
             self._start()
 
+    @property
+    def seconds_up(self) -> float:
+        return time.monotonic() - self._started if self._process.poll() is None else 0.0
+
+    def kill(self) -> None:
+        self._process.kill()
+
     def ask_to_stop(self) -> None:
         self._process.terminate()
 

@@ -1,13 +1,14 @@
-"""The client, and jobs as it sees them."""
+"""The client."""
 
 import json
 import math
+import string
 import time
-from collections.abc import Callable, Mapping, Sequence
-from datetime import date, datetime
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar, overload
 from urllib.parse import quote
 from uuid import uuid4
 
@@ -15,33 +16,18 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from tvpfit.errors import EstimationError
+from tvpfit.folders import files_in
 from tvpfit.spec.observations import as_columns
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import Ensemble, History, Result
+from tvpfit_client.records import Batch, Job, JobPage, Results, Status
 from tvpfit_client.transport import send, unexpected
 
 Document = TypeVar("Document", bound=BaseModel)
+Files = str | PathLike[str] | Sequence[str | PathLike[str]]
+_LONGEST_PAGE = 500
 # Short enough for proxies, which close a connection that stays silent for a minute.
 _LONG_POLL_SECONDS = 30
-
-
-class Failure(BaseModel):
-    code: str
-    message: str
-
-
-class Job(BaseModel):
-    """A job as it stood when it was fetched. `notes` tells how its file was read."""
-
-    id: str
-    status: Literal["queued", "running", "succeeded", "failed", "cancelled"]
-    progress: float
-    label: str | None
-    parent: str | None
-    created_at: datetime
-    finished_at: datetime | None
-    error: Failure | None
-    notes: list[str]
 
 
 def _plain(value: Any) -> Any:
@@ -59,8 +45,27 @@ def _with_columns(part: Any) -> Any:
     return {**part, "observations": as_columns(part["observations"])} if has_rows else part
 
 
-def _path(job: Job | str, tail: str = "") -> str:
-    return f"/v1/jobs/{quote(job.id if isinstance(job, Job) else job, safe='')}{tail}"
+def _document(request: Request | Mapping[str, Any]) -> dict[str, Any]:
+    document = dict(_with_columns(request.document() if isinstance(request, Request) else request))
+    if isinstance(runs := document.get("runs"), Mapping):
+        document["runs"] = {name: _with_columns(run) for name, run in runs.items()}
+    return document
+
+
+def _paths(files: Files | None) -> list[Path]:
+    return list(files_in([files] if isinstance(files, str | PathLike) else files or []))
+
+
+def _id(subject: Job | Batch | str) -> str:
+    return subject if isinstance(subject, str) else subject.id
+
+
+def _batch_path(batch: Batch | str, tail: str = "") -> str:
+    return f"/v1/batches/{quote(_id(batch), safe='')}{tail}"
+
+
+def _path(job: Job | Batch | str, tail: str = "") -> str:
+    return _batch_path(job, tail) if isinstance(job, Batch) else f"/v1/jobs/{quote(_id(job), safe='')}{tail}"
 
 
 class Client:
@@ -68,6 +73,7 @@ class Client:
 
     A call that meets a lost connection, a restart or a full queue is repeated for up to `retry_seconds`. Each
     submission carries an idempotency key, so a repeat never makes a second job. A job is given as a Job or by its id.
+    A submission may name a `webhook`, to which the service posts when the work has ended.
 
     Errors: `tvpfit.RequestError` for a refused request, `tvpfit.EstimationError` for a job that failed or was
     cancelled, and ServiceError for the rest.
@@ -101,48 +107,124 @@ class Client:
     def submit(
         self,
         request: Request | Mapping[str, Any],
-        file: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
+        file: Files | None = None,
         *,
         idempotency_key: str | None = None,
+        webhook: str | None = None,
     ) -> Job:
         """Queue a request, with its observations in it or in `file`. Several files are several runs.
 
         Give an `idempotency_key` of your own to get the same job again when your whole program is rerun.
         """
-        document = request.document() if isinstance(request, Request) else request
-        files = [file] if isinstance(file, str | PathLike) else file or []
-        return self._create("/v1/jobs", document, idempotency_key, [Path(each) for each in files])
+        return self._create(Job, "/v1/jobs", _document(request), idempotency_key, webhook, _paths(file))
+
+    def submit_batch(
+        self,
+        requests: Mapping[str, Any] | Sequence[Request | Mapping[str, Any]],
+        files: Files | None = None,
+        *,
+        label: str | None = None,
+        idempotency_key: str | None = None,
+        webhook: str | None = None,
+    ) -> Batch:
+        """Queue a list of requests; or one request for each of `files`, which may be a folder.
+
+        Where the request's `columns` gives a name a list of headings or patterns, each such column is a job.
+        """
+        document = (
+            _document(requests) if isinstance(requests, Mapping) else {"requests": list(map(_document, requests))}
+        )
+        document |= {} if label is None else {"label": label}
+        return self._create(Batch, "/v1/batches", document, idempotency_key, webhook, _paths(files))
 
     def add_observations(
-        self, job: Job | str, observations: Any, *, run: str | None = None, idempotency_key: str | None = None
+        self,
+        job: Job | str,
+        observations: Any,
+        *,
+        run: str | None = None,
+        idempotency_key: str | None = None,
+        webhook: str | None = None,
     ) -> Job:
         """Queue a job that goes on from `job` with later rows, of its own or of a `run`. Waits for `job` first."""
-        path = _path(self._succeeded(job), "/observations")
-        return self._create(path, {"observations": observations} | ({"run": run} if run else {}), idempotency_key)
+        document = _document({"observations": observations} | ({"run": run} if run else {}))
+        return self._create(Job, _path(self._succeeded(job), "/observations"), document, idempotency_key, webhook)
 
     def add_predictions(
-        self, job: Job | str, predictions: Sequence[Mapping[str, Any]], *, idempotency_key: str | None = None
+        self,
+        job: Job | str,
+        predictions: Sequence[Mapping[str, Any]],
+        *,
+        idempotency_key: str | None = None,
+        webhook: str | None = None,
     ) -> Job:
         """Queue a job that predicts from the posterior of `job`. Waits for `job` first."""
-        return self._create(_path(self._succeeded(job), "/predictions"), {"predictions": predictions}, idempotency_key)
+        path = _path(self._succeeded(job), "/predictions")
+        return self._create(Job, path, {"predictions": predictions}, idempotency_key, webhook)
 
     def job(self, job: Job | str) -> Job:
         """The job as it stands now."""
         return self._fetch(Job, "GET", _path(job))
 
+    def batch(self, batch: Batch | str) -> Batch:
+        """The batch as it stands now."""
+        return self._fetch(Batch, "GET", _batch_path(batch))
+
+    def jobs(
+        self,
+        *,
+        status: Status | None = None,
+        label: str | None = None,
+        batch: Batch | str | None = None,
+        parent: Job | str | None = None,
+    ) -> Iterator[Job]:
+        """Your jobs, newest first, fetched a page at a time."""
+        filters = {"status": status, "label": label, "batch": batch and _id(batch), "parent": parent and _id(parent)}
+        query = {name: value for name, value in filters.items() if value is not None} | {"limit": _LONGEST_PAGE}
+        while True:
+            page = self._fetch(JobPage, "GET", "/v1/jobs", params=query)
+            yield from page.jobs
+            if page.next_cursor is None:
+                return
+            query["cursor"] = page.next_cursor
+
+    @overload
     def wait(
         self, job: Job | str, *, timeout: float | None = None, progress: Callable[[float], None] | None = None
-    ) -> Job:
-        """The job once it has ended, in whatever way. After `timeout` seconds: TimeoutError, and the job goes on."""
+    ) -> Job: ...
+    @overload
+    def wait(
+        self, job: Batch, *, timeout: float | None = None, progress: Callable[[float], None] | None = None
+    ) -> Batch: ...
+    def wait(
+        self, job: Job | Batch | str, *, timeout: float | None = None, progress: Callable[[float], None] | None = None
+    ) -> Job | Batch:
+        """The job or batch once it has ended, in any way. After `timeout` seconds: TimeoutError, and it goes on."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        while not isinstance(job, Job) or job.finished_at is None:
+        while isinstance(job, str) or job.finished_at is None:
             seconds = math.ceil(max(0, min(deadline - time.monotonic(), 1 if progress else _LONG_POLL_SECONDS)))
-            job = self._fetch(Job, "GET", _path(job), headers={"Prefer": f"wait={seconds}"})
+            job = self._anew(job, "GET", headers={"Prefer": f"wait={seconds}"})
             if progress:
                 progress(job.progress)
             if job.finished_at is None and time.monotonic() >= deadline:
-                raise TimeoutError(f"job {job.id} is still {job.status} after {timeout} s")
+                raise TimeoutError(f"{type(job).__name__.lower()} {job.id} is still {job.status} after {timeout} s")
         return job
+
+    def results(self, batch: Batch | str) -> dict[str, list[Any]]:
+        """A batch's results as one table of columns, with a row for each job. Waits for the batch first."""
+        return self._fetch(Results, "GET", _batch_path(self.wait(self.batch(batch)), "/results")).columns
+
+    def figure(
+        self, job: Job | str, name: str = "curves", *, kind: Literal["svg", "png"] = "png", run: str | None = None
+    ) -> bytes:
+        """A figure as the service draws it, waiting if need be."""
+        path = _path(self._succeeded(job), f"/plots/{quote(name, safe='')}.{kind}")
+        return send(self._http, self._retry_seconds, "GET", path, params={} if run is None else {"run": run}).content
+
+    def curves_csv(self, batch: Batch | str) -> bytes:
+        """The curves of all the jobs of a batch, one under another. Waits for the batch first."""
+        path = _batch_path(self.wait(self.batch(batch)), "/curves.csv")
+        return send(self._http, self._retry_seconds, "GET", path).content
 
     def result(self, job: Job | str) -> Result:
         """The result, waiting for it if need be."""
@@ -156,13 +238,21 @@ class Client:
         """The posterior sample, waiting if need be."""
         return self._fetch(Ensemble, "GET", _path(self._succeeded(job), "/ensemble"))
 
-    def cancel(self, job: Job | str) -> Job:
-        """Stop a job. One that has ended stays as it is."""
-        return self._fetch(Job, "POST", _path(job, "/cancel"))
+    @overload
+    def cancel(self, job: Job | str) -> Job: ...
+    @overload
+    def cancel(self, job: Batch) -> Batch: ...
+    def cancel(self, job: Job | Batch | str) -> Job | Batch:
+        """Stop a job, or those of a batch. One that has ended stays as it is."""
+        return self._anew(job, "POST", "/cancel")
 
-    def delete(self, job: Job | str) -> None:
-        """Remove a job with all its data."""
+    def delete(self, job: Job | Batch | str) -> None:
+        """Remove a job or a batch with all its data."""
         send(self._http, self._retry_seconds, "DELETE", _path(job))
+
+    def _anew(self, job: Job | Batch | str, method: str, tail: str = "", **options: Any) -> Job | Batch:
+        kind: type[Job | Batch] = Batch if isinstance(job, Batch) else Job
+        return self._fetch(kind, method, _path(job, tail), **options)
 
     def _succeeded(self, job: Job | str) -> Job:
         job = self.wait(job)
@@ -172,17 +262,23 @@ class Client:
             raise EstimationError(job.status, f"Job {job.id} was {job.status}, so it has no result.")
         return job
 
-    def _create(self, path: str, document: Mapping[str, Any], key: str | None, paths: Sequence[Path] = ()) -> Job:
-        document = _with_columns(document)
-        if isinstance(runs := document.get("runs"), Mapping):
-            document = {**document, "runs": {name: _with_columns(run) for name, run in runs.items()}}
-        spec = json.dumps(dict(document), default=_plain, separators=(",", ":"))
+    def _create(
+        self,
+        kind: type[Document],
+        path: str,
+        document: dict[str, Any],
+        key: str | None,
+        webhook: str | None,
+        paths: Sequence[Path] = (),
+    ) -> Document:
+        spec = json.dumps(document, default=_plain, separators=(",", ":"))
         # A header holds only ASCII, and a user's key may be a file's name.
         headers = {"Idempotency-Key": quote(key) if key else uuid4().hex}
+        headers |= {"Webhook-URL": quote(webhook, safe=string.punctuation)} if webhook else {}
         if not paths:
-            return self._fetch(Job, "POST", path, content=spec, headers=headers | {"Content-Type": "application/json"})
+            return self._fetch(kind, "POST", path, content=spec, headers=headers | {"Content-Type": "application/json"})
         files = [("file", (quote(file.name, errors="replace"), file.read_bytes())) for file in paths]
-        return self._fetch(Job, "POST", path, data={"spec": spec}, files=files, headers=headers)
+        return self._fetch(kind, "POST", path, data={"spec": spec}, files=files, headers=headers)
 
     def _fetch(self, kind: type[Document], method: str, path: str, **options: Any) -> Document:
         reply = send(self._http, self._retry_seconds, method, path, **options)

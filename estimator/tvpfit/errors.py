@@ -25,6 +25,10 @@ class RequestError(ValueError):
         super().__init__(*faults)
         self.faults = faults
 
+    def within(self, *path: str | int, place: str = "") -> "RequestError":
+        """The same faults as those of a larger whole: under `path`, and with `place` before each message."""
+        return RequestError(*(Fault((*path, *fault.path), place + fault.message) for fault in self.faults))
+
     def __str__(self) -> str:
         return "\n".join(f"{fault.field}: {fault.message}" if fault.path else fault.message for fault in self.faults)
 

@@ -1,5 +1,9 @@
-"""The broker: a queue of job ids for each lane. It may lose or repeat any of them, as the database is the truth."""
+"""The broker: a queue of tickets for each lane, and the signs of life of the workers.
 
+A ticket only says that a job waits in its lane. It may be lost or repeated, as the database is the truth.
+"""
+
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +18,8 @@ from tvpfit_store.records import Lane
 from tvpfit_store.settings import SetupError
 
 TASK = "tvpfit.run"
+# A sorted set: each worker, by the time until which it counts as alive.
+_WORKERS = "tvpfit.workers"
 TRANSPORT_OPTIONS = {
     # Without timeouts, a frozen broker blocks its client for good.
     "socket_timeout": 2,
@@ -29,6 +35,21 @@ class BrokerUnavailable(Exception):
 
 def queue_name(lane: Lane) -> str:
     return f"tvpfit.{lane}"
+
+
+def worker_name(pid: int | str) -> str:
+    return f"tvpfit-{pid}@{socket.gethostname()}"
+
+
+def _redis(connection: Connection) -> Any:
+    channel: Any = connection.default_channel
+    return channel.client
+
+
+def _now(client: Any) -> float:
+    """By the broker's clock, so that hosts need not agree on the time."""
+    seconds, microseconds = client.time()
+    return float(seconds + microseconds / 1e6)
 
 
 def _checked(url: str) -> str:
@@ -75,16 +96,29 @@ class Broker:
         # A pool with no limit keeps no connection. This one is above the number of threads that can call at once.
         self._pool = connection.Pool(limit=64)
 
-    def publish(self, job_id: str, lane: Lane) -> None:
+    def publish(self, lane: Lane) -> None:
         with self._connected() as connection:
             # A Redis list needs no declaring.
             options: dict[str, Any] = {"queue": queue_name(lane), "declare": [], "ignore_result": True}
-            self._app.send_task(TASK, (job_id,), connection=connection, **options)
+            self._app.send_task(TASK, connection=connection, **options)
 
     def depth(self, lane: Lane) -> int:
         with self._connected() as connection:
             channel: Any = connection.default_channel
             return int(channel.queue_declare(queue_name(lane)).message_count)
+
+    def show_alive(self, worker: str, seconds: float) -> None:
+        """For so long; 0 takes it back."""
+        with self._connected() as connection:
+            client = _redis(connection)
+            client.zadd(_WORKERS, {worker: _now(client) + seconds})
+
+    def workers(self) -> list[str]:
+        """Those that are alive."""
+        with self._connected() as connection:
+            client = _redis(connection)
+            client.zremrangebyscore(_WORKERS, "-inf", _now(client))
+            return [name.decode() for name in client.zrange(_WORKERS, 0, -1)]
 
     @contextmanager
     def _connected(self) -> Iterator[Connection]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import (
@@ -20,18 +21,21 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects import postgresql, sqlite
 
+from tvpfit_store.disk import Disk
 from tvpfit_store.schema import REVISION
 from tvpfit_store.settings import SetupError
+from tvpfit_store.troubles import DatabaseBusy, DatabaseFull, DatabaseReadOnly, trouble_of
 
 _POOL = {"pool_size": 10, "max_overflow": 10, "pool_timeout": 10, "pool_use_lifo": True}
 # Without these, a server that vanishes holds a connection for a quarter of an hour.
 _POSTGRES_TIMEOUTS = {"connect_timeout": "3", "keepalives_idle": "10", "tcp_user_timeout": "20000"}
 _SQLITE_NOW = "CAST(ROUND((julianday('now') - 2440587.5) * 86400000) AS INTEGER)"
 _POSTGRES_NOW = "CAST(EXTRACT(EPOCH FROM statement_timestamp()) * 1000 AS BIGINT)"
-
-
-class DatabaseUnavailable(Exception):
-    """The database did not answer. The same call may work later."""
+_NO_CHANGE = text("DELETE FROM alembic_version WHERE 1 = 0")
+# Trial writes, which are rolled back. SQLite's is larger than its cache, and Postgres's does not reach its log.
+_SQLITE_TRIAL = "CREATE TABLE trial AS SELECT zeroblob(4000000)"
+_POSTGRES_TRIAL = "CREATE TEMPORARY TABLE trial AS SELECT repeat('x', 1000) FROM generate_series(1, 1000)"
+_MAY_TRY = "SELECT has_database_privilege(current_database(), 'TEMPORARY')"
 
 
 class Database:
@@ -40,19 +44,50 @@ class Database:
         self.is_sqlite = address.get_backend_name() == "sqlite"
         self.engine = _sqlite_engine(address) if self.is_sqlite else _postgres_engine(address)
         self.now = literal_column(_SQLITE_NOW if self.is_sqlite else _POSTGRES_NOW, BigInteger)
+        self.disk = Disk(Path(address.database or "")) if self.is_sqlite else None
+        self._was_full = False
 
     @contextmanager
-    def transaction(self) -> Iterator[Connection]:
-        """On SQLite it begins at the first write, so a change must not rest on a read made before that."""
+    def transaction(self, *, grows: bool = False) -> Iterator[Connection]:
+        """On SQLite it begins at the first write, so a change must not rest on a read made before that.
+
+        One that `grows` the database is refused on a full disk, so that what room there is goes to the others.
+        """
+        if grows and self._was_full:
+            self.check_writable()
+        if self.disk:
+            self.disk.give_up_reserve_if_needed()
         try:
             with self.engine.begin() as connection:
+                if grows and self.disk:
+                    self.disk.require_headroom(connection)
                 yield connection
         except exc.TimeoutError as error:
-            raise DatabaseUnavailable("every connection is in use") from error
+            raise DatabaseBusy("every connection is in use") from error
         except exc.DBAPIError as error:
-            if error.connection_invalidated or isinstance(error, exc.OperationalError | exc.InterfaceError):
-                raise DatabaseUnavailable(str(error.orig)) from error
-            raise
+            if (trouble := trouble_of(error)) is None:
+                raise
+            if isinstance(trouble, DatabaseFull):
+                self._was_full = True
+                if self.disk:
+                    self.disk.give_up_reserve()
+            elif isinstance(trouble, DatabaseReadOnly):
+                # A new connection may reach the server that has taken over.
+                self.engine.dispose()
+            raise trouble from error
+
+    def check_writable(self) -> None:
+        """Raises what a new job would meet, and changes nothing."""
+        with self.transaction() as connection:
+            connection.execute(_NO_CHANGE)
+            if self.disk:
+                self.disk.require_headroom(connection)
+                if self._was_full:
+                    connection.execute(text(_SQLITE_TRIAL))
+            elif connection.scalar(text(_MAY_TRY)):
+                connection.execute(text(_POSTGRES_TRIAL))
+            connection.rollback()
+        self._was_full = False
 
     def insert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
         """An INSERT that takes ON CONFLICT."""
@@ -63,9 +98,10 @@ class Database:
         if not self.is_sqlite:
             connection.execute(text("SELECT pg_advisory_xact_lock(hashtextextended(:name, 0))"), {"name": name})
 
-    def ping(self) -> None:
+    def check_takes_changes(self) -> None:
+        """Even on a full disk, where it takes only small ones."""
         with self.transaction() as connection:
-            connection.execute(text("SELECT 1"))
+            connection.execute(_NO_CHANGE)
 
     def check_schema(self) -> None:
         with self.transaction() as connection:
@@ -104,6 +140,8 @@ def _sqlite_engine(address: URL) -> Engine:
             "journal_mode = WAL",
             "synchronous = FULL",
             "foreign_keys = ON",
+            # Some builds overwrite what is deleted, which takes as much room in the log as it frees.
+            "secure_delete = FAST",
             "journal_size_limit = 67108864",
         ):
             connection.execute(f"PRAGMA {pragma}")
@@ -116,8 +154,13 @@ def _postgres_engine(address: URL) -> Engine:
 
     @event.listens_for(engine, "connect")
     def prepare(connection: Any, _: object) -> None:
-        # A frozen process must not keep its locks for good.
-        connection.execute("SET idle_in_transaction_session_timeout = '60s'")
+        # A pooler such as PgBouncer shows by the process id that it makes up. It may give each transaction to another
+        # session, which knows neither our prepared statements nor our settings.
+        if connection.execute("SELECT pg_backend_pid()").fetchone() != (connection.info.backend_pid,):
+            connection.prepare_threshold = None
+        else:
+            # A frozen process must not keep its locks for good.
+            connection.execute("SET idle_in_transaction_session_timeout = '60s'")
         connection.commit()
 
     return engine

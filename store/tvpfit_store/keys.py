@@ -60,12 +60,15 @@ class KeyStore:
         with self.database.transaction() as connection:
             return connection.scalar(_ANY) is not None
 
+    def require(self, name: str) -> None:
+        self._change(name, name=name)
+
     def owner_of(self, key: str) -> str | None:
         with self.database.transaction() as connection:
             name: str | None = connection.scalar(_OWNER, {"digest": _digest(key)})
         return name
 
-    def _change(self, name: str, **values: Any) -> None:
+    def _change(self, name: str, /, **values: Any) -> None:
         with self.database.transaction() as connection:
             if not connection.execute(update(api_keys).where(api_keys.c.name == name).values(**values)).rowcount:
                 raise SetupError(f"No key is named '{shorten(name)}'; `tvpfit keys list` shows the names.")

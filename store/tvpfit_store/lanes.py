@@ -16,6 +16,8 @@ _PER_REFINED_STEP = 1e-5
 _PER_REPORTED_NUMBER = 1e-6
 _PER_RUN = 0.3
 _CANDIDATES = 25
+# In characters. A longer model takes seconds to compile, and nobody can say here whether a worker has it in its cache.
+_LONGEST_QUICK_MODEL = 2_000
 _USUAL_TERMS = 10
 
 
@@ -34,4 +36,5 @@ def lane_for(request: Request, *, fitted: bool = False) -> Lane:
         seconds += rows * width * members * _PER_MEMBER_STEP + refining * request.filter.refine
         seconds += _PER_RUN * len(runs) * request.is_study
         seconds += refining * _CANDIDATES * sum(spec.may_walk for spec in request.varying.values())
-    return "quick" if seconds < _QUICK else "medium" if seconds < _MEDIUM else "long"
+    length = sum(map(len, (*request.system.equations.values(), *request.system.outputs.values())))
+    return "quick" if seconds < _QUICK and length <= _LONGEST_QUICK_MODEL else "medium" if seconds < _MEDIUM else "long"

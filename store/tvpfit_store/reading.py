@@ -2,31 +2,33 @@
 
 from collections.abc import Collection
 from datetime import datetime
-from typing import Any
+from typing import Any, get_args
 
-from sqlalchemy import Row, bindparam, select
+from sqlalchemy import BindParameter, ColumnElement, Connection, Row, Table, bindparam, case, exists, func, select
 
 from tvpfit_store.database import Database
 from tvpfit_store.records import (
     EPOCH,
     MILLISECOND,
-    UNDER_WAY,
-    DocumentName,
+    BatchRecord,
     Failure,
     Idempotency,
     IdempotencyConflict,
-    JobGone,
     JobRecord,
     Status,
     moment,
 )
-from tvpfit_store.schema import documents, jobs
+from tvpfit_store.schema import batches, jobs
 
 # Built once: on the busiest paths, building a statement costs more than running it.
 _JOB = select(jobs).where(jobs.c.id == bindparam("id"), jobs.c.owner == bindparam("owner"))
-_STATUSES = select(jobs.c.id, jobs.c.status).where(jobs.c.id.in_(bindparam("ids", expanding=True)))
-_DOCUMENT = select(documents.c.content).where(
-    documents.c.job_id == bindparam("id"), documents.c.name == bindparam("name")
+_IDS: BindParameter[list[str]] = bindparam("ids", expanding=True)
+_UNENDED = jobs.c.finished_at.is_(None)
+_OF_BATCH = exists().where(jobs.c.batch == batches.c.id)
+_UNDER_WAY = (
+    select(jobs.c.id, _UNENDED)
+    .where(jobs.c.id.in_(_IDS))
+    .union_all(select(batches.c.id, _OF_BATCH.where(_UNENDED)).where(batches.c.id.in_(_IDS)))
 )
 
 
@@ -39,6 +41,7 @@ def record(row: Row[*tuple[Any, ...]]) -> JobRecord:
         attempts=row.attempts,
         label=row.label,
         parent=row.parent,
+        batch=row.batch,
         notes=row.notes,
         created_at=moment(row.created_at),
         started_at=row.started_at and moment(row.started_at),
@@ -64,6 +67,8 @@ class JobReader:
         cursor: str | None = None,
         status: Status | None = None,
         label: str | None = None,
+        batch: str | None = None,
+        parent: str | None = None,
         created_after: datetime | None = None,
         created_before: datetime | None = None,
     ) -> tuple[list[JobRecord], str | None]:
@@ -71,10 +76,9 @@ class JobReader:
         query = select(jobs).where(jobs.c.owner == owner).order_by(jobs.c.id.desc()).limit(limit + 1)
         if cursor is not None:
             query = query.where(jobs.c.id < cursor)
-        if status is not None:
-            query = query.where(jobs.c.status == status)
-        if label is not None:
-            query = query.where(jobs.c.label == label)
+        for column, wanted in (("status", status), ("label", label), ("batch", batch), ("parent", parent)):
+            if wanted is not None:
+                query = query.where(jobs.c[column] == wanted)
         if created_after is not None:
             query = query.where(jobs.c.created_at > (created_after - EPOCH) // MILLISECOND)
         if created_before is not None:
@@ -83,24 +87,63 @@ class JobReader:
             found = [record(row) for row in connection.execute(query)]
         return found[:limit], found[limit - 1].id if len(found) > limit else None
 
-    def document(self, job_id: str, name: DocumentName) -> bytes:
-        """A document of a job that the caller has looked up, and so knows to have one."""
+    def batch(self, owner: str, batch_id: str) -> BatchRecord | None:
         with self.database.transaction() as connection:
-            content: bytes | None = connection.scalar(_DOCUMENT, {"id": job_id, "name": name})
-        if content is None:
-            raise JobGone(job_id)
-        return content
+            return next(iter(self._batches(connection, batches.c.owner == owner, batches.c.id == batch_id)), None)
 
-    def under_way(self, job_ids: Collection[str]) -> set[str]:
-        """Those of the jobs that are queued or running."""
+    def batch_page(self, owner: str, *, limit: int, cursor: str | None = None) -> tuple[list[BatchRecord], str | None]:
+        """As `page`."""
+        older = [] if cursor is None else [batches.c.id < cursor]
         with self.database.transaction() as connection:
-            return {row.id for row in connection.execute(_STATUSES, {"ids": list(job_ids)}) if row.status in UNDER_WAY}
+            found = self._batches(connection, batches.c.owner == owner, *older, limit=limit + 1)
+        return found[:limit], found[limit - 1].id if len(found) > limit else None
+
+    def jobs_of(self, batch: str) -> list[JobRecord]:
+        """Those of a batch that the caller has looked up, in the order in which they were given."""
+        with self.database.transaction() as connection:
+            return [record(row) for row in connection.execute(select(jobs).where(jobs.c.batch == batch).order_by("id"))]
+
+    def under_way(self, ids: Collection[str]) -> set[str]:
+        """Those of the jobs and batches that have not ended."""
+        with self.database.transaction() as connection:
+            return {found for found, unended in connection.execute(_UNDER_WAY, {"ids": list(ids)}) if unended}
 
     def repeated(self, owner: str, idempotency: Idempotency) -> JobRecord | None:
         """The job that an earlier request with this key made."""
-        query = select(jobs).where(jobs.c.owner == owner, jobs.c.idempotency_key == idempotency.key)
+        row = self._made_under(jobs, "job", owner, idempotency)
+        return record(row) if row else None
+
+    def repeated_batch(self, owner: str, idempotency: Idempotency) -> BatchRecord | None:
+        row = self._made_under(batches, "batch", owner, idempotency)
+        return self.batch(owner, row.id) if row else None
+
+    def _made_under(self, table: Table, what: str, owner: str, idempotency: Idempotency) -> Row[Any] | None:
+        query = select(table).where(table.c.owner == owner, table.c.idempotency_key == idempotency.key)
         with self.database.transaction() as connection:
             row = connection.execute(query).first()
         if row and row.fingerprint != idempotency.fingerprint:
-            raise IdempotencyConflict(row.id)
-        return record(row) if row else None
+            raise IdempotencyConflict(f"{what} {row.id}")
+        return row
+
+    def _batches(self, connection: Connection, *which: ColumnElement[bool], limit: int = 1) -> list[BatchRecord]:
+        rows = connection.execute(select(batches).where(*which, _OF_BATCH).order_by(batches.c.id.desc()).limit(limit))
+        found = {row.id: row for row in rows}
+        sums = select(
+            jobs.c.batch,
+            func.avg(case((_UNENDED, jobs.c.progress), else_=1.0)),
+            func.min(jobs.c.created_at),
+            case((func.count(jobs.c.finished_at) == func.count(), func.max(jobs.c.finished_at))),
+            *(func.count().filter(jobs.c.status == status) for status in get_args(Status)),
+        )
+        sums = sums.where(jobs.c.batch.in_(found)).group_by(jobs.c.batch).order_by(jobs.c.batch.desc())
+        return [
+            BatchRecord(
+                id=batch,
+                label=found[batch].label,
+                counts=dict(zip(get_args(Status), counts, strict=True)),
+                progress=min(progress, 1.0),
+                created_at=moment(created_at),
+                finished_at=finished_at and moment(finished_at),
+            )
+            for batch, progress, created_at, finished_at, *counts in connection.execute(sums)
+        ]

@@ -1,5 +1,7 @@
 """What goes into the store and what comes out."""
 
+import secrets
+import time
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Literal, NamedTuple
@@ -14,6 +16,12 @@ UNDER_WAY: tuple[Status, ...] = ("queued", "running")
 ANONYMOUS = ""
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MILLISECOND = timedelta(milliseconds=1)
+ID_PATTERN = "[0-9a-f]{32}"
+
+
+def new_id() -> str:
+    """Ids sort by time, so one index serves both look-ups and pages."""
+    return f"{time.time_ns():016x}{secrets.token_hex(8)}"
 
 
 def moment(milliseconds: int) -> datetime:
@@ -34,6 +42,7 @@ class JobRecord:
     attempts: int
     label: str | None
     parent: str | None
+    batch: str | None
     notes: list[str]
     created_at: datetime
     started_at: datetime | None
@@ -46,6 +55,30 @@ class JobRecord:
 
 
 @dataclass(frozen=True)
+class BatchRecord:
+    id: str
+    label: str | None
+    counts: dict[Status, int]
+    progress: float
+    created_at: datetime
+    finished_at: datetime | None
+
+    @property
+    def ended(self) -> bool:
+        return self.finished_at is not None
+
+    @property
+    def size(self) -> int:
+        return sum(self.counts.values())
+
+    @property
+    def status(self) -> Status:
+        if not self.ended:
+            return "queued" if self.counts["queued"] == self.size else "running"
+        return "cancelled" if self.counts["cancelled"] else "failed" if self.counts["failed"] else "succeeded"
+
+
+@dataclass(frozen=True)
 class NewJob:
     request: bytes
     lane: Lane
@@ -54,9 +87,26 @@ class NewJob:
     notes: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class NewBatch:
+    jobs: list[NewJob]
+    label: str | None = None
+
+
 class Idempotency(NamedTuple):
     key: str
     fingerprint: str
+
+
+@dataclass(frozen=True)
+class Sender:
+    """Who submits a job or a batch, and on what terms."""
+
+    owner: str
+    most_queued: int
+    request_id: str = ""
+    idempotency: Idempotency | None = None
+    webhook: str | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +119,7 @@ class Claim:
     lane: Lane
     attempt: int
     request_id: str
+    batch: str | None
 
 
 class JobGone(Exception):
@@ -80,4 +131,4 @@ class QueueFull(Exception):
 
 
 class IdempotencyConflict(Exception):
-    """The idempotency key was used for another request."""
+    """The idempotency key was used for another request. The message says what that one made."""

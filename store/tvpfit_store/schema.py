@@ -1,5 +1,7 @@
 """The tables. Times are milliseconds since 1970 on the database's clock, so that hosts need not agree on the time."""
 
+from typing import Any
+
 from sqlalchemy import (
     JSON,
     BigInteger,
@@ -14,12 +16,34 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    text,
 )
 
 # The newest migration. Naming it here lets a part check the database without loading Alembic.
-REVISION = "0001"
+REVISION = "0002"
+# A document's `format_version`: its bytes as they are sent, or the records of `packing`.
+PLAIN, PACKED = 1, 2
 
 metadata = MetaData(naming_convention={"pk": "%(table_name)s_pkey", "fk": "%(table_name)s_%(column_0_name)s_fkey"})
+
+
+def _partial_index(name: str, *columns: str, where: str) -> Index:
+    options: dict[str, Any] = {"sqlite_where": text(where), "postgresql_where": text(where)}
+    return Index(name, *columns, **options)
+
+
+# A batch's status is that of its jobs.
+batches = Table(
+    "batches",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+    Column("label", Text),
+    Column("idempotency_key", Text),
+    Column("fingerprint", Text),
+    UniqueConstraint("owner", "idempotency_key", name="one_batch_per_idempotency_key"),
+    Index("batches_by_owner", "owner", "id"),
+)
 
 jobs = Table(
     "jobs",
@@ -46,6 +70,9 @@ jobs = Table(
     Column("lease_until", BigInteger),
     Column("error_code", Text),
     Column("error_message", Text),
+    Column("batch", Text, ForeignKey("batches.id")),
+    # Its place in its lane; see `turns`.
+    Column("turn", BigInteger, nullable=False, server_default="0"),
     CheckConstraint("status IN ('queued', 'running', 'succeeded', 'failed', 'cancelled')", name="known_status"),
     CheckConstraint("(status = 'running') = (claim IS NOT NULL AND lease_until IS NOT NULL)", name="running_is_leased"),
     CheckConstraint("(status IN ('queued', 'running')) = (finished_at IS NULL)", name="ended_has_time"),
@@ -54,7 +81,10 @@ jobs = Table(
     Index("jobs_by_owner", "owner", "id"),
     Index("jobs_by_status", "owner", "status", "id"),
     Index("jobs_by_label", "owner", "label", "id"),
-    Index("jobs_in_line", "status", "lane", "sent_at"),
+    Index("jobs_in_line", "status", "lane", "turn", "id"),
+    _partial_index("jobs_waiting", "owner", "lane", "turn", "batch", where="status = 'queued'"),
+    _partial_index("jobs_by_batch", "batch", "owner", "id", where="batch IS NOT NULL"),
+    _partial_index("jobs_by_parent", "parent", "owner", "id", where="parent IS NOT NULL"),
     Index("jobs_by_end", "finished_at"),
 )
 
@@ -65,7 +95,42 @@ documents = Table(
     Column("job_id", Text, ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
     Column("name", Text, primary_key=True),
     Column("format_version", Integer, nullable=False),
+    # Empty where the document is a chain of so many pieces.
     Column("content", LargeBinary, nullable=False),
+    Column("chain", Text, ForeignKey("chains.id")),
+    Column("pieces", Integer),
+    _partial_index("documents_by_chain", "chain", where="chain IS NOT NULL"),
+)
+
+chains = Table(
+    "chains",
+    metadata,
+    Column("id", Text, primary_key=True),
+    # Set until the chain is sealed or given up.
+    Column("writer", Text),
+    Column("written_at", BigInteger, nullable=False),
+    _partial_index("chains_by_writer", "writer", where="writer IS NOT NULL"),
+)
+
+pieces = Table(
+    "pieces",
+    metadata,
+    Column("chain", Text, ForeignKey("chains.id"), primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("content", LargeBinary, nullable=False),
+)
+
+# Messages that are still to be sent, each once its job or its batch has ended.
+webhooks = Table(
+    "webhooks",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("url", Text, nullable=False),
+    Column("job_id", Text, ForeignKey("jobs.id", ondelete="CASCADE")),
+    Column("batch", Text, ForeignKey("batches.id", ondelete="CASCADE")),
+    Column("attempts", Integer, nullable=False),
+    Column("due_at", BigInteger, nullable=False),
+    Index("webhooks_by_job", "job_id"),
 )
 
 api_keys = Table(

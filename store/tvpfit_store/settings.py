@@ -1,11 +1,14 @@
 """Every setting of the service, read from `TVPFIT_*` environment variables."""
 
+import re
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PositiveInt, field_validator
+from pydantic import Field, PositiveInt, ValidationInfo, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from tvpfit.spec.limits import Limits
+
+_WEBHOOK_SECRET = r"whsec_([A-Za-z0-9+/]{4}){8,}([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?"
 
 
 class SetupError(Exception):
@@ -15,7 +18,9 @@ class SetupError(Exception):
 class ServiceLimits(Limits):
     body_mb: PositiveInt = 100
     queued_jobs: PositiveInt = 10_000
+    batch_jobs: PositiveInt = 2_000
     job_seconds: PositiveInt = 3_600
+    reply_seconds: PositiveInt = 120
 
 
 class Settings(BaseSettings):
@@ -26,14 +31,25 @@ class Settings(BaseSettings):
     limits: ServiceLimits = ServiceLimits()
     allow_anonymous: bool = False
     allowed_hosts: Annotated[list[str], NoDecode] = []
+    webhook_hosts: Annotated[list[str], NoDecode] = []
+    webhook_secret: str = Field(default="", repr=False, validate_default=True)
     retention_days: float | None = Field(default=None, gt=0, le=100_000)
     lease_seconds: float = Field(default=15, ge=2, le=3_600)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
-    @field_validator("allowed_hosts", mode="before")
+    @field_validator("allowed_hosts", "webhook_hosts", mode="before")
     @classmethod
     def _split(cls, value: Any) -> Any:
         return value.lower().replace(",", " ").split() if isinstance(value, str) else value
+
+    @field_validator("webhook_secret")
+    @classmethod
+    def _strong(cls, value: str, info: ValidationInfo) -> str:
+        if (value or info.data.get("webhook_hosts")) and not re.fullmatch(_WEBHOOK_SECRET, value):
+            raise ValueError(
+                "webhooks need a secret of 24 bytes or more, as from: echo whsec_$(openssl rand -base64 32)"
+            )
+        return value
 
     @field_validator("log_level", mode="before")
     @classmethod

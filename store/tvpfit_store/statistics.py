@@ -1,6 +1,8 @@
 """Figures for monitoring. They live in the database, so every API process reports the same ones."""
 
 import random
+from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sqlalchemy import Connection, func, select
@@ -32,6 +34,12 @@ class Total(NamedTuple):
     wait_ms: int
 
 
+class Ending(NamedTuple):
+    code: str
+    wait_ms: int
+    run_ms: int
+
+
 class Tally:
     def __init__(self, database: Database) -> None:
         first = database.insert(tallies)
@@ -40,10 +48,14 @@ class Tally:
             set_={name: tallies.c[name] + first.excluded[name] for name in _SUMS},
         )
 
-    def add(self, connection: Connection, status: Status, code: str | None, wait_ms: int, run_ms: int) -> None:
-        bucket = next((bound for bound in BUCKETS_MS if run_ms <= bound), _BEYOND)
-        row = {"status": status, "code": code or "", "up_to_ms": bucket, "shard": random.randrange(_SHARDS)}
-        connection.execute(self._add, row | {"jobs": 1, "run_ms": max(run_ms, 0), "wait_ms": max(wait_ms, 0)})
+    def add(self, connection: Connection, status: Status, endings: Iterable[Ending]) -> None:
+        shard, rows = random.randrange(_SHARDS), dict[tuple[str, int], Counter[str]]()
+        for code, wait_ms, run_ms in endings:
+            bucket = next((bound for bound in BUCKETS_MS if run_ms <= bound), _BEYOND)
+            rows.setdefault((code, bucket), Counter()).update(jobs=1, run_ms=max(run_ms, 0), wait_ms=max(wait_ms, 0))
+        # In one order, so that two who end many jobs cannot wait for each other.
+        for (code, bucket), sums in sorted(rows.items()):
+            connection.execute(self._add, {"status": status, "code": code, "up_to_ms": bucket, "shard": shard, **sums})
 
 
 def backlog(database: Database) -> list[Backlog]:

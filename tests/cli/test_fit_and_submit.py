@@ -12,7 +12,7 @@ from click.testing import CliRunner
 import tvpfit
 from tests.support.jobs import numbers, paper_request
 from tests.support.processes import TVPFIT, environment, free_port
-from tvpfit_cli import submit
+from tvpfit_cli import remote
 from tvpfit_cli.main import main
 from tvpfit_cli.spec_file import read_spec
 
@@ -93,7 +93,7 @@ def test_files_in_the_wrong_order_are_pointed_out(run):
 
 @pytest.mark.parametrize("run", ["submit"], indirect=True)
 def test_no_service_is_exit_code_3(run, monkeypatch):
-    monkeypatch.setattr(submit, "_RETRY_SECONDS_TO_SUBMIT", 0)
+    monkeypatch.setattr(remote, "RETRY_SECONDS_AT_FIRST", 0)
     done = run("spec.json", "data.csv", "--url", f"http://127.0.0.1:{free_port()}")
     assert done.exit_code == 3
     assert "does not answer" in done.stderr
@@ -140,3 +140,33 @@ def test_help_loads_no_heavy_library():
     words = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "--out" in words
     assert not {"numpy", "pydantic", "numba", "matplotlib", "httpx", "rich"} & set(words)
+
+
+@pytest.mark.parametrize("run", ["submit"], indirect=True)
+def test_a_folder_is_a_batch_whose_jobs_are_listed_and_fetched_with_their_figures(run, tmp_path):
+    (folder := tmp_path / "runs").mkdir()
+    for name in ("b.csv", "a.csv"):
+        (folder / name).write_bytes((tmp_path / "data.csv").read_bytes())
+    (folder / ".DS_Store").write_bytes(b"\1\2\3")
+    done = run("spec.json", "runs", "--batch", "--out", "out")
+    assert done.exit_code == 0, done.output
+    table = pd.read_csv("out/results.csv")
+    assert (list(table["label"]), list(table["k_mean"])) == (["a", "b"], pytest.approx([5, 5], abs=0.6))
+    assert list(pd.read_csv("out/curves.csv")["label"]) == ["a", "a", "b", "b"]
+
+    def jobs(*arguments):
+        return CliRunner().invoke(main, ["jobs", *run.words[1:], *arguments], catch_exceptions=False)
+
+    batch = run("spec.json", "runs", "--batch", "--no-wait").stdout.strip()
+    assert json.loads(jobs(batch, "--json").stdout)["columns"]["k_mean"] == pytest.approx(list(table["k_mean"]))
+    assert [line.split()[-1] for line in jobs("--batch", batch).stdout.splitlines()] == ["b", "a"]
+    assert jobs(table["job"][0], "--out", "one").exit_code == 0
+    assert (tmp_path / "one" / "curves.png").exists()
+    assert jobs("0" * 32).exit_code == 3
+
+
+@pytest.mark.parametrize("run", ["submit"], indirect=True)
+def test_a_batch_with_a_failure_gives_its_table_and_says_so(run, tmp_path):
+    (tmp_path / "spec.json").write_text(json.dumps(BLOWS_UP))
+    done = run("spec.json", "data.csv", "--batch")
+    assert (done.exit_code, "diverged" in done.stdout, "1 of 1 jobs gave no result" in done.stderr) == (1, True, True)

@@ -77,3 +77,21 @@ def test_a_wait_can_time_out_and_a_job_be_cancelled(client):
     with pytest.raises(EstimationError) as caught:
         client.result(job)
     assert caught.value.code == "cancelled"
+
+
+def test_a_batch_is_waited_for_listed_drawn_cancelled_and_deleted(client, monkeypatch):
+    monkeypatch.setattr("tvpfit_client.client._LONGEST_PAGE", 2)
+    request = paper_request()
+    frames = [request | {"observations": pd.DataFrame(request["observations"]), "label": name} for name in "abc"]
+    batch = client.submit_batch(frames, label="three")
+    assert client.results(batch.id)["label"] == ["a", "b", "c"]
+    assert (client.wait(batch).counts["succeeded"], client.batch(batch.id).label) == (3, "three")
+    jobs = list(client.jobs(batch=batch))
+    assert [(job.label, job.batch) for job in jobs] == [(name, batch.id) for name in "cba"]
+    assert client.figure(jobs[0]).startswith(b"\x89PNG")
+    assert b"<svg" in client.figure(jobs[0], "states", kind="svg")
+    slow = client.submit_batch([endless_request()])
+    assert client.cancel(slow).status == "cancelled"
+    for each in (batch, slow):
+        client.delete(each)
+        assert list(client.jobs(batch=each.id)) == []

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import tvpfit
 from tests.estimator.cases import between, error, noisy, normal, solved
-from tvpfit.tables.estimates import solution_table
+from tvpfit.export.estimates import solution_table
 
 T = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24])
 

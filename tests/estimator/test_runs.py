@@ -8,13 +8,13 @@ from scipy.optimize import least_squares
 
 import tvpfit
 from tests.estimator.cases import between, coverage, error, noisy, normal, solved
+from tvpfit.export.estimates import assumption_lines
+from tvpfit.export.spreadsheets import as_csv, curve_parts
 from tvpfit.pipeline import predict
 from tvpfit.spec.follow import LaterRows, with_later_rows
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.request import parse_request
 from tvpfit.tables import File, with_files
-from tvpfit.tables.estimates import assumption_lines
-from tvpfit.tables.export import result_csv
 
 TIMES = np.linspace(0, 20, 12)
 STARTS = {"low": 2.0, "middle": 6.0, "high": 18.0}
@@ -101,7 +101,7 @@ def test_every_document_knows_of_runs():
     assert result.predictions[0].states["S"].mean[0] == pytest.approx(substrate(1, 4, 18)[-1], abs=0.1)
     stored = predict(parse_request(request), fit.checkpoint, result).predictions[0]
     assert stored.states["S"].mean == pytest.approx(result.predictions[0].states["S"].mean, abs=1e-4)
-    rows = list(csv.DictReader(io.StringIO(result_csv(result).decode())))
+    rows = list(csv.DictReader(io.StringIO(as_csv(curve_parts(result)).decode())))
     assert list(dict.fromkeys(row["run"] for row in rows)) == ["middle", "high", "'=1+1"]
     assert len(tvpfit.plot(fit, "runs").axes) == 3
     assert tvpfit.plot(fit, "states", run="high").axes[0].get_ylim()[1] > 17

@@ -5,22 +5,24 @@ import codecs
 import pytest
 
 from tvpfit import read_table
+from tvpfit.export.estimates import estimate_lines
+from tvpfit.export.spreadsheets import as_csv, curve_parts, prediction_parts
 from tvpfit.spec.result import Estimate
-from tvpfit.tables.estimates import estimate_lines
-from tvpfit.tables.export import predictions_csv, result_csv
 
 
 def test_the_csv_holds_every_number_exactly(fit):
-    table = read_table(result_csv(fit.result))
+    table = read_table(as_csv(curve_parts(fit.result)))
     assert list(table)[:5] == ["t", "force_mean", "force_sd", "force_lower", "force_upper"]
     assert (table["t"], table["v_upper"]) == (fit.result.grid, fit.result.states["v"].upper)
-    predicted = read_table(predictions_csv(fit.result))
+    predicted = read_table(as_csv(prediction_parts(fit.result)))
     assert (predicted["prediction"][20], predicted["p_mean"][20]) == (3, pytest.approx(3))
 
 
 def test_a_spreadsheet_gets_dates_and_names_as_they_are(fit):
     curves = dict.fromkeys(["θ", "MAR1"], fit.result.varying["force"])
-    content = result_csv(fit.result.model_copy(update={"varying": curves, "epoch": "2024-01-31", "time_unit": "day"}))
+    content = as_csv(
+        curve_parts(fit.result.model_copy(update={"varying": curves, "epoch": "2024-01-31", "time_unit": "day"}))
+    )
     assert content.startswith(codecs.BOM_UTF8 + "t,date,θ_mean,θ_sd,θ_lower,θ_upper,MAR1_mean".encode())
     assert b"\n0.25,2024-01-31 06:00:00," in content
 

@@ -38,6 +38,14 @@ def test_a_key_is_needed_on_every_route_and_sees_only_its_own_jobs(stack):
         assert submit(theirs, paper_request(), headers={"Idempotency-Key": "same"})["id"] != job["id"]
         assert ours.get(before_keys["links"]["self"]).status_code == 404
         assert status(ours, job) == job
+        assert "No key is named" in tvpfit("keys", "adopt", "nobody", database_url=stack.database_url).stderr
+        assert "adopted 1 job." in tvpfit("keys", "adopt", "ours", database_url=stack.database_url).stdout
+        assert result(ours, before_keys)["varying"]
+        batch = submit(ours, {"requests": [paper_request()]}, "/v1/batches")
+        for method, path in operations(ours, batch["id"]):
+            if path.startswith(batch["links"]["self"]):
+                assert theirs.request(method, path).status_code == 404, path
+        assert theirs.get("/v1/batches").json()["batches"] == theirs.get(batch["links"]["jobs"]).json()["jobs"] == []
 
 
 def test_keys_are_made_and_revoked_from_the_command_line(stack):

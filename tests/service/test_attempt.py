@@ -8,21 +8,24 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support.processes import eventually
-from tvpfit_store.database import Database, DatabaseUnavailable
+from tvpfit_store.database import Database
+from tvpfit_store.documents import Documents
 from tvpfit_store.jobs import JobStore
 from tvpfit_store.migrations import migrate
-from tvpfit_store.records import NewJob
+from tvpfit_store.records import NewJob, Sender
 from tvpfit_store.settings import Settings
+from tvpfit_store.troubles import DatabaseFull, DatabaseUnavailable
 from tvpfit_worker import attempt
 
 DEAF_ESTIMATOR = """
 import sys, time
+from types import SimpleNamespace
 from tvpfit_store.database import Database
 from tvpfit_store.jobs import JobStore
 from tvpfit_store.settings import Settings
 from tvpfit_worker.attempt import Runner
-store, settings = JobStore(Database(sys.argv[1])), Settings(limits={"job_seconds": 1})
-Runner(settings, store, None, lambda *_: time.sleep(600), lambda: False).run(sys.argv[2])
+store, settings = JobStore(Database(sys.argv[1])), Settings(limits={"job_seconds": int(sys.argv[2])})
+Runner(settings, store, SimpleNamespace(publish=id), lambda *_: time.sleep(600), lambda: False).run("quick")
 """
 
 
@@ -34,14 +37,14 @@ def store(tmp_path):
 
 
 def queued(store):
-    return store.submit("", NewJob(b"{}", "quick"), most_queued=9)[0]
+    return store.submit(Sender("", 9), NewJob(b"{}", "quick"))[0]
 
 
 def run(store, estimate):
     """The job after one attempt, and what was published meanwhile."""
     job, sent = queued(store), []
     broker = SimpleNamespace(publish=lambda *message: sent.append(message))
-    attempt.Runner(Settings(), store, broker, estimate, lambda: False).run(job.id)
+    attempt.Runner(Settings(), store, broker, estimate, lambda: False).run("quick")
     return store.get("", job.id), sent
 
 
@@ -61,7 +64,7 @@ def test_an_answer_waits_for_the_database_to_come_back(store, monkeypatch):
 
     monkeypatch.setattr(store, "succeed", away_once)
     job, _ = run(store, lambda *_: {"result": b"answer"})
-    assert (store.document(job.id, "result"), job.attempts) == (b"answer", 1)
+    assert (Documents(store.database).get(job.id, "result").whole(), job.attempts) == (b"answer", 1)
 
 
 def test_a_slow_job_leaves_the_quick_lane_only_when_another_waits(store, monkeypatch):
@@ -79,11 +82,28 @@ def test_a_slow_job_leaves_the_quick_lane_only_when_another_waits(store, monkeyp
     others = []
     job, sent = run(store, slow)
     assert len(others) == 1
-    assert (job.status, job.lane, job.attempts, sent) == ("queued", "medium", 0, [(job.id, "medium")])
+    assert (job.status, job.lane, job.attempts, sent) == ("queued", "medium", 0, [("medium",)])
 
 
 def test_a_run_that_never_reports_is_ended_with_its_process(store):
     job = queued(store)
-    command = [sys.executable, "-c", DEAF_ESTIMATOR, str(store.database.engine.url), job.id]
+    command = [sys.executable, "-c", DEAF_ESTIMATOR, str(store.database.engine.url), "1"]
     assert "its process exits" in subprocess.run(command, capture_output=True, text=True, timeout=120).stderr
     assert store.get("", job.id).error.code == "time_limit"
+
+
+def test_an_answer_that_does_not_fit_fails_the_job_at_once_with_that_reason(store, monkeypatch):
+    def full(*_):
+        raise DatabaseFull
+
+    monkeypatch.setattr(store, "succeed", full)
+    job, _ = run(store, lambda *_: {"result": b"answer"})
+    assert (job.status, job.error.code, job.attempts) == ("failed", "storage_full", 1)
+
+
+def test_a_job_that_is_still_compiling_leaves_the_quick_lane_too(store):
+    job, _ = queued(store), queued(store)
+    command = [sys.executable, "-c", DEAF_ESTIMATOR, str(store.database.engine.url), "600"]
+    assert "its process exits" in subprocess.run(command, capture_output=True, text=True, timeout=120).stderr
+    job = store.get("", job.id)
+    assert (job.status, job.lane, job.attempts) == ("queued", "medium", 0)

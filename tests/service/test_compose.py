@@ -16,6 +16,12 @@ def test_only_the_api_is_published():
     assert [name for name, service in SERVICES.items() if "ports" in service] == ["api"]
 
 
+def test_whatever_keeps_running_has_a_health_check():
+    assert [name for name, service in SERVICES.items() if "healthcheck" not in service] == ["migrate"]
+    _, _, command, *arguments = SERVICES["worker"]["healthcheck"]["test"]
+    assert main.commands[command].make_context(command, arguments).params["check"]
+
+
 def test_no_secret_has_a_default():
     secrets = re.findall(r"(?<!\$)\$\{(\w+_PASSWORD)(:\?)?", TEXT)
     assert set(secrets) == {("POSTGRES_PASSWORD", ":?"), ("REDIS_PASSWORD", ":?")}

@@ -1,7 +1,7 @@
 """An accepted job ends exactly once, whatever fails. Real processes, in both shapes of the service."""
 
 import sqlite3
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from functools import cache
 
 import psutil
@@ -11,6 +11,7 @@ import redis
 import tvpfit
 from tests.support.jobs import ended, endless_request, long_request, numbers, paper_request, result, status, submit
 from tests.support.processes import eventually, frozen, is_alive
+from tests.support.processes import tvpfit as command
 from tests.support.stacks import Embedded
 from tvpfit_store.broker import Broker, BrokerUnavailable
 
@@ -115,9 +116,9 @@ def test_a_quick_job_passes_a_backlog_of_long_ones(http):
 def test_a_message_delivered_twice_stores_one_result(stack, http):
     job, broker = submit(http, long_request(500)), Broker(stack.broker_url)
     for _ in range(5):
-        broker.publish(job["id"], "quick")
+        broker.publish("quick")
     first = result(http, job)
-    broker.publish(job["id"], "quick")
+    broker.publish("quick")
     ended(http, submit(http, paper_request()))
     assert (result(http, job), status(http, job)["attempts"]) == (first, 1)
     assert len(logged(stack, job, "job started")) == 1
@@ -143,7 +144,7 @@ def test_jobs_are_accepted_while_the_broker_is_frozen(stack, http):
 def test_jobs_are_accepted_while_the_broker_is_down(stack, http):
     running, _ = in_mid_job(stack, long_request(ROWS))
     broker, publisher = stack.broker(), Broker(stack.broker_url)
-    publisher.publish("no such job", "quick")
+    publisher.publish("quick")
     # Its supervisor would bring an embedded broker back at once.
     with frozen(stack.serve.process) if isinstance(stack, Embedded) else nullcontext():
         broker.kill()
@@ -153,9 +154,9 @@ def test_jobs_are_accepted_while_the_broker_is_down(stack, http):
         assert numbers(result(http, running)) == undisturbed()
         assert status(http, job)["status"] == "queued"
         with pytest.raises(BrokerUnavailable):
-            publisher.publish("no such job", "quick")
+            publisher.publish("quick")
     restart(stack, broker)
-    publisher.publish("no such job", "quick")
+    publisher.publish("quick")
     assert ended(http, job)["status"] == "succeeded"
 
 
@@ -193,7 +194,7 @@ def test_jobs_outlive_an_emptied_broker(stack, http):
     for job in blockers:
         http.delete(job["links"]["self"])
     assert [ended(http, job)["status"] for job in jobs] == ["succeeded"] * 2
-    assert all(logged(stack, job, "job sent again") for job in jobs)
+    assert any(line["message"] == "tickets sent again" and line["lane"] == "medium" for line in stack.log_lines())
 
 
 @contextmanager
@@ -223,3 +224,22 @@ def test_the_service_rides_out_the_database_being_away(stack, http):
     assert numbers(result(http, job)) == undisturbed()
     assert ended(http, submit(http, paper_request()))["status"] == "succeeded"
     assert all(map(is_alive, parts))
+
+
+def test_readiness_and_metrics_count_the_workers_that_are_alive(stack, http):
+    def alive():
+        return http.get("/health/ready").json().get("workers")
+
+    def check():
+        return command("worker", "--check", broker_url=stack.broker_url).returncode
+
+    workers = stack.workers()
+    eventually(lambda: alive() == len(workers))
+    assert (check(), http.get("/health/ready?workers=1").status_code) == (0, 200)
+    with ExitStack() as held:
+        for worker in workers:
+            held.enter_context(frozen(worker))
+        eventually(lambda: alive() == 0)
+        assert (check(), http.get("/health/ready?workers=1").json()["code"]) == (1, "too_few_workers")
+        assert "\ntvpfit_workers 0.0\n" in http.get("/metrics").text
+    eventually(lambda: f"\ntvpfit_workers {len(workers)}.0\n" in http.get("/metrics").text)

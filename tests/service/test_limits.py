@@ -10,7 +10,7 @@ from sqlalchemy import update
 from tests.support.jobs import ended, endless_request, long_request, paper_request, status, submit
 from tests.support.processes import eventually, frozen
 from tvpfit_store.broker import Broker
-from tvpfit_store.records import NewJob
+from tvpfit_store.records import NewJob, Sender
 from tvpfit_store.schema import jobs
 
 SETTINGS = {
@@ -82,8 +82,8 @@ def test_jobs_past_their_time_or_memory_fail_with_that_reason_and_others_go_on(s
     slow = submit(http, long_request(20_000, members=40_000))
     # The API would refuse this one, so it stands for a job whose need was underestimated.
     request = endless_request(varying={"force": {"period": 20, "terms": 300, "prior": {"mean": 0, "sd": 1}}})
-    hungry, _ = stack.store.submit("", NewJob(json.dumps(request).encode(), "long"), most_queued=9)
-    Broker(stack.broker_url).publish(hungry.id, "long")
+    hungry, _ = stack.store.submit(Sender("", 9), NewJob(json.dumps(request).encode(), "long"))
+    Broker(stack.broker_url).publish("long")
     for job, code, limit in [
         (http.get(f"/v1/jobs/{hungry.id}").json(), "memory_limit", "'memory_mb' of 150"),
         (slow, "time_limit", "'job_seconds' of 4"),

@@ -37,7 +37,7 @@ def test_schemathesis_finds_no_crash_and_no_reply_outside_the_schema(tmp_path):
     with Embedded(tmp_path, limits__job_seconds=2) as stack:
         # A real job, or every route below a job would only ever be seen to say 404. Deleting it is left to the end.
         job = ended(stack.http, submit(stack.http, paper_request(filter={})))
-        (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.id" = "{job["id"]}"\n')
+        (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.id" = "{job["id"]}"\n"query.workers" = 1\n')
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{stack.url}/openapi.json", "--seed=1"]
         options = [f"--checks={','.join(CHECKS)}", "--phases=examples,fuzzing", "--max-examples=15"]
         for methods in ("--exclude-method=DELETE", "--include-method=DELETE"):

@@ -2,15 +2,23 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
 
+import anyio
 import pytest
 
-from tests.support.jobs import endless_request, paper_request, submit
+from tests.support.jobs import ended, endless_request, paper_request, submit
 from tests.support.processes import eventually, is_alive, tvpfit
 from tests.support.stacks import Embedded
+from tvpfit_api.helpers import compute
+from tvpfit_api.problems import Problem
+from tvpfit_store.settings import Settings
 
 
 def test_the_demo_prints_its_estimate_and_ctrl_c_leaves_nothing_behind(tmp_path, monkeypatch):
@@ -83,3 +91,24 @@ def test_a_backup_made_while_a_job_runs_restores_the_finished_ones(service, tmp_
 
 def test_health_answers_head(service):
     assert [service.http.head(f"/health/{check}").status_code for check in ("live", "ready")] == [200, 200]
+
+
+def test_serve_goes_on_when_its_sockets_folder_is_cleaned_away(tmp_path):
+    with Embedded(tmp_path, lease_seconds=3) as stack:
+        broker = stack.broker()
+        shutil.rmtree(Path(stack.broker_url.removeprefix("redis+socket://")).parent)
+        eventually(lambda: not is_alive(broker))
+        stack.wait_until_ready()
+        assert ended(stack.http, submit(stack.http, paper_request()))["status"] == "succeeded"
+
+
+def test_a_helper_that_passes_its_deadline_is_ended_and_the_next_request_served():
+    service = SimpleNamespace(settings=Settings(limits={"reply_seconds": 1}), helpers=anyio.CapacityLimiter(1))
+
+    async def slow_then_quick():
+        with pytest.raises(Problem, match="'reply_seconds' of 1") as caught:
+            await compute(service, True, time.sleep, 600)
+        service.settings = Settings()
+        return caught.value.code, await compute(service, True, abs, -2)
+
+    assert anyio.run(slow_then_quick) == ("too_slow", 2)

@@ -22,3 +22,8 @@ def test_a_job_joins_the_lane_of_its_size(request_data, lane):
 
 def test_predicting_does_not_cost_the_rows_again():
     assert lane_for(parse_request(long_request(50_000, members=1_000)), fitted=True) == "quick"
+
+
+def test_a_model_that_is_slow_to_compile_is_not_quick():
+    long = {"equations": {"p": "v", "v": "force" + " - 1e-3*sin(p*v)" * 200}}
+    assert lane_for(parse_request(paper_request(model=long, constants={}))) == "medium"

@@ -1,4 +1,4 @@
-"""A Postgres cluster and a Redis server of our own, on loopback."""
+"""A Postgres cluster, a pooler for it and a Redis server of our own, on loopback."""
 
 import os
 import pwd
@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import psycopg
+import pytest
 import redis
 
 from tests.support.processes import Daemon, eventually, free_port
@@ -32,7 +33,7 @@ class Postgres:
             nobody = pwd.getpwnam("nobody")
             os.chown(self.folder, nobody.pw_uid, nobody.pw_gid)
             options |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
-        data = self.folder / "data"
+        self.options, data = options, self.folder / "data"
         initdb = [programs / "initdb", "-D", data, "-U", "tvpfit", "-A", "trust", "-E", "UTF8", "--no-locale", "-N"]
         subprocess.run(initdb, check=True, capture_output=True, **options)
         command = [programs / "postgres", "-D", data, "-h", "127.0.0.1", "-p", self.port, "-k", self.folder]
@@ -69,6 +70,28 @@ class Postgres:
         except psycopg.OperationalError:
             return False
         return True
+
+
+class PgBouncer:
+    """In transaction mode, with fewer sessions than clients."""
+
+    def __init__(self, postgres):
+        if not (program := shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")):
+            pytest.skip("PgBouncer is not installed")
+        self.postgres, self.port = postgres, free_port()
+        settings = {"listen_addr": "127.0.0.1", "listen_port": self.port, "unix_socket_dir": "", "auth_type": "any"}
+        settings |= {"pool_mode": "transaction", "default_pool_size": 3}
+        lines = ["[databases]", f"* = host=127.0.0.1 port={postgres.port} user=tvpfit", "[pgbouncer]"]
+        file = postgres.folder / "pgbouncer.ini"
+        file.write_text("\n".join([*lines, *(f"{name} = {value}" for name, value in settings.items()), ""]))
+        self.daemon = Daemon([program, file], postgres.folder / "pgbouncer.log", **postgres.options).start()
+        eventually(lambda: "process up" in self.daemon.output())
+
+    def instead_of(self, url):
+        return url.replace(f":{self.postgres.port}/", f":{self.port}/")
+
+    def close(self):
+        self.daemon.stop()
 
 
 class Redis(Daemon):

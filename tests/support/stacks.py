@@ -56,7 +56,7 @@ class Stack:
 
     def is_ready(self):
         try:
-            return self.http.get("/health/ready", timeout=10).status_code == 200
+            return self.http.get("/health/ready?workers=1", timeout=10).status_code == 200
         except httpx.TransportError:
             return False
 

@@ -1,15 +1,15 @@
 """Celery, set up so that the database decides everything.
 
-The main process only passes ids to its pool. It forks, so it holds no database connection and starts no thread.
+The main process only passes tickets to its pool. It forks, so it holds no database connection and starts no thread.
 """
 
 import gc
 import mmap
 import os
-import socket
 import threading
 import time
 import warnings
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -18,7 +18,7 @@ from celery import bootsteps, signals
 from celery.exceptions import SecurityWarning
 
 from tvpfit.pipeline import warm_up
-from tvpfit_store.broker import TASK, TRANSPORT_OPTIONS, Broker, celery_app, queue_name
+from tvpfit_store.broker import TASK, TRANSPORT_OPTIONS, Broker, BrokerUnavailable, celery_app, queue_name, worker_name
 from tvpfit_store.database import Database
 from tvpfit_store.jobs import JobStore
 from tvpfit_store.lanes import LANES
@@ -63,9 +63,12 @@ def run_worker(settings: Settings, concurrency: int) -> int:
         store = JobStore(Database(settings.database_url))
         return Runner(settings, store, Broker(settings.broker_url), estimate, lambda: bool(stopping[0]))
 
-    @app.task(name=TASK)
-    def run(job_id: str) -> None:
-        runner().run(job_id)
+    lanes = {queue_name(lane): lane for lane in LANES}
+
+    # A message that an earlier version left in the broker names a job, and serves as a ticket all the same.
+    @app.task(name=TASK, bind=True)
+    def run(task: Any, *_: str) -> None:
+        runner().run(lanes[task.request.delivery_info["routing_key"]])
 
     def start_process(**_: Any) -> None:
         own = runner()
@@ -83,6 +86,7 @@ def run_worker(settings: Settings, concurrency: int) -> int:
             hand_jobs_back()
 
     app.steps["worker"].add(HandBackOnCrash)
+    app.steps["consumer"].add(_showing_life(settings))
     signals.worker_process_init.connect(start_process, weak=False)
     signals.worker_shutting_down.connect(hand_jobs_back, weak=False)
     signals.worker_ready.connect(lambda **_: log("worker ready", concurrency=concurrency), weak=False)
@@ -96,8 +100,8 @@ def run_worker(settings: Settings, concurrency: int) -> int:
     _load_kernels()
     app.set_current()
     worker = app.Worker(
-        hostname=f"tvpfit-{os.getpid()}@{socket.gethostname()}",
-        queues=[queue_name(lane) for lane in LANES],
+        hostname=worker_name(os.getpid()),
+        queues=list(lanes),
         concurrency=concurrency + 1,
         pool_cls=Pool,
         quiet=True,
@@ -107,6 +111,33 @@ def run_worker(settings: Settings, concurrency: int) -> int:
     )
     worker.start()
     return int(worker.exitcode or 0)
+
+
+def _showing_life(settings: Settings) -> type[bootsteps.StartStopStep]:
+    broker, lease = Broker(settings.broker_url), settings.lease_seconds
+
+    def show(seconds: float) -> None:
+        with suppress(BrokerUnavailable):
+            broker.show_alive(worker_name(os.getpid()), seconds)
+
+    class ShowLife(bootsteps.StartStopStep):
+        """From the loop that takes tickets, so a worker that is frozen or cut off from the broker does not count."""
+
+        timer: Any = None
+
+        def start(self, parent: Any) -> None:
+            show(lease)
+            self.timer = parent.timer.call_repeatedly(lease / 3, show, (lease,))
+
+        def stop(self, parent: Any) -> None:
+            if self.timer:
+                self.timer.cancel()
+                self.timer = None
+                show(0)
+
+        shutdown = stop
+
+    return ShowLife
 
 
 def _load_kernels() -> None:

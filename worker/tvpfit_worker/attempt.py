@@ -4,7 +4,6 @@ A run is stopped by raising from its progress callback. Where that is not called
 LAPACK, the outcome is recorded and the process exits; Celery starts another.
 """
 
-import math
 import os
 import threading
 import time
@@ -18,13 +17,15 @@ import psutil
 
 from tvpfit.errors import EstimationError, RequestError
 from tvpfit_store.broker import Broker, BrokerUnavailable
-from tvpfit_store.database import DatabaseUnavailable
+from tvpfit_store.documents import Documents
 from tvpfit_store.jobs import JobStore
 from tvpfit_store.logs import log, log_context, log_crash, warn
+from tvpfit_store.pieces import Content
 from tvpfit_store.records import Claim, DocumentName, Failure, JobGone, Lane
 from tvpfit_store.settings import Settings
+from tvpfit_store.troubles import DatabaseFull, DatabaseUnavailable
 
-Outputs = dict[DocumentName, bytes]
+Outputs = dict[DocumentName, Content]
 Estimator = Callable[..., Outputs]
 
 _RENEW_SECONDS = 0.4
@@ -34,6 +35,7 @@ _STOP_GRACE_SECONDS = 1.0
 _QUICK_TURN_SECONDS = 3.0
 _QUICK_WAIT_SECONDS = 1.0
 _DATABASE_PATIENCE_SECONDS = 600.0
+_NO_ROOM = Failure(DatabaseFull.code, f"The result could not be stored. {DatabaseFull.advice} Then submit it again.")
 
 
 @dataclass(frozen=True)
@@ -66,16 +68,17 @@ class Runner:
     estimate: Estimator
     shutting_down: Callable[[], bool]
 
-    def run(self, job_id: str) -> None:
+    def run(self, lane: Lane) -> None:
+        """The job whose turn it is."""
         if self.shutting_down():
             return
         try:
-            claim = self.store.claim(job_id, self.settings.lease_seconds)
+            claim = self.store.claim(lane, self.settings.lease_seconds)
         except DatabaseUnavailable as error:
-            warn("job left for the sweeper, as the database is unavailable", job_id=job_id, error=str(error))
+            warn("a job is left for the sweeper", cause=error.code, error=str(error))
             return
         if claim:
-            with log_context(job_id=job_id, request_id=claim.request_id):
+            with log_context(job_id=claim.job_id, request_id=claim.request_id):
                 _Attempt(self, claim).run()
 
 
@@ -87,8 +90,6 @@ class _Attempt:
         self.memory_at_start = self.process.memory_info().rss
         self.started = time.monotonic()
         self.progress = 0.0
-        # From the first progress: compiling a new model, which comes before, does not make a job a slow one.
-        self.computing_since = math.inf
         self.stop: Stop | None = None
         self.estimated, self.recorded = threading.Event(), threading.Event()
         self.recording = threading.Lock()
@@ -113,7 +114,7 @@ class _Attempt:
     def _estimate(self) -> Outputs | Stop:
         try:
             outputs = self.runner.estimate(
-                self.claim.kind, partial(self.store.document, self.claim.job_id), self._report
+                self.claim.kind, partial(Documents(self.store.database).get, self.claim.job_id), self._report
             )
         except _Stopped as stopped:
             return stopped.reason
@@ -135,7 +136,6 @@ class _Attempt:
     def _report(self, fraction: float) -> None:
         if self.progress < fraction <= 1:
             self.progress = float(fraction)
-            self.computing_since = min(self.computing_since, time.monotonic())
         if self.stop is not None:
             raise _Stopped(self.stop)
 
@@ -149,8 +149,8 @@ class _Attempt:
                     self.stop = HandBack("medium")
 
     def _holds_up_quick_jobs(self) -> bool:
-        overran = time.monotonic() - self.computing_since > _QUICK_TURN_SECONDS
-        return self.claim.lane == "quick" and overran and self.store.has_waited("quick", _QUICK_WAIT_SECONDS)
+        overran = self.claim.lane == "quick" and self._seconds() > _QUICK_TURN_SECONDS
+        return overran and self.store.holds_up_others(self.claim, _QUICK_WAIT_SECONDS)
 
     def _guard(self) -> None:
         deadline = None
@@ -187,13 +187,19 @@ class _Attempt:
         )
 
     def _record(self, outcome: Outputs | Stop) -> None:
-        """An answer is worth waiting out a restart of the database. If we give up, the lease runs out."""
+        """An answer is worth waiting out a restart of the database. If we give up, the lease runs out.
+
+        Room on a disk does not come back by waiting, and a second run would not fit either.
+        """
         deadline = time.monotonic() + _DATABASE_PATIENCE_SECONDS
         while True:
             try:
                 return self._write(outcome)
             except DatabaseUnavailable as error:
-                warn("outcome not stored, as the database is unavailable", error=str(error))
+                warn("outcome not stored", cause=error.code, error=str(error))
+                if isinstance(error, DatabaseFull) and isinstance(outcome, dict):
+                    outcome = _NO_ROOM
+                    continue
                 if time.monotonic() > deadline or self.runner.shutting_down():
                     return
                 time.sleep(1)
@@ -207,7 +213,7 @@ class _Attempt:
         elif isinstance(outcome, HandBack) and self.store.hand_back(self.claim, outcome.lane):
             log("job handed back", seconds=seconds, lane=outcome.lane)
             with suppress(BrokerUnavailable):
-                self.runner.broker.publish(self.claim.job_id, outcome.lane)
+                self.runner.broker.publish(outcome.lane)
         else:
             log("job dropped, as it was cancelled, deleted or taken over", seconds=seconds)
 

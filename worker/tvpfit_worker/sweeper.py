@@ -4,11 +4,15 @@ import time
 from contextlib import suppress
 
 from tvpfit_store.broker import Broker, BrokerUnavailable
-from tvpfit_store.database import DatabaseUnavailable
 from tvpfit_store.jobs import WORKER_LOST, JobStore
 from tvpfit_store.lanes import LANES
 from tvpfit_store.logs import log, log_crash, warn
+from tvpfit_store.pieces import collect
 from tvpfit_store.settings import Settings
+from tvpfit_store.troubles import DatabaseFull, DatabaseUnavailable
+
+# Every sweeper may send so many at once, though one would do.
+_MOST_TICKETS = 1_000
 
 
 class Sweeper:
@@ -27,16 +31,19 @@ class Sweeper:
 
     def sweep(self) -> None:
         try:
-            self.store.database.ping()
+            self.store.database.check_takes_changes()
             self._delete_old()
             self._resend()
             # Nobody could renew while the database was away, so live workers first get time to do so.
             if self.good_sweeps >= 3:
                 self._expire_leases()
             self.good_sweeps += 1
+            collect(self.store.database)
+            if disk := self.store.database.disk:
+                disk.keep_reserve()
         except DatabaseUnavailable as error:
             if self.good_sweeps:
-                warn("the database is unavailable", error=str(error))
+                warn("the database is unavailable", cause=error.code, error=str(error))
             self.good_sweeps = 0
 
     def _delete_old(self) -> None:
@@ -44,11 +51,15 @@ class Sweeper:
             log("old jobs deleted", count=count)
 
     def _resend(self) -> None:
-        with suppress(BrokerUnavailable):
+        with suppress(BrokerUnavailable, DatabaseFull):
             for lane in LANES:
-                for job_id in self.store.take_unsent(lane, self.broker.depth(lane), grace_seconds=self.period):
-                    self.broker.publish(job_id, lane)
-                    log("job sent again", job_id=job_id)
+                tickets = self.broker.depth(lane)
+                if (missing := min(self.store.waiting(lane, self.period) - tickets, _MOST_TICKETS)) > 0:
+                    # Or workers would take them only to find that they can start nothing.
+                    self.store.database.check_writable()
+                    for _ in range(missing):
+                        self.broker.publish(lane)
+                    log("tickets sent again", lane=lane, count=missing)
 
     def _expire_leases(self) -> None:
         requeued, failed = self.store.expire_leases()
@@ -57,5 +68,5 @@ class Sweeper:
         for job_id, _ in requeued:
             warn("job queued again, as its lease ran out", job_id=job_id)
         with suppress(BrokerUnavailable):
-            for job_id, lane in requeued:
-                self.broker.publish(job_id, lane)
+            for _, lane in requeued:
+                self.broker.publish(lane)

@@ -19,8 +19,9 @@ from tvpfit.standards.sbml import from_sbml
 from tvpfit.tables.matching import match
 from tvpfit.tables.observations import given_model
 from tvpfit.tables.sheet import Sheet
-from tvpfit_api.bodies import Body, Upload, compute
+from tvpfit_api.bodies import Body, Upload
 from tvpfit_api.dependencies import Owner, TheService
+from tvpfit_api.helpers import compute
 from tvpfit_api.intake import read_json
 from tvpfit_api.pages.rendering import PageRoute, page
 from tvpfit_api.pages.typed_model import model_from_text, parameters_of, text_of

@@ -6,14 +6,15 @@ from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 
 from tvpfit import plots
+from tvpfit.export import estimates
 from tvpfit.model.catalogue import catalogue
 from tvpfit.spec.result import Result
-from tvpfit.tables import estimates
-from tvpfit_api.bodies import LARGE_BYTES, compute
+from tvpfit_api.bodies import LARGE_BYTES
 from tvpfit_api.dependencies import Owner, OwnJob, Store, TheService
+from tvpfit_api.helpers import compute
 from tvpfit_api.pages.rendering import PageRoute, page
-from tvpfit_store.jobs import ID_PATTERN
-from tvpfit_store.records import Status
+from tvpfit_store.documents import Documents
+from tvpfit_store.records import ID_PATTERN, Status
 
 router = APIRouter(route_class=PageRoute)
 
@@ -33,8 +34,8 @@ def jobs_page(
     return page(request, "jobs.html", jobs=jobs, examples=catalogue().values(), **filters)
 
 
-def _findings(document: bytes, run: str | None) -> dict[str, Any]:
-    result = Result.model_validate_json(document)
+def _findings(documents: Documents, job_id: str, run: str | None) -> dict[str, Any]:
+    result = documents.get(job_id, "result").load(Result)
     run = run if run in result.runs else None
     result = result if run is None else result.of_run(run)
     return {
@@ -62,6 +63,6 @@ def _findings(document: bytes, run: str | None) -> dict[str, Any]:
 async def report_page(request: Request, service: TheService, job: OwnJob, run: str | None = None) -> Response:
     found = None
     if job.status == "succeeded":
-        document = await to_thread.run_sync(service.store.document, job.id, "result")
-        found = await compute(service, len(document) > 4 * LARGE_BYTES, _findings, document, run)
+        document = await to_thread.run_sync(service.documents.get, job.id, "result")
+        found = await compute(service, document.size > 4 * LARGE_BYTES, _findings, service.documents, job.id, run)
     return page(request, "report.html", job=job, found=found)

@@ -14,8 +14,8 @@ from starlette.exceptions import HTTPException
 from tvpfit.version import __version__
 from tvpfit_api.dependencies import KEY_COOKIE
 from tvpfit_api.problems import as_problem
-from tvpfit_store.database import DatabaseUnavailable
 from tvpfit_store.records import JobGone
+from tvpfit_store.troubles import DatabaseUnavailable
 
 _TEMPLATES = Environment(
     loader=PackageLoader("tvpfit_api.pages"),

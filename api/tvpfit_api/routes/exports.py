@@ -1,19 +1,23 @@
-"""A result for people: its curves as a table, and its figures."""
+"""A result for people: its curves as tables, and its figures."""
 
-from typing import Annotated, Any
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, BinaryIO
 
 from anyio import to_thread
 from fastapi import APIRouter, Path, Query, Response
 
 from tvpfit import plots
 from tvpfit.errors import shorten, suggest
+from tvpfit.export.spreadsheets import Part, curve_parts, prediction_parts, write_csv
 from tvpfit.spec.result import Ensemble, History, Result
-from tvpfit.tables.export import result_csv
-from tvpfit_api.bodies import LARGE_BYTES, compute
+from tvpfit_api.bodies import LARGE_BYTES
 from tvpfit_api.dependencies import SucceededJob, TheService
+from tvpfit_api.helpers import compute, download
+from tvpfit_api.openapi import gives
 from tvpfit_api.problems import Problem, problems
 from tvpfit_api.service import Service
-from tvpfit_store.records import DocumentName
+from tvpfit_store.documents import Documents
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["Results"], responses=problems(404, 409))
 
@@ -23,37 +27,34 @@ Name = Annotated[plots.FigureName, Path(description=f"{_NAMES} A result with not
 RunName = Annotated[str | None, Query(description="One of the further `runs`, in place of the request's own rows.")]
 
 
-def _gives(media_type: str) -> dict[str, Any]:
-    content = {media_type: {"schema": {"type": "string", "format": "binary"}}}
-    return {"response_class": Response, "responses": {200: {"content": content}}}
+def _write_table(documents: Documents, job_id: str, parts_of: Callable[[Result], list[Part]], file: BinaryIO) -> None:
+    if not (parts := parts_of(documents.get(job_id, "result").load(Result))):
+        raise Problem(404, "no_predictions", "This job has no predictions; post some to its /predictions.")
+    write_csv(file, lambda: parts)
 
 
-def _as_csv(result: bytes) -> bytes:
-    return result_csv(Result.model_validate_json(result))
+async def _table(service: Service, job_id: str, parts_of: Callable[[Result], list[Part]], suffix: str = "") -> Response:
+    heavy = (await to_thread.run_sync(service.documents.get, job_id, "result")).size > LARGE_BYTES
+    write = partial(_write_table, service.documents, job_id, parts_of)
+    return await download(service, heavy, write, f"tvpfit-{job_id}{suffix}.csv")
 
 
-def _draw(name: plots.FigureName, kind: plots.Format, run: str | None, stored: dict[str, bytes]) -> bytes | str:
-    """The image, or else why there is none."""
-    result = Result.model_validate_json(stored["result"])
+def _draw(documents: Documents, job_id: str, name: plots.FigureName, kind: plots.Format, run: str | None) -> bytes:
+    result = documents.get(job_id, "result").load(Result)
     if run is not None and run not in result.runs:
-        return f"This result has no run '{shorten(run)}'. {suggest(run, result.runs)}"
+        raise Problem(404, "no_figure", f"This result has no run '{shorten(run)}'. {suggest(run, result.runs)}")
     if name not in (drawable := plots.figures_of(result if run is None else result.of_run(run))):
-        return f"This result has nothing to show in '{name}'; it has {', '.join(drawable)}."
-    history = History.model_validate_json(stored["history"])
-    ensemble = Ensemble.model_validate_json(stored["ensemble"]) if "ensemble" in stored else None
+        raise Problem(404, "no_figure", f"This result has nothing to show in '{name}'; it has {', '.join(drawable)}.")
+    history = documents.get(job_id, "history").load(History)
+    ensemble = documents.get(job_id, "ensemble").load(Ensemble) if name in ("history", "pairs") else None
     return plots.image(plots.plot(result, name, history=history, ensemble=ensemble, run=run), kind)
 
 
 async def _figure(
     service: Service, job_id: str, name: plots.FigureName, kind: plots.Format, run: str | None
 ) -> Response:
-    needs: list[DocumentName] = ["result", "history"]
-    needs += ["ensemble"] if name in ("history", "pairs") else []
-    stored = {str(need): await to_thread.run_sync(service.store.document, job_id, need) for need in needs}
     # Always in a helper process: matplotlib holds the interpreter's lock, and is not safe in threads.
-    drawn = await compute(service, True, _draw, name, kind, run, stored)
-    if isinstance(drawn, str):
-        raise Problem(404, "no_figure", drawn)
+    drawn = await compute(service, True, _draw, service.documents, job_id, name, kind, run)
     headers = {
         "Cache-Control": "private, max-age=3600",
         "Vary": "Authorization, X-API-Key, Cookie",
@@ -62,22 +63,25 @@ async def _figure(
     return Response(drawn, media_type=_IMAGE_TYPES[kind], headers=headers)
 
 
-@router.get("/result.csv", **_gives("text/csv"))
+@router.get("/result.csv", **gives("text/csv"))
 async def get_result_csv(service: TheService, job: SucceededJob) -> Response:
     """The curves and states over the grid, for a spreadsheet: `t`, then each name's mean, sd, lower and upper."""
-    result = await to_thread.run_sync(service.store.document, job.id, "result")
-    table = await compute(service, len(result) > LARGE_BYTES, _as_csv, result)
-    disposition = f'attachment; filename="tvpfit-{job.id}.csv"'
-    return Response(table, media_type="text/csv", headers={"Content-Disposition": disposition})
+    return await _table(service, job.id, curve_parts)
 
 
-@router.get("/plots/{name}.svg", **_gives(_IMAGE_TYPES["svg"]))
+@router.get("/predictions.csv", **gives("text/csv"))
+async def get_predictions_csv(service: TheService, job: SucceededJob) -> Response:
+    """The predictions one under another, numbered from 1. A job that has none gives 404."""
+    return await _table(service, job.id, prediction_parts, "-predictions")
+
+
+@router.get("/plots/{name}.svg", **gives(_IMAGE_TYPES["svg"]))
 async def get_plot_svg(service: TheService, job: SucceededJob, name: Name, run: RunName = None) -> Response:
     """A figure as a vector image, with its text editable."""
     return await _figure(service, job.id, name, "svg", run)
 
 
-@router.get("/plots/{name}.png", **_gives(_IMAGE_TYPES["png"]))
+@router.get("/plots/{name}.png", **gives(_IMAGE_TYPES["png"]))
 async def get_plot_png(service: TheService, job: SucceededJob, name: Name, run: RunName = None) -> Response:
     """A figure at 200 dots an inch."""
     return await _figure(service, job.id, name, "png", run)

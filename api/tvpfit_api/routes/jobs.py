@@ -6,13 +6,12 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 from pydantic import AfterValidator
 
-from tvpfit_api.dependencies import Owner, OwnJob, Store, TheService, find_job
+from tvpfit_api.dependencies import Cursor, Owner, OwnJob, PageSize, Store, TheService, find_job
 from tvpfit_api.problems import problems
 from tvpfit_api.waiting import WaitSeconds, after_waiting
 from tvpfit_api.wire import Job, JobPage
-from tvpfit_store.jobs import ID_PATTERN
 from tvpfit_store.logs import log
-from tvpfit_store.records import Status
+from tvpfit_store.records import ID_PATTERN, Status
 
 router = APIRouter(prefix="/v1/jobs", tags=["Jobs"])
 
@@ -29,8 +28,10 @@ def list_jobs(
     ] = None,
     created_after: Annotated[Moment | None, Query(description="Only later jobs. UTC if no zone is given.")] = None,
     created_before: Annotated[Moment | None, Query(description="Only earlier jobs. UTC if no zone is given.")] = None,
-    limit: Annotated[int, Query(ge=1, le=500, description="The most jobs on a page.")] = 50,
-    cursor: Annotated[str | None, Query(pattern=f"^{ID_PATTERN}$", description="A page's `next_cursor`.")] = None,
+    batch: Annotated[str | None, Query(pattern=f"^{ID_PATTERN}$", description="Only this batch's jobs.")] = None,
+    parent: Annotated[str | None, Query(pattern=f"^{ID_PATTERN}$", description="Only jobs made from this one.")] = None,
+    limit: PageSize = 50,
+    cursor: Cursor = None,
 ) -> JobPage:
     """The caller's jobs, newest first."""
     jobs, next_cursor = store.page(
@@ -39,6 +40,8 @@ def list_jobs(
         cursor=cursor,
         status=status,
         label=label,
+        batch=batch,
+        parent=parent,
         created_after=created_after,
         created_before=created_before,
     )
@@ -48,7 +51,7 @@ def list_jobs(
 @router.get("/{id}", responses=problems(404))
 async def get_job(service: TheService, owner: Owner, job: OwnJob, wait: WaitSeconds) -> Job:
     """A job's status and progress."""
-    return Job.of(await after_waiting(service, owner, job, wait))
+    return Job.of(await after_waiting(service, service.store.get, owner, job, wait))
 
 
 @router.post("/{id}/cancel", responses=problems(404))

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import generate_latest
 from prometheus_client.core import (
@@ -24,6 +25,8 @@ from tvpfit_store.lanes import LANES
 from tvpfit_store.logs import warn
 from tvpfit_store.settings import SetupError
 from tvpfit_store.statistics import BUCKETS_MS, Backlog, Total, backlog, totals
+from tvpfit_store.troubles import DatabaseFull
+from tvpfit_store.webhooks import WebhookStore
 
 router = APIRouter(tags=["Monitoring"])
 
@@ -42,26 +45,44 @@ async def check_live() -> Health:
     return Health()
 
 
+class Readiness(Health):
+    """The service takes jobs."""
+
+    workers: int
+    """How many workers are alive. With none, jobs wait."""
+
+
 @router.head("/health/ready", include_in_schema=False)
 @router.get("/health/ready", responses=problems(503))
-def check_ready(service: TheService) -> Health:
-    """Whether the database answers and has this version's schema, and the broker answers."""
+def check_ready(
+    service: TheService, workers: Annotated[int, Query(ge=0, description="Fail with fewer live workers.")] = 0
+) -> Readiness:
+    """Whether the database has this version's schema and takes a new job, and the broker answers."""
     try:
         service.database.check_schema()
-        service.broker.depth("quick")
+        service.database.check_writable()
+        alive = len(service.broker.workers())
     except SetupError as error:
         raise Problem(503, "unavailable", str(error), RETRY_SOON) from None
+    except DatabaseFull as error:
+        raise Problem(503, error.code, error.advice, RETRY_SOON) from None
     except BrokerUnavailable as error:
         warn("the broker is unavailable", error=str(error))
         detail = "The broker does not answer. Jobs are still accepted, and run when it is back."
         raise Problem(503, "unavailable", detail, RETRY_SOON) from None
-    return Health()
+    if alive < workers:
+        raise Problem(503, "too_few_workers", f"{alive} of the {workers} workers asked for are alive.", RETRY_SOON)
+    return Readiness(workers=alive)
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
 def get_metrics(service: TheService, _: Owner) -> Response:
-    """Queue depth and age, durations and failures, over all keys, in Prometheus's text format."""
-    figures = _Figures(backlog(service.database), totals(service.database))
+    """Live workers, queue depth and age, durations and failures, over all keys, in Prometheus's text format."""
+    workers = 0
+    with suppress(BrokerUnavailable):
+        workers = len(service.broker.workers())
+    database = service.database
+    figures = _Figures(backlog(database), totals(database), workers, WebhookStore(database).owed())
     return Response(generate_latest(figures), media_type="text/plain; version=0.0.4")
 
 
@@ -69,8 +90,12 @@ def get_metrics(service: TheService, _: Owner) -> Response:
 class _Figures(Collector):
     backlog: list[Backlog]
     totals: list[Total]
+    workers: int
+    webhooks: int
 
     def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("tvpfit_workers", "Workers that are alive and reach the broker.", self.workers)
+        yield GaugeMetricFamily("tvpfit_webhooks_owed", "Webhooks of ended work, not yet delivered.", self.webhooks)
         yield from self._queues()
         yield from self._outcomes()
         yield from self._durations()

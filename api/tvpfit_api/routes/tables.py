@@ -5,8 +5,9 @@ from fastapi import APIRouter, Response
 from tvpfit.errors import refusal
 from tvpfit.spec.limits import Limits
 from tvpfit.tables import table_of
-from tvpfit_api.bodies import JSON, Body, Upload, compute
+from tvpfit_api.bodies import JSON, Body, Upload
 from tvpfit_api.dependencies import TheService
+from tvpfit_api.helpers import compute
 from tvpfit_api.intake import read_json
 from tvpfit_api.openapi import form_body, takes
 from tvpfit_api.problems import Wire

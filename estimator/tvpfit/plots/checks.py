@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from tvpfit.export.estimates import form_of
 from tvpfit.plots.canvas import (
     BLUE,
     GREY,
@@ -22,7 +23,6 @@ from tvpfit.plots.canvas import (
     name_axis,
 )
 from tvpfit.spec.result import Candidate, Ensemble, History, Result
-from tvpfit.tables.estimates import form_of
 
 # The central 95 % of a normal distribution, in sds.
 _Z = 1.96

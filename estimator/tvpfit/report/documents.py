@@ -183,10 +183,12 @@ def ensemble_of(members: Members) -> Ensemble:
         last = last + members.walks[states.start - rows.parabolas]
         curves[curve.name] = np.exp(last) if curve.name in problem.system.positive else last
     sample = np.vstack([problem.natural_states(members.states), values + _offsets(problem)[:, None], *curves.values()])
-    return Ensemble(
+    summary = Ensemble(
         t=problem.record.origin + problem.record.span,
         names=[*problem.system.states, *problem.names, *curves],
-        members=sample.T.tolist(),
+        members=[],
         mean=sample.mean(axis=1).tolist(),
         covariance=np.atleast_2d(np.cov(sample)).tolist(),
     )
+    # Listing and checking millions of numbers in one call would stop all other threads. A finite mean vouches for them.
+    return summary.model_copy(update={"members": [member.tolist() for member in sample.T]})

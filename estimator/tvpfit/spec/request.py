@@ -20,6 +20,8 @@ from tvpfit.spec.parts import Filter, Grid, Model, Value, Varying
 from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, Recorded, Run, RunName, alone, runs_of
 
+LONGEST_LABEL = 200
+Label = Annotated[str, Field(max_length=LONGEST_LABEL, pattern=r"^[^\x00]*$")]
 ModelOrName = Annotated[
     Annotated[str, branch("name")] | Annotated[Model, branch("object")],
     Discriminator(lambda value: "<name>" if isinstance(value, str) else "<object>"),
@@ -81,7 +83,7 @@ class Request(Part):
     """Runs of the model with the estimated curves."""
     seed: Annotated[int, Field(ge=0, lt=2**63), NUMERIC] | None = None
     """The same request and seed give the same numbers. Without one, a seed is drawn and reported."""
-    label: Annotated[str, Field(max_length=200, pattern=r"^[^\x00]*$")] | None = None
+    label: Label | None = None
     """Any text by which to find the job again."""
 
     @property

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, Field, PlainValidator
 
-from tvpfit.errors import Fault, RequestError, refusal, shorten, suggest
+from tvpfit.errors import RequestError, refusal, shorten, suggest
 from tvpfit.model.catalogue import catalogue_model
 from tvpfit.model.parser import EquationError
 from tvpfit.spec.base import validated
@@ -30,6 +30,8 @@ Table = dict[str, list[Any]]
 class File(NamedTuple):
     name: str | None
     content: bytes
+    # Where it has been read already.
+    sheet: Sheet | None = None
 
 
 def _heading(value: Any) -> str | int | None:
@@ -57,7 +59,7 @@ def given_model(spec: Mapping[str, Any]) -> Model:
     try:
         return validated(Model, spec["model"])
     except RequestError as error:
-        raise RequestError(*(Fault(("model", *fault.path), fault.message) for fault in error.faults)) from None
+        raise error.within("model") from None
 
 
 def _in_unit(times: Column, values: list[Any], unit: str | None) -> list[Any]:
@@ -158,7 +160,7 @@ def _read(
         if name != "t" and name not in names and not (name in varying and spec.get("runs")):
             problem = f"'{shorten(name)}' is not t, a state, an output or an input; our name comes first."
             raise refusal(("columns", name), f"{problem} {suggest(name, ['t', *names])}")
-    sheet = Sheet(file.content, file.name, reading, limits)
+    sheet = file.sheet or Sheet(file.content, file.name, reading, limits)
     given = {name: heading for name, heading in (options.columns or {}).items() if name in ("t", *names)}
     naming = None if reading.runs is None else _naming_column(sheet, reading.runs)
     parameters = [name for name in (*_mapping(spec.get("constants")), *varying) if name not in recorded]
@@ -216,8 +218,7 @@ def with_files(
         try:
             tables, more = _read(spec, file, logged, limits)
         except RequestError as error:
-            where = f"in {quoted(file.name or '')}, " * (len(files) > 1)
-            raise RequestError(*(Fault(fault.path, where + fault.message) for fault in error.faults)) from None
+            raise error.within(place=f"in {quoted(file.name or '')}, " * (len(files) > 1)) from None
         notes += [f"{shorten(file.name or '')}: " * (len(files) > 1) + note for note in more]
         for run, table in tables.items() if named else [(home, tables[""])]:
             own = parts.setdefault(run, {"recorded": dict(recorded_in(run))})

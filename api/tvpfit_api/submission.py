@@ -1,0 +1,127 @@
+"""The steps that every route which queues work goes through."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, TypeVar
+
+from anyio import to_thread
+from fastapi import Depends, Header, Request, Response
+
+from tvpfit_api.bodies import JSON, LARGE_BYTES, MULTIPART, Body, received
+from tvpfit_api.dependencies import Owner, TheService, find_job, require_result
+from tvpfit_api.helpers import compute
+from tvpfit_api.intake import Caller
+from tvpfit_api.problems import problems
+from tvpfit_api.service import Service
+from tvpfit_api.waiting import WaitSeconds, after_waiting
+from tvpfit_api.webhooks import checked_address
+from tvpfit_api.wire import Batch, Job
+from tvpfit_store.logs import log
+from tvpfit_store.records import BatchRecord, Idempotency, JobRecord, NewBatch, NewJob, Sender
+
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=255,
+        description="Any text of your own. The same request under the same key gives the same job, not a second one.",
+    ),
+]
+WebhookURL = Annotated[
+    str | None,
+    Header(
+        alias="Webhook-URL",
+        max_length=2_000,
+        description="Where to post a signed message when the work has ended. The operator has to have listed the host.",
+    ),
+]
+Shown = TypeVar("Shown", Job, Batch)
+Made = TypeVar("Made", JobRecord, BatchRecord)
+
+
+def replies(model: type[Shown]) -> dict[int | str, dict[str, Any]]:
+    location = {"Location": {"description": "Its path.", "schema": {"type": "string"}}}
+    return {
+        200: {"model": model, "description": "It ended within the wait; see its `status`.", "headers": location},
+        202: {"description": "It is stored, and will end with a result or a reason.", "headers": location},
+        **problems(404, 429, 507),
+    }
+
+
+@dataclass
+class _Submission:
+    request: Request
+    response: Response
+    service: Service
+    sender: Sender
+    wait: float
+    key: str | None
+
+    async def accept_job(self, build: Callable[[Body, Caller], NewJob], parent: str | None = None) -> Job:
+        store, owner = self.service.store, self.sender.owner
+        async with received(self.request, self.service, *((JSON,) if parent else (JSON, MULTIPART))) as body:
+            if (job := await self._earlier(body, store.repeated)) is None:
+                heavy = body.heavy or (parent is not None and await self._is_large_parent(parent))
+                new = await self._built(build, body, heavy)
+                job, is_new = await to_thread.run_sync(store.submit, self.sender, new, parent)
+                if is_new:
+                    self.service.publisher.send(job.lane)
+                    log("job accepted", job_id=job.id, lane=job.lane, owner=owner)
+        return self._reply(Job.of(await after_waiting(self.service, store.get, owner, job, self.wait)))
+
+    async def accept_batch(self, build: Callable[[Body, Caller], NewBatch]) -> Batch:
+        store, owner = self.service.store, self.sender.owner
+        async with received(self.request, self.service, JSON, MULTIPART) as body:
+            if (batch := await self._earlier(body, store.repeated_batch)) is None:
+                new = await self._built(build, body, heavy=True)
+                batch, is_new = await to_thread.run_sync(store.submit_batch, self.sender, new)
+                if is_new:
+                    self.service.publisher.send(*(job.lane for job in new.jobs))
+                    log("batch accepted", batch=batch.id, jobs=batch.size, owner=owner)
+        return self._reply(Batch.of(await after_waiting(self.service, store.batch, owner, batch, self.wait)))
+
+    async def _earlier(self, body: Body, repeated: Callable[[str, Idempotency], Made | None]) -> Made | None:
+        """Asked first of all, so that a repeat works even if the queue has filled or the parent has gone."""
+        if self.key is None:
+            return None
+        route = " ".join(filter(None, [self.request.scope["path"], self.sender.webhook]))
+        idempotency = Idempotency(self.key, await to_thread.run_sync(body.fingerprint, route))
+        self.sender = replace(self.sender, idempotency=idempotency)
+        return await to_thread.run_sync(repeated, self.sender.owner, idempotency)
+
+    async def _is_large_parent(self, parent: str) -> bool:
+        await require_result(await to_thread.run_sync(find_job, self.service.store, self.sender.owner, parent))
+        needed = [await to_thread.run_sync(self.service.documents.get, parent, name) for name in ("request", "result")]
+        return sum(document.size for document in needed) > 4 * LARGE_BYTES
+
+    async def _built(self, build: Callable[[Body, Caller], Any], body: Body, heavy: bool) -> Any:
+        service = self.service
+        if self.sender.webhook is not None:
+            checked_address(self.sender.webhook, service.settings.webhook_hosts)
+        if heavy:
+            await to_thread.run_sync(service.store.check_room, self.sender)
+        caller = Caller(self.sender.owner, service.documents, service.settings.limits)
+        return await compute(service, heavy, build, body, caller)
+
+    def _reply(self, shown: Shown) -> Shown:
+        self.response.headers["Location"] = shown.links.self
+        if self.wait and shown.finished_at:
+            self.response.status_code = 200
+        return shown
+
+
+async def _submission(
+    request: Request,
+    response: Response,
+    service: TheService,
+    owner: Owner,
+    wait: WaitSeconds,
+    key: IdempotencyKey = None,
+    webhook: WebhookURL = None,
+) -> _Submission:
+    sender = Sender(owner, service.settings.limits.queued_jobs, request.state.request_id, webhook=webhook)
+    return _Submission(request, response, service, sender, wait, key)
+
+
+Submission = Annotated[_Submission, Depends(_submission)]

@@ -1,0 +1,63 @@
+"""`tvpfit jobs`: what a service holds."""
+
+from __future__ import annotations
+
+import json
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tvpfit_cli import remote
+from tvpfit_cli.job_command import EXIT_CODES, exit_codes, json_option, out_option, say
+
+if TYPE_CHECKING:
+    from tvpfit_client import Batch, Client, Job
+
+
+@click.command(epilog=EXIT_CODES)
+@click.argument("wanted", metavar="[ID]", required=False)
+@out_option
+@json_option
+@click.option("--status", type=click.Choice(["queued", "running", "succeeded", "failed", "cancelled"]))
+@click.option("--label", help="List only jobs with exactly this label.")
+@click.option("--batch", metavar="ID", help="List only the jobs of this batch.")
+@click.option("--limit", type=click.IntRange(1), default=20, show_default=True, help="List so many at most.")
+@remote.service_options
+def jobs(
+    wanted: str | None, out: Path | None, as_json: bool, limit: int, url: str, key: str | None, **filters: Any
+) -> None:
+    """List your jobs on a service, newest first; or fetch the job or batch with this ID, with its figures."""
+    if out and wanted is None:
+        raise click.UsageError("--out needs the ID of a job or a batch.")
+    with exit_codes(as_json):
+        from tvpfit_cli import report
+
+        with remote.connected(url, key, remote.RETRY_SECONDS_AT_FIRST) as client:
+            if wanted is None:
+                return _list(list(islice(client.jobs(**filters), limit)), as_json)
+            work = _job_or_batch(client, wanted)
+        report.prepare_folder(out)
+        with remote.connected(url, key, remote.RETRY_SECONDS_TO_WAIT) as client:
+            remote.fetch(client, work, out, as_json)
+
+
+def _job_or_batch(client: Client, wanted: str) -> Job | Batch:
+    from tvpfit_client import ServiceError
+
+    try:
+        return client.batch(wanted)
+    except ServiceError as error:
+        if error.status != 404:
+            raise
+    return client.job(wanted)
+
+
+def _list(found: list[Job], as_json: bool) -> None:
+    if as_json:
+        return click.echo(json.dumps([job.model_dump(mode="json") for job in found]))
+    for job in found:
+        say(f"{job.id}  {job.status:9}  {job.created_at.astimezone():%F %R}  {' '.join((job.label or '').split())}")
+    if not found:
+        say("There are no such jobs.", err=True)

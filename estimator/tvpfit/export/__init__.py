@@ -1,0 +1,1 @@
+"""Results out, for people: as words, tables and spreadsheets."""

@@ -1,0 +1,76 @@
+"""One request spread over many files, or over many columns of a file: the members of a batch."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+from tvpfit.errors import RequestError, refusal
+from tvpfit.spec.base import validated
+from tvpfit.spec.expansion import expanded
+from tvpfit.spec.limits import Limits
+from tvpfit.spec.reading import Reading
+from tvpfit.tables.column import Column
+from tvpfit.tables.grid import quoted
+from tvpfit.tables.matching import column_called, headings_of, match
+from tvpfit.tables.observations import File, FileOptions, given_model
+from tvpfit.tables.sheet import Sheet
+
+_WILDCARDS = frozenset("*?[")
+
+
+class Member(NamedTuple):
+    name: str
+    spec: dict[str, Any]
+    file: File
+
+
+def members_of(spec: Mapping[str, Any], files: Sequence[File], limits: Limits | None = None) -> Iterator[Member]:
+    """One for each file; and where `columns` gives a name a list of headings, or "*", one for each of those."""
+    columns = spec["columns"] if isinstance(spec.get("columns"), Mapping) else {}
+    lists = {name: given for name, given in columns.items() if name != "t" and (given == "*" or type(given) is list)}
+    single = dict(spec) | {"columns": {name: given for name, given in columns.items() if name not in lists}}
+    for number, file in enumerate(files, 1):
+        stem = PurePath(file.name or f"file {number}").stem
+        if not lists:
+            yield Member(stem, dict(spec), file)
+            continue
+        try:
+            options = validated(FileOptions, single)
+            sheet = Sheet(file.content, file.name, options.reading or Reading(), limits)
+            chosen = _chosen(sheet, single, options, lists)
+        except RequestError as error:
+            raise error.within(place=f"in {quoted(file.name or '')}, " * (len(files) > 1)) from None
+        for headings in zip(*chosen.values(), strict=True):
+            own = single | {"columns": single["columns"] | dict(zip(chosen, headings, strict=True))}
+            yield Member(f"{stem} " * (len(files) > 1) + headings[0], own, file._replace(sheet=sheet))
+
+
+def _chosen(sheet: Sheet, spec: Mapping[str, Any], options: FileOptions, lists: dict[str, Any]) -> dict[str, list[str]]:
+    """The headings for each name. A pattern takes the columns of numbers that no other name has."""
+    model = expanded(given_model(spec))
+    others = [name for name in (*model.equations, *model.outputs, *model.inputs) if name not in lists]
+    taken = match(sheet, others, options.columns or {}).values()
+    free = [column for column in sheet.columns if column.kind == "numbers" and column not in taken]
+    chosen = {
+        name: list({column.heading: None for item in given for column in _called(sheet, free, name, item)})
+        for name, given in lists.items()
+    }
+    first = next(iter(chosen))
+    for name, headings in chosen.items():
+        if not headings:
+            raise refusal(("columns", name), "give at least one heading.")
+        if len(headings) != len(chosen[first]):
+            problem = f"this gives {len(headings):,} columns, and {quoted(first)} {len(chosen[first]):,}"
+            raise refusal(("columns", name), f"{problem}; each job takes one of each, so give equally many.")
+    return chosen
+
+
+def _called(sheet: Sheet, free: list[Column], name: str, item: Any) -> list[Column]:
+    if type(item) not in (str, int):
+        raise refusal(("columns", name), 'list headings, column numbers, or patterns such as "A*".')
+    if isinstance(item, int) or _WILDCARDS.isdisjoint(item) or any(item == each.heading for each in sheet.columns):
+        return [column_called(sheet, name, item)]
+    if found := [column for column in free if fnmatchcase(column.heading, item)]:
+        return found
+    raise refusal(("columns", name), f"no column of numbers fits {quoted(item)}. The file has {headings_of(free)}.")

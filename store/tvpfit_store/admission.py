@@ -1,0 +1,127 @@
+"""How jobs and batches come into the store: whole or not at all, and once under each idempotency key."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+from sqlalchemy import Connection, bindparam, delete, exists, func, insert, literal, select
+
+from tvpfit_store.database import Database
+from tvpfit_store.pieces import Stored, staged
+from tvpfit_store.reading import JobReader, record
+from tvpfit_store.records import (
+    BatchRecord,
+    DocumentName,
+    JobGone,
+    JobRecord,
+    Kind,
+    Lane,
+    NewBatch,
+    NewJob,
+    QueueFull,
+    Sender,
+    new_id,
+)
+from tvpfit_store.schema import batches, documents, jobs, webhooks
+from tvpfit_store.turns import QUEUED, next_turn
+
+_QUEUED_BY_OWNER = select(func.count()).where(jobs.c.owner == bindparam("owner"), QUEUED)
+# What a child takes over from its parent when it is submitted, and under which name.
+_INHERITED: dict[Kind, dict[DocumentName, DocumentName]] = {
+    "fit": {},
+    "continue": {"checkpoint": "parent_checkpoint"},
+    "predict": {"result": "parent_result", "checkpoint": "checkpoint", "history": "history", "ensemble": "ensemble"},
+}
+_ONCE: dict[str, Any] = {"index_elements": ["owner", "idempotency_key"]}
+
+
+class Admission(JobReader):
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        now = database.now
+        self._queue = database.insert(jobs).values(
+            status="queued", progress=0.0, attempts=0, created_at=now, sent_at=now
+        )
+        self._queue_once = self._queue.on_conflict_do_nothing(**_ONCE).returning(jobs)
+
+    def submit(self, sender: Sender, new: NewJob, parent: str | None = None) -> tuple[JobRecord, bool]:
+        """The job, and whether it is new: under an idempotency key it may be the one made before."""
+        with staged(self.database, [new.request]) as request:
+            while True:
+                with self.database.transaction(grows=True) as connection:
+                    turn = next_turn(connection, sender.owner, new.lane, in_batch=False)
+                    values = _columns(sender, new, new_id(), turn) | _key_of(sender) | {"parent": parent}
+                    if row := connection.execute(self._queue_once, values).first():
+                        request.add_documents(connection, [(row.id, "request")])
+                        _inherit(connection, row.id, parent, new.kind)
+                        self._admit(connection, sender, job_id=row.id)
+                        return record(row), True
+                # Nothing is found if the earlier job was deleted just now, and then the key is free again.
+                if sender.idempotency and (earlier := self.repeated(sender.owner, sender.idempotency)):
+                    return earlier, False
+
+    def submit_batch(self, sender: Sender, new: NewBatch) -> tuple[BatchRecord, bool]:
+        batch = {"id": new_id(), "owner": sender.owner, "label": new.label} | _key_of(sender)
+        add = self.database.insert(batches).values(batch).on_conflict_do_nothing(**_ONCE).returning(batches.c.id)
+        with staged(self.database, [job.request for job in new.jobs]) as requests:
+            while True:
+                with self.database.transaction(grows=True) as connection:
+                    if sender.idempotency:
+                        remove_empty_batches(connection, batches.c.idempotency_key == sender.idempotency.key)
+                    if batch_id := connection.scalar(add):
+                        rows = list(_batch_rows(connection, sender, new, batch_id))
+                        connection.execute(self._queue, rows)
+                        requests.add_documents(connection, [(row["id"], "request") for row in rows])
+                        self._admit(connection, sender, batch=batch_id)
+                        return self._batches(connection, batches.c.id == batch_id)[0], True
+                if sender.idempotency and (earlier := self.repeated_batch(sender.owner, sender.idempotency)):
+                    return earlier, False
+
+    def check_room(self, sender: Sender) -> None:
+        """Lets a caller refuse before it does costly work. `submit` has the last word."""
+        with self.database.transaction(grows=True) as connection:
+            if connection.execute(_QUEUED_BY_OWNER, {"owner": sender.owner}).scalar_one() >= sender.most_queued:
+                raise QueueFull
+
+    def _admit(self, connection: Connection, sender: Sender, **subject: str) -> None:
+        if sender.webhook:
+            connection.execute(
+                insert(webhooks).values(id=new_id(), url=sender.webhook, attempts=0, due_at=0, **subject)
+            )
+        self.database.take_turns(connection, f"queue of {sender.owner}")
+        if connection.execute(_QUEUED_BY_OWNER, {"owner": sender.owner}).scalar_one() > sender.most_queued:
+            raise QueueFull
+
+
+def remove_empty_batches(connection: Connection, which: Any) -> None:
+    """A batch goes with its last job."""
+    connection.execute(delete(batches).where(which, ~exists().where(jobs.c.batch == batches.c.id)))
+
+
+def _key_of(sender: Sender) -> dict[str, str | None]:
+    key, fingerprint = sender.idempotency or (None, None)
+    return {"idempotency_key": key, "fingerprint": fingerprint}
+
+
+def _columns(sender: Sender, new: NewJob, job_id: str, turn: int) -> dict[str, Any]:
+    own = {"id": job_id, "kind": new.kind, "lane": new.lane, "label": new.label, "notes": new.notes, "turn": turn}
+    return own | {"owner": sender.owner, "request_id": sender.request_id}
+
+
+def _batch_rows(connection: Connection, sender: Sender, new: NewBatch, batch: str) -> Iterator[dict[str, Any]]:
+    turns: dict[Lane, Iterator[int]] = {
+        lane: count(next_turn(connection, sender.owner, lane, in_batch=True)) for lane in {j.lane for j in new.jobs}
+    }
+    # Sorted, as a clock may give one time twice, and the ids keep the jobs' order.
+    for job, job_id in zip(new.jobs, sorted(new_id() for _ in new.jobs), strict=True):
+        yield _columns(sender, job, job_id, next(turns[job.lane])) | {"batch": batch}
+
+
+def _inherit(connection: Connection, job_id: str, parent: str | None, kind: Kind) -> None:
+    for source, target in _INHERITED[kind].items():
+        original = select(literal(job_id), literal(target), *(documents.c[name] for name in Stored._fields))
+        # Locked, so that its chain cannot fall out of use before this transaction ends.
+        original = original.where(documents.c.job_id == parent, documents.c.name == source).with_for_update(read=True)
+        copy = insert(documents).from_select(["job_id", "name", *Stored._fields], original)
+        if connection.execute(copy.returning(documents.c.name)).first() is None:
+            raise JobGone(parent)

@@ -1,0 +1,132 @@
+"""Batches, and documents too large for one piece, over HTTP."""
+
+import csv
+import io
+import json
+import socket
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from pydantic_core import to_json
+
+import tvpfit
+from tests.support.jobs import WAIT, ended, endless_request, numbers, paper_request, result, submit
+from tests.support.processes import eventually
+
+SETTINGS = {"limits__batch_jobs": 12}
+RATES = {"A1": 0.2, "A2": 0.3, "B1": 0.4, "=B2": 0.5}
+GROWTH = {"model": {"equations": {"od": "r*od"}}, "constants": {"r": {"mean": 0.3, "sd": 0.2}}, "seed": 1}
+
+
+def plate(rates):
+    times, noise = np.linspace(0, 4, 30), np.random.default_rng(0)
+    columns = [times, *(np.exp(rate * times) + noise.normal(0, 0.01, 30) for rate in rates.values())]
+    return "\n".join([",".join(["Time", *rates]), *(",".join(f"{x:.4f}" for x in row) for row in np.array(columns).T)])
+
+
+def send(http, spec, files, **headers):
+    parts = [("file", file) for file in files.items()]
+    return http.post("/v1/batches", data={"spec": json.dumps(spec)}, files=parts, headers=WAIT | headers)
+
+
+def rows_of(http, path):
+    return list(csv.DictReader(io.StringIO(http.get(path).raise_for_status().text)))
+
+
+def test_each_well_of_a_plate_is_a_job_and_a_row_of_one_table(http):
+    reply = send(http, GROWTH | {"columns": {"od": "*"}, "label": "plate 7"}, {"plate.csv": plate(RATES)})
+    batch = reply.json()
+    assert (reply.status_code, reply.headers["Location"]) == (200, batch["links"]["self"])
+    assert (batch["status"], batch["label"], batch["counts"]["succeeded"]) == ("succeeded", "plate 7", 4)
+    table = http.get(batch["links"]["results"]).json()["columns"]
+    assert table["label"] == list(RATES)
+    assert table["r_mean"] == pytest.approx(list(RATES.values()), abs=0.01)
+    jobs = http.get(batch["links"]["jobs"]).json()["jobs"][::-1]
+    assert [(job["id"], job["batch"]) for job in jobs] == [(each, batch["id"]) for each in table["job"]]
+    rows = rows_of(http, batch["links"]["results"] + ".csv")
+    assert [(row["label"], float(row["r_mean"])) for row in rows][-1] == ("'=B2", table["r_mean"][-1])
+    curves = rows_of(http, batch["links"]["curves"])
+    assert [float(row["od_mean"]) for row in curves if row["label"] == "A2"] == result(http, jobs[1])["states"]["od"][
+        "mean"
+    ]
+    assert http.get("/v1/batches").json()["batches"][0] == batch
+
+
+def test_patterns_and_files_multiply(http):
+    files = {"monday.csv": plate(RATES), "tuesday.csv": plate(RATES)}
+    batch = send(http, GROWTH | {"columns": {"od": ["A*", 4]}}, files).json()
+    labels = [f"{day} {well}" for day in ("monday", "tuesday") for well in ("A1", "A2", "B1")]
+    assert http.get(batch["links"]["results"]).json()["columns"]["label"] == labels
+
+
+def test_a_list_of_requests_gives_what_each_gives_alone_and_a_failure_is_a_row(http):
+    exploding = paper_request(model={"equations": {"p": "v", "v": "force + exp(exp(p + 9))"}}, constants={})
+    body = {"requests": [paper_request(seed=5), exploding]}
+    batch = submit(http, body, "/v1/batches", headers=WAIT | {"Idempotency-Key": "twice"})
+    table = http.get(batch["links"]["results"]).json()["columns"]
+    assert (batch["status"], table["status"], table["error"]) == ("failed", ["succeeded", "failed"], [None, "diverged"])
+    alone = result(http, submit(http, paper_request(seed=5)))
+    assert numbers(http.get(f"/v1/jobs/{table['job'][0]}/result").json()) == numbers(alone)
+    assert table["force.max"] == [max(alone["varying"]["force"]["mean"]), None]
+    assert submit(http, body, "/v1/batches", headers={"Idempotency-Key": "twice"})["id"] == batch["id"]
+    reused = http.post("/v1/batches", json={"requests": [exploding]}, headers={"Idempotency-Key": "twice"})
+    assert reused.json()["code"] == "idempotency_key_reused"
+
+
+@pytest.mark.parametrize(
+    ("spec", "files", "field", "words"),
+    [
+        ({"requests": [paper_request(), paper_request(seed=-1)]}, None, "requests.1.seed", "at least 0"),
+        ({"requests": []}, None, "requests", "at least 1"),
+        ({"requests": [paper_request()] * 13}, None, "", "'batch_jobs' of 12"),
+        (GROWTH, {"a.csv": plate({"od": 1}), "b.csv": plate({"od": 1}) + "\n5,OVER"}, "file", "for 'b', line 32"),
+        (GROWTH | {"seed": -1}, {"a.csv": plate({"od": 1}), "b.csv": plate({"od": 1})}, "seed", "at least 0"),
+        (GROWTH | {"columns": {"od": ["C*"]}}, {"a.csv": plate(RATES)}, "columns.od", "no column of numbers fits"),
+    ],
+)
+def test_one_fault_refuses_the_whole_batch_and_says_where(http, spec, files, field, words):
+    before = http.get("/v1/jobs?limit=1").json()
+    reply = send(http, spec, files) if files else http.post("/v1/batches", json=spec)
+    (error,) = reply.json()["errors"]
+    assert (reply.status_code, error["field"]) == (422, field)
+    assert words in error["message"]
+    assert http.get("/v1/jobs?limit=1").json() == before
+
+
+def test_a_batch_is_cancelled_and_deleted_as_a_whole(stack, http):
+    batch = submit(http, {"requests": [paper_request(), *[endless_request()] * 3]}, "/v1/batches")
+    path = batch["links"]["self"]
+    eventually(lambda: (counts := http.get(path).json()["counts"])["succeeded"] and counts["running"])
+    batch = http.post(f"{path}/cancel").json()
+    assert (batch["status"], batch["counts"]["cancelled"], batch["counts"]["succeeded"]) == ("cancelled", 3, 1)
+    assert http.delete(path).status_code == 204
+    assert (http.get(path).status_code, http.get(batch["links"]["jobs"]).json()["jobs"]) == (404, [])
+
+
+def test_predictions_come_as_csv_and_are_listed_under_their_parent(http):
+    path = ended(http, submit(http, paper_request()))["links"]["self"]
+    assert http.get(f"{path}/predictions.csv").json()["code"] == "no_predictions"
+    child = submit(http, {"predictions": [{"grid": [0, 30]}, {"grid": [70]}]}, f"{path}/predictions")
+    means = [mean for each in result(http, child)["predictions"] for mean in each["states"]["p"]["mean"]]
+    rows = rows_of(http, child["links"]["self"] + "/predictions.csv")
+    assert [(row["prediction"], float(row["p_mean"])) for row in rows] == list(zip("112", means, strict=True))
+    assert [job["id"] for job in http.get(f"/v1/jobs?parent={child['parent']}").json()["jobs"]] == [child["id"]]
+
+
+def test_a_large_ensemble_is_the_librarys_json_and_stalled_downloads_cost_little(stack, http):
+    request = paper_request(
+        varying={"force": {"period": 19, "terms": 12}}, filter={"members": 100_000, "refine": False}
+    )
+    path = ended(http, submit(http, request))["links"]["ensemble"]
+    whole = http.get(path).content
+    assert whole == to_json(tvpfit.fit(request).ensemble)
+    before = stack.api().memory_info().rss
+    with ExitStack() as held:
+        for _ in range(20):
+            reader = held.enter_context(socket.create_connection(("127.0.0.1", stack.port)))
+            reader.sendall(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+            assert reader.recv(12) == b"HTTP/1.1 200"
+        assert ended(http, submit(http, paper_request()))["status"] == "succeeded"
+        # Whole, they would take twenty times its length.
+        assert stack.api().memory_info().rss - before < 4 * len(whole)
