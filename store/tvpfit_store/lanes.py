@@ -2,7 +2,9 @@
 
 from typing import get_args
 
-from tvpfit.spec.parts import grid_size
+from tvpfit.model.parser import parse
+from tvpfit.model.tree import Call, walk
+from tvpfit.spec.parts import Model, grid_size
 from tvpfit.spec.request import Request
 from tvpfit.spec.sizes import default_members
 from tvpfit_store.records import Lane
@@ -16,8 +18,8 @@ _PER_REFINED_STEP = 1e-5
 _PER_REPORTED_NUMBER = 1e-6
 _PER_RUN = 0.3
 _CANDIDATES = 25
-# In characters. A longer model takes seconds to compile, and nobody can say here whether a worker has it in its cache.
-_LONGEST_QUICK_MODEL = 2_000
+# A model with more can take many seconds to compile, and nobody can say here whether a worker has it in its cache.
+_MOST_QUICK_OPERATIONS = 150
 _USUAL_TERMS = 10
 
 
@@ -36,5 +38,11 @@ def lane_for(request: Request, *, fitted: bool = False) -> Lane:
         seconds += rows * width * members * _PER_MEMBER_STEP + refining * request.filter.refine
         seconds += _PER_RUN * len(runs) * request.is_study
         seconds += refining * _CANDIDATES * sum(spec.may_walk for spec in request.varying.values())
-    length = sum(map(len, (*request.system.equations.values(), *request.system.outputs.values())))
-    return "quick" if seconds < _QUICK and length <= _LONGEST_QUICK_MODEL else "medium" if seconds < _MEDIUM else "long"
+    if seconds < _QUICK and _operations(request.system) <= _MOST_QUICK_OPERATIONS:
+        return "quick"
+    return "medium" if seconds < _MEDIUM else "long"
+
+
+def _operations(model: Model) -> int:
+    texts = (*model.equations.values(), *model.outputs.values())
+    return sum(isinstance(node, Call) for text in texts for node in walk(parse(text)))

@@ -1,12 +1,33 @@
 """Options that settle how an ambiguous file is read."""
 
-from typing import Annotated, Literal
+import math
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from tvpfit.spec.base import NUMERIC, Part, Real
 
 Line = Annotated[int, Field(ge=1, le=10**12), NUMERIC]
+
+
+def _name(value: Any) -> Any:
+    if type(value) not in (str, int):
+        raise ValueError("give its name, or its number.")
+    return value
+
+
+def _cell(value: Any) -> Any:
+    if type(value) not in (str, int, float) or value != value or value in (math.inf, -math.inf):
+        raise ValueError("give text or a number, or a list of them.")
+    return value
+
+
+def _cells(value: Any) -> Any:
+    return list(map(_cell, value)) if isinstance(value, list) else _cell(value)
+
+
+Name = Annotated[str | int, BeforeValidator(_name)]
+Cell = str | int | float
 
 
 class Reading(Part):
@@ -14,8 +35,10 @@ class Reading(Part):
 
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """The order of day, month and year: with `dmy`, 01/02/2024 is the first of February."""
-    clock: Literal["h:m", "m:s"] | None = None
-    """Whether 01:30 is hours and minutes, or minutes and seconds."""
+    clock: Literal["h:m", "m:s", "hhmm", "hhmmss"] | None = None
+    """Whether 01:30 is hours and minutes, or minutes and seconds; or that 1345, or 134500, is a quarter to two."""
+    time_numbers: Literal["plain", "serial"] | None = None
+    """That the times are plain numbers though they look like dates or clock times, or are a spreadsheet's dates."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark."""
     missing: list[str | Real] = Field(default_factory=list, max_length=100)
@@ -32,5 +55,17 @@ class Reading(Part):
     """The first line of data."""
     last_line: Line | None = None
     """The last line of data."""
+    table: Name | None = None
+    """Which of several tables in a file or sheet: its title, or its number from 1."""
+    transposed: bool | None = None
+    """Whether the table has one row for each quantity. It is recognised where its times show it."""
+    where: dict[str, Annotated[Cell | list[Cell], BeforeValidator(_cells)]] = Field(default_factory=dict, max_length=20)
+    """Heading → a value, or a list of them: only those rows are read."""
+    names: Name | None = None
+    """In a long table, the heading of the column that says which quantity each row is of."""
+    values: Name | None = None
+    """In a long table, the heading of the column of numbers."""
     runs: str | None = None
     """The heading of the column whose values name the runs."""
+    replicates: bool = False
+    """That rows with the same time are repeated readings of one run, though a column tells them apart."""

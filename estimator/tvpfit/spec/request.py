@@ -60,9 +60,9 @@ class Request(Part):
     """The `calibration` of an earlier result, or in the API that job's id. It stands in for its calibration runs."""
     time_unit: TimeUnit | None = None
     """The unit of time in the equations. Needed when `t` holds dates; time then counts from the earliest."""
-    columns: dict[str, str | int | None] = Field(default_factory=dict)
+    columns: dict[str, str | int | list[str | int] | None] = Field(default_factory=dict)
     """Our name → the heading in the file or data frame; for a file also a column's number, or `null` to leave
-    it out. Not needed where they agree."""
+    it out. Not needed where they agree. For a file, `t` may be a list of columns that together give the time."""
     reading: Reading | None = None
     """How to read an uploaded file that is ambiguous."""
     initial: dict[str, Initial] = Field(default_factory=dict)
@@ -149,6 +149,8 @@ def _with_our_names(data: Mapping[str, Any]) -> Mapping[str, Any]:
     headings = {name: str(heading) for name, heading in columns.items()}
     there = [heading for table in tables.values() for heading in table]
     for name, heading in headings.items():
+        if isinstance(columns[name], list):
+            raise refusal(("columns", name), "a list of columns needs a file; give one heading.")
         if heading not in there:
             raise refusal(("columns", name), f"no column has this heading. {suggest(heading, map(str, there))}")
     for run, table in tables.items():

@@ -1,6 +1,8 @@
 """Users' files in: CSV, TSV, space-separated text, workbooks and JSON.
 
-    bytes → grid (text, workbook, json_table) → layout → columns (sheet) → values (numbers, dates) → names (matching)
+    bytes → grid (text, workbook, json_table) → one upright table (clutter, regions, sideways) → its rows (layout)
+          → columns (sheet, long_table) → times (time_numbers, time_parts, time_axis) → names (matching)
+          → values (numbers, dates)
 
 What the file leaves open is asked, by an error that names an option of `Reading`. What is inferred is told, in notes.
 """
@@ -12,10 +14,7 @@ from typing import Any
 
 from tvpfit.spec.base import validated
 from tvpfit.spec.limits import Limits
-from tvpfit.spec.reading import Reading
-from tvpfit.tables.matching import column_called
 from tvpfit.tables.observations import File, FileOptions, with_file, with_files
-from tvpfit.tables.sheet import Sheet
 
 __all__ = ["File", "Table", "read_table", "table_of", "with_file", "with_files"]
 
@@ -29,9 +28,8 @@ class Table(dict[str, list[Any]]):
 def table_of(spec: Any, content: bytes, filename: str | None, limits: Limits | None = None) -> Table:
     """The file under the `reading` and `columns` of a request."""
     options = validated(FileOptions, spec)
-    sheet = Sheet(content, filename, options.reading or Reading(), limits)
-    if given := {name: heading for name, heading in (options.columns or {}).items() if heading is not None}:
-        columns = {name: column_called(sheet, name, heading) for name, heading in given.items()}
+    sheet = options.sheet_of(File(filename, content), limits)
+    if columns := sheet.named(options.columns or {}):
         table = Table({name: sheet.values(column) for name, column in columns.items()})
     else:
         columns = {column.heading: column for column in sheet.columns}
@@ -43,7 +41,7 @@ def table_of(spec: Any, content: bytes, filename: str | None, limits: Limits | N
 def read_table(
     source: str | PathLike[str] | bytes,
     *,
-    columns: Mapping[str, str | int] | None = None,
+    columns: Mapping[str, str | int | list[str | int]] | None = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Table:
     """Read a file, given by its path or its content, as a dict of columns with `notes` on how it was read.

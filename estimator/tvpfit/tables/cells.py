@@ -1,5 +1,6 @@
 """What one cell looks like: blank, a value or words. This finds the table; the exact reading comes later."""
 
+import math
 import re
 import unicodedata
 from enum import Enum
@@ -48,6 +49,15 @@ def split_limit(cell: str) -> tuple[str, str]:
 
 def is_number(cell: str) -> bool:
     return len(cell) <= _LONGEST and _BARE.fullmatch(cell) is not None
+
+
+def as_float(cell: str) -> float | None:
+    """A first look at a number with no thousands in it. Its exact reading comes later."""
+    try:
+        number = float(cell.replace(",", "."))
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
 
 
 def kind_of(cell: str) -> Kind:

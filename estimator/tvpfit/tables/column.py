@@ -19,6 +19,12 @@ class Column:
     kind: Literal["numbers", "dates", "clock", "text", "empty"] = "text"
     # Other headings that it answers to, such as those of the columns that it was joined from.
     aliases: tuple[str, ...] = ()
+    # The numbers of the file's other columns that it takes in.
+    other_numbers: tuple[int, ...] = ()
+    # What the file calls it: in a table on its side, it is a line.
+    across: str = "column"
+    # What has to be settled before it can be read.
+    doubt: RequestError | None = None
     # Whether the file itself marks it as the time axis.
     is_time: bool = False
     # The length of its unit, where that is a unit of time.
@@ -27,16 +33,18 @@ class Column:
     values: list[Any] | None = None
 
     def at(self, row: int) -> str:
-        position = f"column {self.number}" if self.number else "column"
+        position = f"{self.across} {self.number}" if self.number else self.across
         named = "" if self.heading == position else f" {quoted(self.heading)}"
         return f"{self.place} {self.lines[row]}, {position}{named}"
 
     def bad_cell(self, row: int, problem: str) -> RequestError:
         # That is where a stray line of the preamble or the footer shows.
         bounds = f" If the {self.place} is no part of the table, set reading.first_line or reading.last_line."
+        bounds *= self.across == "column"
         return unreadable(
             f"{self.at(row)}: {quoted(self.cells[row])} {problem}{bounds * (row == 0 or self.number == 1)}"
         )
 
     def note(self, text: str) -> None:
-        self.notes.append(f"{quoted(self.heading)}: {text}")
+        if (note := f"{quoted(self.heading)}: {text}") not in self.notes:
+            self.notes.append(note)

@@ -225,23 +225,3 @@ def _unwind(column: Column, times: dict[int, float], cycle: int) -> None:
                 passed = "midnight" if cycle == _DAY_SECONDS else "the full hour"
                 column.note(f"the clock is taken to pass {passed} at {column.place} {column.lines[row]}.")
         times[row] += turns * cycle
-
-
-def dates_from_numbers(column: Column, numbers: list[float | None], serial: bool) -> list[str | None] | None:
-    """Numbers that stand for dates: 20240131, 202401311200, or with `serial` a spreadsheet's count of days."""
-    present = [number for number in numbers if number is not None]
-    low, high = min(present, default=0), max(present, default=0)
-    layout = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(digits := len(f"{low:.0f}"))
-    if layout and 1800 <= low / 10 ** (digits - 4) <= high / 10 ** (digits - 4) < 2200:
-        try:
-            moments = {number: datetime.strptime(repr(number).removesuffix(".0"), layout) for number in present}
-        except ValueError:
-            return None
-    elif serial and 10_000 <= low <= high < 80_000:
-        start = datetime(1899, 12, 30)
-        moments = {number: start + timedelta(milliseconds=round(number * _DAY_SECONDS * 1e3)) for number in present}
-    else:
-        return None
-    texts = {number: moment.isoformat().removesuffix("T00:00:00") for number, moment in moments.items()}
-    column.note(f"numbers are read as dates, so {present[0]:.15g} is {texts[present[0]]}.")
-    return [None if number is None else texts[number] for number in numbers]

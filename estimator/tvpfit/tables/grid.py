@@ -1,7 +1,9 @@
 """A file as rows of text cells, before anything is known of what they mean."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
 
 from tvpfit.errors import RequestError, refusal, shorten
 from tvpfit.spec.limits import Limits
@@ -12,6 +14,8 @@ FILE = ("file",)
 BYTES_PER_CELL = 150
 # Room above the limit on rows for what surrounds a table.
 SPARE_LINES = 10_000
+# A table is looked for among so many of the first rows.
+LONGEST_PREAMBLE = 2_000
 
 
 class Exact(str):
@@ -31,8 +35,35 @@ class Grid:
     place: str = "line"
     # Where cells are parted by spaces, only a line's own text tells a gap from a missing cell.
     texts: list[str] | None = None
-    # JSON says outright what its headings are.
+    # JSON says outright what its headings are, and so does a table that has been turned.
     headings: Row | None = None
+    # Of a table that has been turned: what the file calls its columns, and the number of each.
+    across: str = "column"
+    numbers: list[int] | None = None
+
+    def only(self, indices: Iterable[int]) -> "Grid":
+        kept = list(indices)
+        texts = None if self.texts is None else [self.texts[index] for index in kept]
+        rows, lines = [self.rows[index] for index in kept], [self.lines[index] for index in kept]
+        return replace(self, rows=rows, lines=lines, texts=texts, notes=list(self.notes))
+
+    def without(self, parts: Mapping[str, Sequence[int]]) -> "Grid":
+        """`parts` has the rows to leave out, by the reason."""
+        if not (gone := {index for indices in parts.values() for index in indices}):
+            return self
+        rest = self.only(index for index in range(len(self.rows)) if index not in gone)
+        rest.notes += [
+            f"Left out {self.listing(own)} ({self.excerpt(own[0])}): {why}." for why, own in parts.items() if own
+        ]
+        return rest
+
+    def follows_gap(self, index: int) -> bool:
+        """Whether more lines are empty above it than are between all rows."""
+        return index > 0 and self.lines[index] - self.lines[index - 1] > self._least_step
+
+    @cached_property
+    def _least_step(self) -> int:
+        return min((after - before for before, after in pairwise(self.lines[:500])), default=1)
 
     def where(self, index: int) -> str:
         return f"{self.place} {self.lines[index]}"

@@ -94,3 +94,9 @@ def says_date(heading: str) -> bool:
 
 def speaks_of_time(heading: str) -> bool:
     return name_and_unit(heading)[0] == "t" or says_time(heading) or says_date(heading)
+
+
+def counts_time(heading: str) -> bool:
+    """Headed "Day" or "minutes", say."""
+    name = name_and_unit(heading)[0].casefold()
+    return (len(name) > 2 and seconds_in(name) is not None) or name in ("month", "months")

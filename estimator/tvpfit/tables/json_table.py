@@ -119,7 +119,9 @@ def _tables(data: Any, limits: Limits | None, depth: int = 3) -> dict[str, Grid]
 
 def json_grid(text: str, reading: Reading, limits: Limits | None) -> Grid:
     hold_size(limits, 0, sum(map(text.count, ",[{")))
-    tables = _tables(_parse(text), limits)
+    tables = _tables(data := _parse(text), limits)
+    if isinstance(data, dict) and data and all(column == [] for column in data.values()):
+        raise unreadable("the file has headings but no rows. Was it saved before the run?")
     if not tables:
         raise unreadable('the JSON holds no table. Give columns, {"t": [0, 1], "x": [2, 3]}, or a list of records.')
     key = reading.sheet if reading.sheet is not None else next(iter(tables)) if len(tables) == 1 else None

@@ -14,16 +14,17 @@ from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
 from tvpfit.tables import spaced
 from tvpfit.tables.cells import Kind, kind_of
-from tvpfit.tables.grid import FILE, Grid, Row, unreadable, unsettled
+from tvpfit.tables.grid import FILE, LONGEST_PREAMBLE, Grid, Row, unreadable, unsettled
 from tvpfit.tables.headings import folded, name_and_unit, speaks_of_time
 from tvpfit.tables.shape import Shape, is_rule
 
-_LONGEST_PREAMBLE = 2_000
 _SUMMARY = re.compile(
     r"(?i)((grand |sub)?totals?|summe?|gesamt|mean|average|avg|mittelwert|median|min(imum)?|max(imum)?|count"
     r"|s\.?d\.?|st(an)?d(ard)?\.? ?(dev\w*)?)\W*"
 )
 _SUBTOTAL = re.compile(r"(?i)((sub)?total|sum|mean|average)\W*")
+# A checksum or a signature, in hexadecimal or base 64.
+_SIGNATURE = re.compile(r"(?=.*[A-Za-z].*[A-Za-z])([0-9A-Za-z+/=]{16,}|([0-9A-Fa-f]{2,8}[ :-]){3,}[0-9A-Fa-f]{2,8})")
 _NUMERIC_START = re.compile(r"[-+.]?\d(?!\d* [^\W\d]{3})")
 
 
@@ -48,7 +49,7 @@ def _past_preamble(grid: Grid, span: range) -> range:
     The rows of a preamble would blur the look of a short table.
     """
     numeric = 0
-    for index in span[:-1][:_LONGEST_PREAMBLE]:
+    for index in span[:LONGEST_PREAMBLE]:
         row = grid.rows[index]
         kinds = [kind_of(cell) for cell in row]
         if Kind.VALUE not in kinds and kinds.count(Kind.WORDS) > 1 and any(map(speaks_of_time, row)):
@@ -57,6 +58,16 @@ def _past_preamble(grid: Grid, span: range) -> range:
         if numeric > 3:
             break
     return span
+
+
+def _refuse_headings_alone(grid: Grid, span: range) -> None:
+    """Some headings may be numbers, and there may be units under them."""
+    rows = [list(map(kind_of, grid.rows[index])) for index in span[:LONGEST_PREAMBLE]]
+    worded = len(rows) > 0 and rows[0][0] is not Kind.VALUE and Kind.WORDS in rows[0] and len(rows[0]) > 1
+    alone = len(span) < LONGEST_PREAMBLE and not any(Kind.VALUE in kinds for kinds in rows[1:])
+    if worded and alone and (Kind.VALUE not in rows[0] or any(map(speaks_of_time, grid.rows[span[0]]))):
+        place = f"{grid.where(span[0])} ({grid.excerpt(span[0])})"
+        raise unreadable(f"the file has headings, on {place}, but no rows of numbers. Was it saved before the run?")
 
 
 def _first_row(shape: Shape, span: range) -> int:
@@ -178,7 +189,9 @@ def _end(shape: Shape, first: int, stop: int) -> int:
     end = stop
     for index in range(stop - 1, first, -1):
         row = grid.rows[index]
-        if is_summary(row) and not is_summary(grid.rows[first]):
+        if (is_summary(row) and not is_summary(grid.rows[first])) or (
+            _SIGNATURE.fullmatch(" ".join(filter(None, row))) and not shape.is_typical(index)
+        ):
             end = index
         elif _NUMERIC_START.match(row[0]):
             break
@@ -222,10 +235,12 @@ def _index_of(grid: Grid, option: str, line: int) -> int:
 
 
 def find_layout(grid: Grid, reading: Reading, limits: Limits | None = None) -> Layout:
-    if not grid.rows:
+    if not grid.rows and not grid.headings:
         raise unreadable("the file is empty. Give a table with one row for each time.")
-    if limits:
+    if limits and grid.numbers is None:
         limits.hold("names", max(map(len, [*grid.rows, grid.headings or ()])), FILE, "give a table with fewer columns")
+    if grid.numbers is not None:
+        return Layout(list(range(len(grid.rows))), grid.headings or ())
     stop = bisect_right(grid.lines, reading.last_line) if reading.last_line else len(grid.rows)
     first = _index_of(grid, "first_line", reading.first_line) if reading.first_line else None
     if grid.headings is not None:
@@ -236,6 +251,7 @@ def find_layout(grid: Grid, reading: Reading, limits: Limits | None = None) -> L
     span = range(first if first is not None else 0 if heading is None else heading + 1, stop)
     if first is None and reading.header_line is None:
         span = _past_preamble(grid, span)
+        _refuse_headings_alone(grid, span)
     shape = Shape(grid, span)
     if first is None:
         first = _first_row(shape, span)

@@ -20,9 +20,12 @@ from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, place_of
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted, unreadable
-from tvpfit.tables.headings import name_and_unit
-from tvpfit.tables.matching import column_called, headings_of, match
-from tvpfit.tables.sheet import Sheet
+from tvpfit.tables.headings import folded, name_and_unit, says_time
+from tvpfit.tables.long_table import several_series
+from tvpfit.tables.lookup import column_called, headings_of
+from tvpfit.tables.matching import match
+from tvpfit.tables.sheet import Heading, Sheet
+from tvpfit.tables.time_parts import is_part_of_time
 
 Table = dict[str, list[Any]]
 
@@ -34,21 +37,22 @@ class File(NamedTuple):
     sheet: Sheet | None = None
 
 
-def _heading(value: Any) -> str | int | None:
-    if value is None or type(value) in (str, int):
-        return value  # type: ignore[no-any-return]
+def _heading(value: Any) -> Any:
+    if value is None or all(type(each) in (str, int) for each in (value if isinstance(value, list) else [value])):
+        return value
     raise ValueError("give the column's heading or number, or null for no column.")
-
-
-Heading = Annotated[str | int | None, PlainValidator(_heading)]
 
 
 class FileOptions(BaseModel):
     """The keys of a request that bear on its file."""
 
-    columns: dict[str, Heading] | None = Field(None, max_length=10_000)
+    columns: dict[str, Annotated[Heading, PlainValidator(_heading)]] | None = Field(None, max_length=10_000)
     reading: Reading | None = None
     time_unit: TimeUnit | None = None
+
+    def sheet_of(self, file: File, limits: Limits | None) -> Sheet:
+        times = (self.columns or {}).get("t")
+        return file.sheet or Sheet(file.content, file.name, self.reading or Reading(), limits, times)
 
 
 def given_model(spec: Mapping[str, Any]) -> Model:
@@ -136,8 +140,36 @@ def _require_columns(sheet: Sheet, matched: dict[str, Column], model: Model) -> 
         raise refusal(
             ("columns", name),
             f"no heading matches {what}. The file has {headings_of(sheet.columns)}; name the right one in 'columns', "
-            f'as in {{"{name}": "{shorten(example.heading)}"}}.',
+            f'as in {{"{name}": "{shorten(example.heading)}"}}.{_other_layout(sheet, name, observable)}',
         )
+
+
+def _other_layout(sheet: Sheet, lacking: str, observable: list[str]) -> str:
+    """What else the file may be, where it seems to lack a column."""
+    texts = [column for column in sheet.columns if column.kind == "text"]
+    naming = [column for column in texts if set(map(folded, observable)) & set(map(folded, column.cells[:1_000]))]
+    if lacking != "t" and naming:
+        return f" It seems to be a long table: set reading.names to {quoted(naming[0].heading)}, and reading.values."
+    if lacking == "t" and sheet.columns[0] in texts:
+        return " If it lies on its side, with a row for each quantity, set reading.transposed."
+    parts = list(filter(is_part_of_time, sheet.columns))
+    return f" For 't' you may list several, such as {headings_of(parts)}." * (lacking == "t" and len(parts) > 1)
+
+
+def _require_one_series(sheet: Sheet, times: Column, unused: list[Column], naming: Column | None, stated: bool) -> None:
+    """Times that come again are replicates only if nothing else tells the rows apart."""
+    values = sheet.values(times)
+    runs = naming.cells if naming else [""] * len(values)
+    if not stated and 4 * (distinct := len(set(zip(runs, values, strict=True)))) < 3 * len(values):
+        for part in (column for column in unused if is_part_of_time(column) or says_time(column.heading)):
+            if len(set(zip(runs, values, part.cells, strict=True))) >= 1.5 * distinct:
+                raise refusal(
+                    ("columns", "t"),
+                    f"the times in {quoted(times.heading)} come again, and {quoted(part.heading)} seems to be a "
+                    "part of them. List all columns that together give the time, or name the one that does.",
+                )
+    if refused := several_series(values, unused, naming):
+        raise refused
 
 
 def _names_in_noise(spec: Mapping[str, Any]) -> list[str]:
@@ -160,30 +192,26 @@ def _read(
         if name != "t" and name not in names and not (name in varying and spec.get("runs")):
             problem = f"'{shorten(name)}' is not t, a state, an output or an input; our name comes first."
             raise refusal(("columns", name), f"{problem} {suggest(name, ['t', *names])}")
-    sheet = file.sheet or Sheet(file.content, file.name, reading, limits)
+    sheet = options.sheet_of(file, limits)
     given = {name: heading for name, heading in (options.columns or {}).items() if name in ("t", *names)}
-    naming = None if reading.runs is None else _naming_column(sheet, reading.runs)
+    naming = None if reading.runs is None else column_called(sheet.columns, ("reading", "runs"), reading.runs)
     parameters = [name for name in (*_mapping(spec.get("constants")), *varying) if name not in recorded]
     found = match(sheet, names, given, parameters + ([naming.heading] if naming else []))
     _require_columns(sheet, found, model)
     # In the model's order, so that the order of the file's columns cannot change the result.
     matched = {name: found[name] for name in ("t", *names) if name in found}
     _require_one_clock(sheet, matched)
+    unused = [column for column in sheet.columns if column not in matched.values() and column is not naming]
+    if not reading.replicates:
+        _require_one_series(sheet, matched["t"], unused, naming, stated="t" in given)
     tables = _tables(sheet, matched, options.time_unit, naming, [*model.equations, *model.outputs])
     used = ", ".join(f"{name} from {quoted(column.heading)}" for name, column in matched.items())
     notes = [*sheet.notes, f"Using {used}.", *dict.fromkeys(n for column in matched.values() for n in column.notes)]
     if naming:
         notes.append(f"{quoted(naming.heading)} names {len(tables):,} run{'s' * (len(tables) > 1)}.")
-    if unused := [column for column in sheet.columns if column not in matched.values() and column is not naming]:
+    if unused:
         notes.append(f"Not used: {headings_of(unused)}.")
     return tables, notes
-
-
-def _naming_column(sheet: Sheet, heading: str) -> Column:
-    try:
-        return column_called(sheet, "runs", heading)
-    except RequestError as error:
-        raise refusal(("reading", "runs"), error.faults[0].message) from None
 
 
 def _mapping(value: Any) -> Mapping[str, Any]:

@@ -1,22 +1,31 @@
 """A file as named columns. Each is read only when asked for, so that a fault in an unused one does no harm."""
 
+import re
 from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+from tvpfit.errors import refusal
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
-from tvpfit.tables import dates, workbook
+from tvpfit.tables import clutter, dates, long_table, spaced, time_numbers, time_parts, workbook
 from tvpfit.tables.cells import MISSING, Kind, kind_of, plain
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import FILE, Grid, cell_at, hold_size, unreadable
-from tvpfit.tables.headings import name_and_unit, says_date, seconds_in, speaks_of_time
+from tvpfit.tables.headings import name_and_unit, says_date, seconds_in
 from tvpfit.tables.json_table import is_json, json_grid
 from tvpfit.tables.layout import Layout, find_layout
+from tvpfit.tables.lookup import column_called
 from tvpfit.tables.numbers import marks_shown, read_numbers
+from tvpfit.tables.regions import one_table
 from tvpfit.tables.text import decode, text_grid
-from tvpfit.tables.time_axis import joined_dates, joined_milliseconds, with_stated_times
+from tvpfit.tables.time_axis import with_stated_times
 
+# How a request names a column. The times may take several.
+Heading = str | int | list[str | int] | None
+# Such as "2,5,8", which no number looks like.
+_LIST_OF_CODES = re.compile(r"\d\d?(,\d\d?){2,}")
 _SAMPLE = 200
 
 
@@ -30,41 +39,96 @@ def _grid(content: bytes, filename: str | None, reading: Reading, limits: Limits
     return grid
 
 
+def _columns(grid: Grid, layout: Layout, limits: Limits | None) -> list[Column]:
+    rows, lines = [grid.rows[index] for index in layout.data], [grid.lines[index] for index in layout.data]
+    width = max(len(layout.headings), max(map(len, rows)))
+    hold_size(limits, 0, width * len(rows))
+    columns, number = [], 1
+    for index in range(width):
+        heading = " ".join(cell_at(layout.headings, index).split()).encode(errors="replace").decode()
+        cells = [row[index] if index < len(row) else "" for row in rows]
+        number = grid.numbers[index] if grid.numbers else number
+        taken = 1 if grid.texts is None else spaced.columns_taken(cells, heading, grid.texts[layout.data[0]])
+        if heading or any(cells):
+            unit = cell_at(layout.units, index).strip("()[] ") or name_and_unit(heading)[1]
+            column = Column(heading or f"{grid.across} {number}", unit, number, cells, lines, grid.place)
+            column.seconds, column.across = seconds_in(unit), grid.across
+            if taken > 1:
+                column.other_numbers, column.aliases = tuple(range(number + 1, number + taken)), tuple(heading.split())
+            columns.append(column)
+        number += taken
+    return columns
+
+
 class Sheet:
-    def __init__(self, content: bytes, filename: str | None, reading: Reading, limits: Limits | None = None) -> None:
+    """`times` is what the request's `columns` says of `t`."""
+
+    def __init__(
+        self,
+        content: bytes,
+        filename: str | None,
+        reading: Reading,
+        limits: Limits | None = None,
+        times: Heading = None,
+    ) -> None:
+        self._reading = reading
+        self._missing = MISSING | {code.strip().casefold() for code in reading.missing if isinstance(code, str)}
         grid = _grid(content, filename, reading, limits)
+        grid = one_table(clutter.without_formats(clutter.without_settings_beside(grid)), reading)
         layout = find_layout(grid, reading, limits)
         if not layout.data:
-            raise unreadable("the table has no rows. Give one row for each time.")
+            raise unreadable("the table has headings but no rows. Give one row for each time.")
         if limits:
             limits.hold("rows", len(layout.data), FILE, "thin or split the record")
-        self._reading = reading
-        self._delimiter = grid.delimiter
-        self._missing = MISSING | {code.strip().casefold() for code in reading.missing if isinstance(code, str)}
-        self.rows = len(layout.data)
-        self.has_headings = bool(layout.headings)
-        self.columns = with_stated_times(
-            joined_milliseconds(joined_dates(self._columns(grid, layout, limits))), grid, layout
-        )
+        ends, count = f"{grid.where(layout.data[0])} to {grid.lines[layout.data[-1]]}", len(layout.data)
+        self.notes = [f"Read {count:,} row{'s' * (count > 1)}, from {ends}.", *grid.notes, *layout.notes]
+        self._delimiter, self.has_headings = grid.delimiter, bool(layout.headings)
+        listed = times if isinstance(times, list) else [] if times is None else [times]
+        columns = self._reshaped(_columns(grid, layout, limits), listed, limits)
+        for column in columns:
+            self._classify(column)
+        self.columns = with_stated_times(self._with_times(columns, listed), grid, layout)
         _tell_apart(self.columns)
-        ends = f"{grid.where(layout.data[0])} to {grid.lines[layout.data[-1]]}"
-        self.notes = [f"Read {self.rows:,} row{'s' * (self.rows > 1)}, from {ends}.", *grid.notes, *layout.notes]
+        self.rows = len(self.columns[0].cells)
 
-    def _columns(self, grid: Grid, layout: Layout, limits: Limits | None) -> list[Column]:
-        rows, lines = [grid.rows[index] for index in layout.data], [grid.lines[index] for index in layout.data]
-        width = max(len(layout.headings), max(map(len, rows)))
-        hold_size(limits, 0, width * len(rows))
-        columns = []
-        for index in range(width):
-            heading = " ".join(cell_at(layout.headings, index).split()).encode(errors="replace").decode()
-            cells = [row[index] if index < len(row) else "" for row in rows]
-            if heading or any(cells):
-                unit = cell_at(layout.units, index).strip("()[] ") or name_and_unit(heading)[1]
-                column = Column(heading or f"column {index + 1}", unit, index + 1, cells, lines, grid.place)
-                column.seconds = seconds_in(unit)
+    def _reshaped(self, columns: list[Column], times: list[str | int], limits: Limits | None) -> list[Column]:
+        reading = self._reading
+        if reading.where:
+            columns = long_table.rows_where(columns, reading)
+            self.notes.append(f"reading.where keeps {len(columns[0].cells):,} of them.")
+        if reading.names is not None or reading.values is not None:
+            for column in columns:
                 self._classify(column)
-                columns.append(column)
+            timed = [column_called(columns, ("columns", "t"), heading) for heading in times]
+            columns = long_table.widened(columns, reading, timed, limits)
+            self.notes.append(f"As a long table, it gives {len(columns[0].cells):,} rows with a column for each name.")
         return columns
+
+    def _with_times(self, columns: list[Column], listed: list[str | int]) -> list[Column]:
+        for column in filter(time_numbers.may_be_times, columns):
+            time_numbers.recognise(column, self._reading, is_axis=False)
+        parts = [column_called(columns, ("columns", "t"), heading) for heading in listed] if listed[1:] else []
+        if len(parts := list(dict.fromkeys(parts))) > 1:
+            return time_parts.with_parts_joined(parts, columns, self._reading)
+        return time_parts.with_plain_parts_joined(columns)
+
+    def named(self, given: Mapping[str, Heading]) -> dict[str, Column]:
+        """The columns that a request's `columns` names."""
+        found = {}
+        for name, heading in given.items():
+            if isinstance(heading, list) and (name != "t" or not heading):
+                problem = "give one heading. A list is for the parts of 't', or for a batch with a job for each column."
+                raise refusal(("columns", name), problem)
+            if heading is not None:
+                first = heading[0] if isinstance(heading, list) else heading
+                column = column_called(self.columns, ("columns", name), first)
+                found[name] = self.as_times(column) if name == "t" else column
+        return found
+
+    def as_times(self, column: Column) -> Column:
+        """Its numbers may stand for dates or clock times, though its heading gave no sign of that."""
+        time_numbers.recognise(column, self._reading, is_axis=True)
+        return column
 
     def _present(self, cells: list[str]) -> list[str]:
         """The cells in plain characters, with every missing one empty."""
@@ -80,7 +144,7 @@ class Sheet:
         values = [cell for cell in sample if kind_of(cell) is Kind.VALUE]
         if not sample:
             column.kind = "empty"
-        elif 2 * len(values) <= len(sample):
+        elif 2 * len(values) <= len(sample) or any(map(_LIST_OF_CODES.fullmatch, sample)):
             column.kind = "text"
         elif 2 * sum(map(dates.is_date, values)) > len(values):
             column.kind = "dates"
@@ -95,6 +159,8 @@ class Sheet:
 
     def values(self, column: Column) -> list[Any]:
         """Numbers, or dates as ISO text, with None for a missing cell. Any other cell is refused."""
+        if column.doubt:
+            raise column.doubt
         if column.values is None:
             cells = self._present(column.cells)
             if column.kind == "dates":
@@ -115,14 +181,9 @@ class Sheet:
     def _numbers(self, column: Column, cells: list[str]) -> list[Any]:
         numbers = read_numbers(column, cells, self._reading, self._marks, self._delimiter)
         column.seconds = seconds_in(column.unit)
-        if speaks_of_time(column.heading) and not column.seconds:
-            serial = says_date(column.heading) and "stamp" not in column.heading.casefold()
-            if moments := dates.dates_from_numbers(column, numbers, serial):
-                column.kind = "dates"
-                return moments
-            # Unix time, in seconds or milliseconds, between 2001 and 2096.
-            if says_date(column.heading) and (first := next(filter(None, numbers), 0)):
-                column.seconds = next((unit for unit in (1.0, 1e-3) if 1e9 < first * unit < 4e9), None)
+        # Unix time, in seconds or milliseconds, between 2001 and 2096.
+        if says_date(column.heading) and not column.seconds and (first := next(filter(None, numbers), 0)):
+            column.seconds = next((unit for unit in (1.0, 1e-3) if 1e9 < first * unit < 4e9), None)
         return numbers
 
     def shown(self, column: Column) -> list[Any]:
@@ -134,6 +195,6 @@ def _tell_apart(columns: list[Column]) -> None:
     counts = Counter(column.heading for column in columns)
     for column in columns:
         if counts[column.heading] > 1:
-            column.heading = f"{column.heading} (column {column.number})"
+            column.heading = f"{column.heading} ({column.across} {column.number})"
             while counts[column.heading]:
                 column.heading += "'"

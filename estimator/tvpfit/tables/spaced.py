@@ -20,6 +20,14 @@ def split_spaced(line: str) -> Row:
     return tuple(cell.strip('"') for cell in _CELL.findall(line))
 
 
+def columns_taken(cells: Sequence[str], heading: str, line: str) -> int:
+    """How many of the file's columns a cell spans. A date and its time are two, unless they have one heading."""
+    first = cells[0]
+    if not (":" in first and is_date(first)) or f'"{first}"' in line:
+        return 1
+    return min(len(first.split()), len(heading.split())) if heading else len(first.split())
+
+
 def headings_for(line: str, model: Row) -> Row | None:
     """The line split into as many headings as the row `model` has cells, if there is a way."""
     line = line[:100_000].lstrip("#%/! \t").rstrip()

@@ -9,10 +9,10 @@ from tvpfit.errors import RequestError, refusal
 from tvpfit.spec.base import validated
 from tvpfit.spec.expansion import expanded
 from tvpfit.spec.limits import Limits
-from tvpfit.spec.reading import Reading
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted
-from tvpfit.tables.matching import column_called, headings_of, match
+from tvpfit.tables.lookup import column_called, headings_of
+from tvpfit.tables.matching import match
 from tvpfit.tables.observations import File, FileOptions, given_model
 from tvpfit.tables.sheet import Sheet
 
@@ -37,7 +37,7 @@ def members_of(spec: Mapping[str, Any], files: Sequence[File], limits: Limits | 
             continue
         try:
             options = validated(FileOptions, single)
-            sheet = Sheet(file.content, file.name, options.reading or Reading(), limits)
+            sheet = options.sheet_of(file, limits)
             chosen = _chosen(sheet, single, options, lists)
         except RequestError as error:
             raise error.within(place=f"in {quoted(file.name or '')}, " * (len(files) > 1)) from None
@@ -70,7 +70,7 @@ def _called(sheet: Sheet, free: list[Column], name: str, item: Any) -> list[Colu
     if type(item) not in (str, int):
         raise refusal(("columns", name), 'list headings, column numbers, or patterns such as "A*".')
     if isinstance(item, int) or _WILDCARDS.isdisjoint(item) or any(item == each.heading for each in sheet.columns):
-        return [column_called(sheet, name, item)]
+        return [column_called(sheet.columns, ("columns", name), item)]
     if found := [column for column in free if fnmatchcase(column.heading, item)]:
         return found
     raise refusal(("columns", name), f"no column of numbers fits {quoted(item)}. The file has {headings_of(free)}.")

@@ -89,6 +89,8 @@ def _delimiter(lines: list[str]) -> str:
     scores = {delimiter: _score(sample, delimiter) for delimiter in _DELIMITERS}
     if not any(alone for _, alone in scores.values()):
         scores = {delimiter: _score(spread, delimiter) for delimiter in _DELIMITERS}
+    if not any(alone for _, alone in scores.values()):
+        return max("\t;,|", key="".join(spread).count)
     # Spaces also part the words of a date or a label, which tabs rightly keep together.
     glued = any(re.search(r"(^|\t) *[-+.,\deE]*\d ++[-+.,\deE ]*\d *+(\t|$)", line) for line in sample)
     if not scores[" "][0] or 2 * scores["\t"][0] > scores[" "][0] or (scores["\t"][0] and not glued):

@@ -1,12 +1,11 @@
-"""Times that no single column holds: a date beside a clock time, or a step that is stated above the table."""
+"""Times that no column holds, from a step that is stated above the table."""
 
 import re
 from dataclasses import replace
-from itertools import pairwise
 
 from tvpfit.tables.cells import is_number, plain
 from tvpfit.tables.column import Column
-from tvpfit.tables.grid import Grid, cell_at, quoted
+from tvpfit.tables.grid import Grid, cell_at
 from tvpfit.tables.headings import folded, name_and_unit, seconds_in, speaks_of_time
 from tvpfit.tables.layout import Layout
 
@@ -15,51 +14,6 @@ _RATE = re.compile(r"(sampl(e|ing)|scan|acquisition)(rate|frequency)|samplespers
 _START = re.compile(r"[xt]0|[xt]?start|hoffset|xzero|xorigin")
 _SETTING = re.compile(r"\W*([^\W\d][^:=\t]*?)\s*[:=\t][\s:=]*([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?) *([^\t]*)(.*)")
 _PER_SECOND = re.compile(r"([kMG]?)(?:Hz|hz|Sa?/s|sps)|()")
-_CALENDAR = ("year|yr|yyyy|yy", "month|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min|mn|mm", "second|sec|ss")
-
-
-def joined_dates(columns: list[Column]) -> list[Column]:
-    """A date and a clock time side by side become one column, and so do a year, a month and a day."""
-    for index in range(len(columns) - 1):
-        pair = {column.kind: column for column in columns[index : index + 2]}
-        if pair.keys() != {"dates", "clock"} or re.search(r"(?i)elapsed|duration", pair["clock"].heading):
-            continue
-        day, clock = pair["dates"], pair["clock"]
-        if not any(":" in cell for cell in day.cells[:50]):
-            # A cell with only one of the two is reported, not taken for midnight.
-            cells = [f"{a or '?'} {b or '?'}" if a or b else "" for a, b in zip(day.cells, clock.cells, strict=True)]
-            return [*columns[:index], _joined([day, clock], cells), *columns[index + 2 :]]
-    parts: list[Column] = []
-    for spellings in _CALENDAR:
-        fitting = (
-            c for c in columns if c.kind == "numbers" and c not in parts and folded(c.heading) in spellings.split("|")
-        )
-        if (part := next(fitting, None)) is None:
-            break
-        parts.append(part)
-    if (count := len(parts)) < 3 or len(parts[0].cells[0]) != 4:
-        return columns
-    layout = "{}-{}-{}" + ("", " {}:00", " {}:{:0>2}", " {}:{:0>2}:{:0>2}")[count - 3]
-    cells = [layout.format(*row) for row in zip(*(part.cells for part in parts), strict=True)]
-    return [_joined(parts, cells), *(column for column in columns if column not in parts)]
-
-
-def joined_milliseconds(columns: list[Column]) -> list[Column]:
-    """Fast loggers write whole seconds, and the milliseconds in the next column."""
-    for index, (times, rest) in enumerate(pairwise(columns)):
-        if times.kind in ("dates", "clock") and seconds_in(rest.heading.casefold()) == 1e-3:
-            cells = [f"{time}.{extra:0>3}" for time, extra in zip(times.cells, rest.cells, strict=True)]
-            if all(re.search(r":\d\d:\d\d\.\d{3}$", cell) for cell in cells):
-                return [*columns[:index], _joined([times, rest], cells), *columns[index + 2 :]]
-    return columns
-
-
-def _joined(parts: list[Column], cells: list[str]) -> Column:
-    headings = tuple(part.heading for part in parts)
-    column = replace(parts[0], heading=" ".join(headings), cells=cells, is_time=True, notes=[])
-    column.kind, column.aliases = "clock" if column.kind == "clock" else "dates", (*column.aliases, *headings)
-    column.note(f"joined from the columns {' and '.join(map(quoted, headings))}.")
-    return column
 
 
 def _settings(grid: Grid, layout: Layout) -> list[tuple[str, float, str]]:

@@ -14,6 +14,7 @@ from tvpfit.spec.reading import Reading
 from tvpfit.tables import unpack
 from tvpfit.tables.grid import FILE, SPARE_LINES, Grid, as_cell, hold_size, quoted, unreadable, unsettled
 from tvpfit.tables.layout import find_layout
+from tvpfit.tables.regions import one_table
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DAMAGED = "this is not a workbook that can be read: it is damaged, has a password, or is another kind of archive. "
@@ -22,13 +23,14 @@ _COPIES = 4
 _INTERPRETER_MB = 200
 
 
-def _hold_unpacked_size(content: bytes, limits: Limits) -> None:
+def _hold_unpacked_size(content: bytes, reading: Reading, limits: Limits) -> None:
     try:
         with ZipFile(BytesIO(content)) as archive:
-            unpacked = sum(part.file_size for part in archive.infolist())
+            skipped = unpack.other_sheets(archive, reading.sheet)
+            unpacked = sum(part.file_size for part in archive.infolist() if part.filename not in skipped)
     except (BadZipFile, ValueError, NotImplementedError):
         return
-    remedy = "the workbook unpacks to need that many MB, so save the one sheet as CSV"
+    remedy = "the workbook unpacks to need that many MB, so name one sheet in reading.sheet, or save it as CSV"
     limits.hold("memory_mb", _COPIES * unpacked / 2**20, FILE, remedy)
 
 
@@ -55,7 +57,13 @@ def _grids(lines: Iterable[bytes], reading: Reading, limits: Limits | None) -> d
 
 def _sheets(content: bytes, reading: Reading, limits: Limits | None) -> dict[str, Grid]:
     bounds = (limits.memory_mb + _INTERPRETER_MB, limits.rows + SPARE_LINES) if limits else (0, 0)
-    command = [sys.executable, "-P", unpack.__file__, *map(str, bounds)]
+    command = [
+        sys.executable,
+        "-P",
+        unpack.__file__,
+        *map(str, bounds),
+        json.dumps(reading.sheet and reading.sheet[:200]),
+    ]
     with TemporaryFile() as source:
         source.write(content)
         source.seek(0)
@@ -76,7 +84,7 @@ def _sheets(content: bytes, reading: Reading, limits: Limits | None) -> dict[str
 
 def _holds_table(grid: Grid) -> bool:
     try:
-        layout = find_layout(grid, Reading())
+        layout = find_layout(one_table(grid, Reading()), Reading())
     except RequestError as error:
         return error.faults[0].path != FILE
     return len(layout.data) > 1 and (bool(layout.headings) or layout.value_columns > 1)
@@ -84,7 +92,7 @@ def _holds_table(grid: Grid) -> bool:
 
 def workbook_grid(content: bytes, reading: Reading, limits: Limits | None) -> Grid:
     if limits:
-        _hold_unpacked_size(content, limits)
+        _hold_unpacked_size(content, reading, limits)
     sheets = _sheets(content, reading, limits)
     if reading.sheet is not None:
         if reading.sheet not in sheets:
