@@ -27,6 +27,8 @@ with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as serve:
                 "/",
                 "/new",
                 "/static/form.js",
+                "/static/report.css",
+                f"{job['links']['self']}/report.html",
                 "/docs",
                 f"{job['links']['result']}.csv",
                 f"{job['links']['self']}/plots/curves.png",

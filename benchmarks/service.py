@@ -1,17 +1,19 @@
 """The service's speed, measured from outside. The load comes from this process, on the same cores.
 
-python -m benchmarks.service [load] [workers] [cold] [response] [large] [turns]
+python -m benchmarks.service [load] [workers] [cold] [response] [large] [turns] [report]
 """
 
 import http.client
 import json
 import os
 import random
+import re
 import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -23,6 +25,7 @@ from tests.support.jobs import ended, endless_request, long_request, paper_reque
 from tests.support.processes import eventually
 from tests.support.servers import Postgres, postgres_folder
 from tests.support.stacks import Distributed, Embedded
+from tvpfit.model.catalogue import catalogue
 from tvpfit_store.records import new_id
 from tvpfit_store.schema import documents, jobs
 
@@ -263,7 +266,30 @@ def turns(folder, _):
             print(f"its table in {timed(plate.get, batch['links']['results']):.1f} s")
 
 
-PARTS = {part.__name__: part for part in (load, workers, cold, response, large, turns)}
+def report(folder, _):
+    print("From asking for a report to the last of its figures")
+    spring = catalogue()["mass_spring"].request
+    unsure = {"m": 10, "k": {"mean": 5, "sd": 0.5}, "b": {"mean": 3, "sd": 0.3}}
+    requests = {
+        "a spline, with no helper started": spring | {"varying": {"force": {"basis": "spline"}}},
+        "nothing told of the curve": spring | {"varying": {"force": {}}},
+        "two constants beside it": spring | {"varying": {"force": {}}, "constants": unsure},
+        "the single pass": paper_request(grid=None),
+        "100,000 rows": long_request(100_000, members=100, grid=None),
+    }
+    with Embedded(folder) as stack, ThreadPoolExecutor(6) as browser:
+        client = Client(stack)
+
+        def show(job):
+            page = client.call("GET", f"/jobs/{job['id']}").decode()
+            return len(list(browser.map(partial(client.call, "GET"), re.findall(r'<img src="(/v1/[^"]+)', page))))
+
+        for name, request in requests.items():
+            job = client.run(json.dumps(request).encode())
+            print(f"  {name}: {timed(show, job):.2f} s, and again {timed(show, job):.2f} s; {show(job)} figures")
+
+
+PARTS = {part.__name__: part for part in (load, workers, cold, response, large, turns, report)}
 
 
 @click.command(help=__doc__)

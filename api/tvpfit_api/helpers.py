@@ -1,17 +1,22 @@
 """Work that would hold up other requests: done in helper processes, against a deadline."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from tempfile import NamedTemporaryFile
 from typing import IO, BinaryIO, TypeVar, TypeVarTuple
 
-from anyio import BrokenWorkerProcess, CapacityLimiter, fail_after, to_process, to_thread
+from anyio import BrokenWorkerProcess, CapacityLimiter, create_task_group, fail_after, to_process, to_thread
 from fastapi.responses import StreamingResponse
 
 from tvpfit.errors import Fault
+from tvpfit_api import drawing
 from tvpfit_api.problems import Problem
 from tvpfit_api.service import Service
 from tvpfit_store.packing import PIECE_BYTES
+
+_WARM_SECONDS = 120
+_LARGE_JOB_BYTES = 2**20
 
 Arguments = TypeVarTuple("Arguments")
 Answer = TypeVar("Answer")
@@ -35,6 +40,21 @@ async def compute(
     except (BrokenWorkerProcess, MemoryError):
         detail = "The service ran out of memory on these data; thin or split the record, or send it as CSV."
         raise Problem(413, "body_too_large", detail) from None
+
+
+def is_large(service: Service, job_id: str) -> bool:
+    """Whether reading a job's request and result is work for a helper."""
+    found = (service.documents.find(job_id, name) for name in ("request", "result"))
+    return sum(document.size for document in found if document) > _LARGE_JOB_BYTES
+
+
+async def warm_helpers(service: Service) -> None:
+    """Someone is at the pages, so figures will be asked for. Helpers that have been idle for five minutes end."""
+    if time.monotonic() - service.helpers_warmed > _WARM_SECONDS:
+        service.helpers_warmed = time.monotonic()
+        async with create_task_group() as tasks:
+            for _ in range(int(service.helpers.available_tokens)):
+                tasks.start_soon(compute, service, True, drawing.warm_up)
 
 
 def _write_to(path: str, write: Callable[[BinaryIO], None]) -> None:

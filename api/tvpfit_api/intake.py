@@ -4,6 +4,7 @@ import codecs
 import re
 import secrets
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pydantic_core import from_json
@@ -18,6 +19,7 @@ from tvpfit.spec.result import Result
 from tvpfit.spec.sizes import check_raw
 from tvpfit.tables import File, with_files
 from tvpfit_api.bodies import Body
+from tvpfit_api.sources import attachments
 from tvpfit_store.documents import Documents
 from tvpfit_store.lanes import lane_for
 from tvpfit_store.reading import JobReader
@@ -55,7 +57,8 @@ def spec_of(body: Body, limits: Limits) -> dict[str, Any]:
 
 def new_fit(body: Body, caller: Caller) -> NewJob:
     files = [File(*each) for each in body.files]
-    return fit_of(spec_of(body, caller.limits), files, caller.calibration_of, caller.limits)
+    spec = spec_of(body, caller.limits)
+    return replace(fit_of(spec, files, caller.calibration_of, caller.limits), attached=attachments(spec, files))
 
 
 def fit_of(

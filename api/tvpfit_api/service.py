@@ -1,6 +1,7 @@
 """What one API process holds while it runs."""
 
 import asyncio
+import math
 import queue
 import threading
 import time
@@ -113,3 +114,4 @@ class Service:
         # How many large bodies are in memory, and how many helper processes work on large data.
         self.large_bodies = Semaphore(_LARGE_AT_ONCE)
         self.helpers = CapacityLimiter(_LARGE_AT_ONCE)
+        self.helpers_warmed = -math.inf

@@ -7,9 +7,9 @@ from typing import Annotated, Any, TypeVar
 from anyio import to_thread
 from fastapi import Depends, Header, Request, Response
 
-from tvpfit_api.bodies import JSON, LARGE_BYTES, MULTIPART, Body, received
+from tvpfit_api.bodies import JSON, MULTIPART, Body, received
 from tvpfit_api.dependencies import Owner, TheService, find_job, require_result
-from tvpfit_api.helpers import compute
+from tvpfit_api.helpers import compute, is_large
 from tvpfit_api.intake import Caller
 from tvpfit_api.problems import problems
 from tvpfit_api.service import Service
@@ -92,8 +92,7 @@ class _Submission:
 
     async def _is_large_parent(self, parent: str) -> bool:
         await require_result(await to_thread.run_sync(find_job, self.service.store, self.sender.owner, parent))
-        needed = [await to_thread.run_sync(self.service.documents.get, parent, name) for name in ("request", "result")]
-        return sum(document.size for document in needed) > 4 * LARGE_BYTES
+        return await to_thread.run_sync(is_large, self.service, parent)
 
     async def _built(self, build: Callable[[Body, Caller], Any], body: Body, heavy: bool) -> Any:
         service = self.service

@@ -26,7 +26,7 @@ def fit(spec: Path, data: tuple[Path, ...], out: Path | None, calibration: Path 
         from tvpfit_cli import report
         from tvpfit_cli.spec_file import read_spec, with_calibration
 
-        document = with_calibration(read_spec(spec), calibration)
+        document, notes = with_calibration(read_spec(spec), calibration), list[str]()
         if data:
             document, notes = with_files(document, [File(path.name, path.read_bytes()) for path in data])
             report.tell_notes(notes)
@@ -35,5 +35,5 @@ def fit(spec: Path, data: tuple[Path, ...], out: Path | None, calibration: Path 
         with report.progress_bar("Fitting") as progress:
             fitted = tvpfit.fit(request, progress=progress)
         if out:
-            report.write_folder(out, fitted.result, fitted.history, fitted.ensemble)
+            report.write_folder(out, request.document(), notes, fitted.result, fitted.history, fitted.ensemble)
         report.print_result(fitted.result, out, as_json)

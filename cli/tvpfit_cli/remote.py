@@ -57,7 +57,7 @@ def _fetch_job(client: Client, job: Job, out: Path | None, as_json: bool) -> Non
         job = client.wait(job, progress=progress)
     result = client.result(job)
     if out:
-        report.write_folder(out, result, client.history(job), client.ensemble(job))
+        report.write_folder(out, client.request(job), job.notes, result, client.history(job), client.ensemble(job))
     report.print_result(result, out, as_json)
 
 

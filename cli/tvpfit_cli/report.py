@@ -2,7 +2,7 @@
 
 import json
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -21,13 +21,15 @@ from tvpfit.export.estimates import (
     run_lines,
     solution_table,
 )
+from tvpfit.export.report import html_report
 from tvpfit.export.spreadsheets import as_csv, curve_parts, prediction_parts
+from tvpfit.export.summary import main_headings
 from tvpfit.spec.result import Ensemble, History, Result
 from tvpfit_cli.job_command import REFUSED, Stop, say
 
 _FILES = [
     *("result.json", "result.csv", "predictions.csv", "history.json", "ensemble.json", "calibration.json"),
-    *("results.csv", "curves.csv"),
+    *("report.html", "results.csv", "curves.csv"),
     *(f"{name}.{kind}" for name in plots.FIGURES for kind in get_args(plots.Format)),
 ]
 
@@ -57,7 +59,9 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
         yield lambda done: bar.update(task, completed=done)
 
 
-def write_folder(out: Path, result: Result, history: History, ensemble: Ensemble) -> None:
+def write_folder(
+    out: Path, request: Mapping[str, Any], notes: list[str], result: Result, history: History, ensemble: Ensemble
+) -> None:
     # What an earlier fit left, and this one does not write, would pass for its own.
     for file in _FILES:
         (out / file).unlink(missing_ok=True)
@@ -75,6 +79,10 @@ def write_folder(out: Path, result: Result, history: History, ensemble: Ensemble
             for kind in get_args(plots.Format):
                 (out / f"{name}.{kind}").write_bytes(plots.image(figure, kind))
             progress(done / len(names))
+    seeded = {**request, "seed": result.provenance.seed}
+    (out / "report.html").write_bytes(
+        html_report(result, seeded, lambda name: (out / f"{name}.svg").read_bytes(), notes)
+    )
 
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -97,16 +105,20 @@ def print_result(result: Result, out: Path | None, as_json: bool) -> None:
     _table(*solution_table(result))
     _table(("Column", "cells", "noise", "misfit", "autocorrelation"), column_lines(result))
     for name, parts in run_lines(result).items():
-        say(" · ".join([f"Run {name}", *parts]))
+        if parts:
+            say(" · ".join([f"Run {name}", *parts]))
     if lines := assumption_lines(result):
         say("\n" + textwrap.fill(" ".join(lines), 100))
-    say(f"\nThe curves and figures are in {out}." if out else "\nAdd --out DIR to keep the curves and figures.")
+    say(
+        f"\nThe curves and figures are in {out}; open report.html there."
+        if out
+        else "\nAdd --out DIR to keep the curves and figures."
+    )
 
 
 def print_summary(table: dict[str, list[Any]]) -> None:
     """Of a batch's table, the columns that a terminal has room for."""
-    estimates = [name for name in table if name.endswith(("_mean", ".max", ".time_of_max")) and ".initial" not in name]
-    headings = [name for name in ("label", "run", "status") if name in table] + estimates[:5] + ["warnings"]
+    headings = [name for name in ("label", "run", "status") if name in table] + main_headings(table) + ["warnings"]
     table = table | {
         "label": [label or job for label, job in zip(table["label"], table["job"], strict=True)],
         "status": [error or status for error, status in zip(table["error"], table["status"], strict=True)],

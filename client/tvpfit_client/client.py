@@ -13,7 +13,7 @@ from urllib.parse import quote
 from uuid import uuid4
 
 import httpx
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, RootModel, ValidationError
 
 from tvpfit.errors import EstimationError
 from tvpfit.folders import files_in
@@ -229,6 +229,10 @@ class Client:
     def result(self, job: Job | str) -> Result:
         """The result, waiting for it if need be."""
         return self._fetch(Result, "GET", _path(self._succeeded(job), "/result"))
+
+    def request(self, job: Job | str) -> dict[str, Any]:
+        """The request as the service understood it, with its data and its seed, fit to be submitted again."""
+        return self._fetch(RootModel[dict[str, Any]], "GET", _path(job, "/request")).root
 
     def history(self, job: Job | str) -> History:
         """The filter's history and the residuals, waiting if need be."""

@@ -46,13 +46,14 @@ class Admission(JobReader):
 
     def submit(self, sender: Sender, new: NewJob, parent: str | None = None) -> tuple[JobRecord, bool]:
         """The job, and whether it is new: under an idempotency key it may be the one made before."""
-        with staged(self.database, [new.request]) as request:
+        contents = {"request": new.request} | new.attached
+        with staged(self.database, contents.values()) as staging:
             while True:
                 with self.database.transaction(grows=True) as connection:
                     turn = next_turn(connection, sender.owner, new.lane, in_batch=False)
                     values = _columns(sender, new, new_id(), turn) | _key_of(sender) | {"parent": parent}
                     if row := connection.execute(self._queue_once, values).first():
-                        request.add_documents(connection, [(row.id, "request")])
+                        staging.add_documents(connection, [(row.id, name) for name in contents])
                         _inherit(connection, row.id, parent, new.kind)
                         self._admit(connection, sender, job_id=row.id)
                         return record(row), True

@@ -69,16 +69,19 @@ class JobReader:
         label: str | None = None,
         batch: str | None = None,
         parent: str | None = None,
+        singles: bool = False,
         created_after: datetime | None = None,
         created_before: datetime | None = None,
     ) -> tuple[list[JobRecord], str | None]:
-        """Jobs, newest first, and the cursor of the next page if there is one."""
+        """Jobs, newest first, and the cursor of the next page if there is one. `singles` leaves out batches."""
         query = select(jobs).where(jobs.c.owner == owner).order_by(jobs.c.id.desc()).limit(limit + 1)
         if cursor is not None:
             query = query.where(jobs.c.id < cursor)
         for column, wanted in (("status", status), ("label", label), ("batch", batch), ("parent", parent)):
             if wanted is not None:
                 query = query.where(jobs.c[column] == wanted)
+        if singles:
+            query = query.where(jobs.c.batch.is_(None))
         if created_after is not None:
             query = query.where(jobs.c.created_at > (created_after - EPOCH) // MILLISECOND)
         if created_before is not None:

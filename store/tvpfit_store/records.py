@@ -85,6 +85,8 @@ class NewJob:
     kind: Kind = "fit"
     label: str | None = None
     notes: list[str] = field(default_factory=list)
+    # Further documents by name, such as the files that the request was made from.
+    attached: dict[str, bytes] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

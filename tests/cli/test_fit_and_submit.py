@@ -46,6 +46,7 @@ def test_a_summary_and_a_folder_of_results(run, tmp_path):
     assert r"Run \x1b[2J[bold]7" in done.stdout
     figures = {f"{name}.{kind}" for name in ("curves", "states", "residuals", "history") for kind in ("png", "svg")}
     assert {file.name for file in out.iterdir()} == {
+        "report.html",
         "result.json",
         "result.csv",
         "history.json",

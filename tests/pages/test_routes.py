@@ -5,9 +5,11 @@ import re
 
 import pytest
 
-from tests.support.jobs import ended, paper_request, result, submit
+from tests.support.jobs import ended, long_request, paper_request, result, submit
 from tvpfit import RequestError, read_table
+from tvpfit_api.drawing import Wanted
 from tvpfit_api.pages.typed_model import model_from_text
+from tvpfit_store.documents import Documents
 
 AMBIGUOUS = b"Date;x;note\n01/02/2024;1,5;a\n01/03/2024;;b\n"
 
@@ -65,7 +67,9 @@ def test_the_list_goes_on_to_older_jobs(service, job):
     assert job["id"] in service.http.get(older).text
 
 
-@pytest.mark.parametrize(("path", "status"), [("/jobs/none", 404), ("/?status=odd", 422)])
+@pytest.mark.parametrize(
+    ("path", "status"), [("/jobs/none", 404), ("/?status=odd", 422), ("/compare", 422), ("/new?from=none", 404)]
+)
 def test_an_error_on_a_page_is_a_page(service, path, status):
     reply = service.http.get(path)
     assert (reply.status_code, reply.headers["content-type"]) == (status, "text/html; charset=utf-8")
@@ -86,3 +90,28 @@ def test_a_name_that_is_used_is_a_definition():
 def test_a_faulty_equation_is_reported_with_its_line(line):
     with pytest.raises(RequestError, match="line 2"):
         model_from_text(f"x' = 1\n{line}")
+
+
+def test_a_figure_is_drawn_once_but_a_stretch_is_not_kept(service, job):
+    path, documents = job["links"]["self"] + "/plots/states.svg", Documents(service.database)
+    whole, stretch = (service.http.get(path + query).content for query in ("", "?start=1&stop=5"))
+    assert documents.get(job["id"], Wanted("states", "svg").stored_as).whole() == whole != stretch
+    documents.keep(job["id"], Wanted("residuals", "png").stored_as, b"as it was kept")
+    assert service.http.get(job["links"]["self"] + "/plots/residuals.png").content == b"as it was kept"
+
+
+@pytest.mark.parametrize(
+    ("query", "field"),
+    [("start=1", "stop"), ("start=nan&stop=1", "start"), ("overlay=q", "overlay"), ("overlay=p&curve=f", "curve")],
+)
+def test_a_wrong_view_of_a_figure_is_refused(service, job, query, field):
+    reply = service.http.get(f"{job['links']['self']}/plots/curves.svg?{query}")
+    assert (reply.status_code, reply.json()["errors"][0]["field"]) == (422, field)
+
+
+def test_a_stretch_of_a_long_record_shows_every_row(service):
+    path = ended(service.http, submit(service.http, long_request(12_000, members=30, grid=None)))["links"]["self"]
+    assert "Data (thinned)" in service.http.get(f"{path}/plots/states.svg").text
+    stretch = service.http.get(f"{path}/plots/states.svg?start=100&stop=110").text
+    assert (">Data<" in stretch, stretch.count("fill: #222222; fill-opacity: 0.8")) == (True, 2 * 21 + 1)
+    assert "with a finer grid here" in service.http.get(f"{path.removeprefix('/v1')}?start=100&stop=110").text

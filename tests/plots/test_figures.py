@@ -10,8 +10,9 @@ import pytest
 from matplotlib.dates import num2date
 
 from tvpfit import plot
-from tvpfit.plots import FIGURES, figures_of, image
+from tvpfit.plots import FIGURES, OVER_TIME, figures_of, image
 from tvpfit.plots.canvas import MOST_POINTS
+from tvpfit.plots.many import Cell, plate
 
 
 def panel(figure, name):
@@ -96,3 +97,31 @@ def test_drawing_needs_neither_numba_nor_pyplot():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "matplotlib.figure" in loaded
     assert not {"numba", "matplotlib.pyplot"} & set(loaded)
+
+
+def test_a_stretch_shows_only_its_own_points_and_a_logged_column_lies_over_its_curve(fit):
+    line, points = (axes := panel(plot(fit, "states", span=(10.1, 20)), "v")).lines
+    assert (axes.get_xlim(), line.get_xdata()[[0, -1]].tolist()) == ((10.1, 20), [10, 20])
+    assert list(points.get_xdata()) == [t for t in fit.history.residuals["v"].t if 10.1 <= t <= 20]
+    logged = panel(plot(fit, overlay=("force", "$meter", [30, 5, 15], [3, 1, 2]), span=(10, 40)), "force").lines[1]
+    assert logged.get_xydata().tolist() == [[15, 2], [30, 3]]
+    for name in OVER_TIME:
+        assert "Time" in texts(plot(fit, name, span=(1e6, 2e6)))
+    with pytest.raises(ValueError, match="in that order"):
+        plot(fit, span=(2, 1))
+
+
+def test_the_history_leaves_out_coefficients_that_tell_nothing(fit):
+    labels = {axes.get_ylabel() for axes in plot(fit, "history").axes}
+    assert labels == {"", "force.period", "k", "b", "p.initial", "v.initial"}
+
+
+def test_wells_lie_as_on_their_plate_and_share_one_scale(fit):
+    wells = {"B2": 0, "B03": 10, "D2": 5}
+    cells = [Cell.of(name, with_curve(fit.result, "force", [0, 1], np.full(2, level))) for name, level in wells.items()]
+    axes = plate(cells, 3).axes[0]
+    corners = np.array([(0, -1), (1, -1), (0, -2)])
+    starts = np.array([line[0] for line in axes.collections[-1].get_segments()]) - corners
+    assert starts[:, 0].tolist() == [0, 0, 0]
+    assert 0 < starts[0, 1] < starts[1, 1] < 1
+    assert starts[2, 1] == pytest.approx(starts[:2, 1].mean())

@@ -8,33 +8,36 @@ from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse
 from fastapi.routing import APIRoute
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader
+from starlette.background import BackgroundTask
 from starlette.exceptions import HTTPException
 
+from tvpfit.errors import RequestError
+from tvpfit.export import report
 from tvpfit.version import __version__
 from tvpfit_api.dependencies import KEY_COOKIE
+from tvpfit_api.helpers import warm_helpers
 from tvpfit_api.problems import as_problem
 from tvpfit_store.records import JobGone
 from tvpfit_store.troubles import DatabaseUnavailable
 
-_TEMPLATES = Environment(
-    loader=PackageLoader("tvpfit_api.pages"),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
+_TEMPLATES = Environment(loader=ChoiceLoader([PackageLoader("tvpfit_api.pages"), report.LOADER]), **report.OPTIONS)
+# The order of a model's equations and of a request's runs matters.
+_TEMPLATES.policies["json.dumps_kwargs"] = {}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
     "Cache-Control": "private, no-cache",
 }
 
 
-def page(request: Request, template: str, status: int = 200, **values: Any) -> Response:
+def page(request: Request, template: str, status: int = 200, *, warms: bool = False, **values: Any) -> Response:
+    """One that leads on to figures `warms` the helpers that draw them."""
     shared = {"version": __version__, "path": request.url.path, "signed_in": KEY_COOKIE in request.cookies}
     response = HTMLResponse(_TEMPLATES.get_template(template).render(shared | values), status, _HEADERS)
     if status == HTTPStatus.UNAUTHORIZED:
         response.headers["WWW-Authenticate"] = "Bearer"
+    elif warms:
+        response.background = BackgroundTask(warm_helpers, request.app.state.service)
     return response
 
 
@@ -47,11 +50,13 @@ class PageRoute(APIRoute):
         async def handle_with_pages(request: Request) -> Response:
             try:
                 return await handle(request)
-            except (HTTPException, RequestValidationError, JobGone, DatabaseUnavailable) as error:
+            except (HTTPException, RequestValidationError, RequestError, JobGone, DatabaseUnavailable) as error:
                 problem = as_problem(error, request)
             status = HTTPStatus(problem.status_code)
             if status == HTTPStatus.UNAUTHORIZED:
-                return page(request, "sign_in.html", status, then=request.url.path, refused=False)
+                return page(
+                    request, "sign_in.html", status, then=str(request.url.replace(scheme="", netloc="")), refused=False
+                )
             return page(request, "error.html", status, title=status.phrase, detail=problem.detail)
 
         return handle_with_pages

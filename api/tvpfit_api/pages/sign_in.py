@@ -11,7 +11,7 @@ from tvpfit_api.pages.rendering import PageRoute, page
 
 router = APIRouter(route_class=PageRoute)
 
-_OUR_PAGE = re.compile(r"/new|/jobs/[\w-]{1,64}", re.ASCII)
+_OUR_PAGE = re.compile(r"(/new|/compare|/(jobs|batches)/[\w-]{1,64})(\?[\w=&%.+-]*)?", re.ASCII)
 
 
 @router.get("/sign-in")

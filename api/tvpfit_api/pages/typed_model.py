@@ -7,6 +7,7 @@ from typing import Any
 
 from tvpfit.errors import refusal, shorten
 from tvpfit.model.parser import EquationError, names_used
+from tvpfit.spec.expansion import order_of
 from tvpfit.spec.parts import Model
 
 _LEFT = re.compile(r"d(\w+) ?/ ?dt|(\w+'+)|(\w+)")
@@ -40,7 +41,9 @@ def model_from_text(text: str, expressions: Sequence[str] = ()) -> dict[str, Any
 
 
 def text_of(model: Model) -> str:
-    equations = ((name if name.endswith("''") else f"{name}'", text) for name, text in model.equations.items())
+    equations = (
+        (key.rstrip("'") + "'" * order_of(key, model.equations), text) for key, text in model.equations.items()
+    )
     sides = [*model.definitions.items(), *equations, *model.outputs.items()]
     return "\n".join(f"{left} = {' '.join(text.split())}" for left, text in sides)
 

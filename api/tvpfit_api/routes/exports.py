@@ -1,16 +1,20 @@
-"""A result for people: its curves as tables, and its figures."""
+"""A result for people: its curves as tables, its figures and its report."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, BinaryIO
 
 from anyio import to_thread
-from fastapi import APIRouter, Path, Query, Response
+from fastapi import APIRouter, Depends, Path, Query, Response
+from pydantic import Field
 
 from tvpfit import plots
-from tvpfit.errors import shorten, suggest
+from tvpfit.errors import refusal
 from tvpfit.export.spreadsheets import Part, curve_parts, prediction_parts, write_csv
-from tvpfit.spec.result import Ensemble, History, Result
+from tvpfit.spec.base import LARGEST
+from tvpfit.spec.result import Result
+from tvpfit_api import drawing
 from tvpfit_api.bodies import LARGE_BYTES
 from tvpfit_api.dependencies import SucceededJob, TheService
 from tvpfit_api.helpers import compute, download
@@ -24,7 +28,7 @@ router = APIRouter(prefix="/v1/jobs/{id}", tags=["Results"], responses=problems(
 _IMAGE_TYPES = {"svg": "image/svg+xml", "png": "image/png"}
 _NAMES = " ".join(f"`{name}`: {about.title.lower()}." for name, about in plots.FIGURES.items())
 Name = Annotated[plots.FigureName, Path(description=f"{_NAMES} A result with nothing to show in one gives 404.")]
-RunName = Annotated[str | None, Query(description="One of the further `runs`, in place of the request's own rows.")]
+Time = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
 
 
 def _write_table(documents: Documents, job_id: str, parts_of: Callable[[Result], list[Part]], file: BinaryIO) -> None:
@@ -39,28 +43,51 @@ async def _table(service: Service, job_id: str, parts_of: Callable[[Result], lis
     return await download(service, heavy, write, f"tvpfit-{job_id}{suffix}.csv")
 
 
-def _draw(documents: Documents, job_id: str, name: plots.FigureName, kind: plots.Format, run: str | None) -> bytes:
-    result = documents.get(job_id, "result").load(Result)
-    if run is not None and run not in result.runs:
-        raise Problem(404, "no_figure", f"This result has no run '{shorten(run)}'. {suggest(run, result.runs)}")
-    if name not in (drawable := plots.figures_of(result if run is None else result.of_run(run))):
-        raise Problem(404, "no_figure", f"This result has nothing to show in '{name}'; it has {', '.join(drawable)}.")
-    history = documents.get(job_id, "history").load(History)
-    ensemble = documents.get(job_id, "ensemble").load(Ensemble) if name in ("history", "pairs") else None
-    return plots.image(plots.plot(result, name, history=history, ensemble=ensemble, run=run), kind)
+@dataclass
+class _View:
+    """The query of a figure."""
+
+    run: Annotated[str | None, Query(max_length=100, description="One of the further `runs`, to be drawn.")] = None
+    start: Annotated[Time | None, Query(description="With `stop`: zoom to this stretch of model time.")] = None
+    stop: Annotated[Time | None, Query(description="The end of the stretch.")] = None
+    overlay: Annotated[str | None, Query(description="A heading in the job's file, to draw over `curves`.")] = None
+    curve: Annotated[str | None, Query(description="The curve that `overlay` is drawn on. Default: the first.")] = None
+
+    def of(self, name: plots.FigureName, kind: plots.Format) -> drawing.Wanted:
+        if self.start is None and self.stop is None:
+            return drawing.Wanted(name, kind, self.run, None, self.overlay, self.curve)
+        if self.start is None or self.stop is None or self.start >= self.stop:
+            raise refusal(("stop",), "give both 'start' and 'stop', with 'stop' the later.")
+        return drawing.Wanted(name, kind, self.run, (self.start, self.stop), self.overlay, self.curve)
 
 
-async def _figure(
-    service: Service, job_id: str, name: plots.FigureName, kind: plots.Format, run: str | None
-) -> Response:
-    # Always in a helper process: matplotlib holds the interpreter's lock, and is not safe in threads.
-    drawn = await compute(service, True, _draw, service.documents, job_id, name, kind, run)
+View = Annotated[_View, Depends()]
+
+
+def image_response(image: bytes, kind: plots.Format, *, final: bool = True) -> Response:
     headers = {
-        "Cache-Control": "private, max-age=3600",
+        "Cache-Control": "private, max-age=3600" if final else "no-store",
         "Vary": "Authorization, X-API-Key, Cookie",
         "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
     }
-    return Response(drawn, media_type=_IMAGE_TYPES[kind], headers=headers)
+    return Response(image, media_type=_IMAGE_TYPES[kind], headers=headers)
+
+
+async def _figure(service: Service, job_id: str, wanted: drawing.Wanted) -> Response:
+    documents, name = service.documents, wanted.stored_as
+    is_kept = bool(name and await to_thread.run_sync(documents.find, job_id, name))
+    try:
+        image = await compute(service, not is_kept, drawing.figure, documents, job_id, wanted, service.settings.limits)
+    except drawing.NoFigure as error:
+        raise Problem(404, "no_figure", str(error)) from None
+    return image_response(image, wanted.kind)
+
+
+@router.get("/report.html", **gives("text/html"))
+async def get_report(service: TheService, job: SucceededJob) -> Response:
+    """The report as one file that needs nothing else, with the figures, a paragraph of methods and the request."""
+    write = partial(drawing.write_report, service.documents, job.id, job.notes, service.settings.limits)
+    return await download(service, True, write, f"tvpfit-{job.id}.html", "text/html")
 
 
 @router.get("/result.csv", **gives("text/csv"))
@@ -76,12 +103,12 @@ async def get_predictions_csv(service: TheService, job: SucceededJob) -> Respons
 
 
 @router.get("/plots/{name}.svg", **gives(_IMAGE_TYPES["svg"]))
-async def get_plot_svg(service: TheService, job: SucceededJob, name: Name, run: RunName = None) -> Response:
+async def get_plot_svg(service: TheService, job: SucceededJob, name: Name, view: View) -> Response:
     """A figure as a vector image, with its text editable."""
-    return await _figure(service, job.id, name, "svg", run)
+    return await _figure(service, job.id, view.of(name, "svg"))
 
 
 @router.get("/plots/{name}.png", **gives(_IMAGE_TYPES["png"]))
-async def get_plot_png(service: TheService, job: SucceededJob, name: Name, run: RunName = None) -> Response:
+async def get_plot_png(service: TheService, job: SucceededJob, name: Name, view: View) -> Response:
     """A figure at 200 dots an inch."""
-    return await _figure(service, job.id, name, "png", run)
+    return await _figure(service, job.id, view.of(name, "png"))

@@ -7,6 +7,7 @@ from typing import Any
 from tvpfit.spec.result import Estimate, Result
 
 Row = dict[str, Any]
+_MOST_AT_A_GLANCE = 5
 
 
 def _parts(name: str, estimate: Estimate) -> Row:
@@ -32,6 +33,12 @@ def summary_rows(result: Result) -> list[Row]:
     """Its own row, and one for each further run."""
     own = _row(result) | {"log_evidence": result.diagnostics.log_evidence}
     return [own, *({"run": name} | _row(result.of_run(name)) for name in result.runs)]
+
+
+def main_headings(table: Iterable[str]) -> list[str]:
+    """Those of the estimates that a glance has room for."""
+    main = [name for name in table if name.endswith(("_mean", ".max", ".time_of_max")) and ".initial" not in name]
+    return main[:_MOST_AT_A_GLANCE]
 
 
 def as_table(rows: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from io import BytesIO
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 from tvpfit.errors import shorten, suggest
+from tvpfit.spec.base import LARGEST
 from tvpfit.spec.result import Ensemble, History, Result
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 FigureName = Literal["curves", "runs", "states", "residuals", "history", "candidates", "predictions", "pairs"]
 Format = Literal["svg", "png"]
+OVER_TIME: tuple[FigureName, ...] = ("curves", "states", "residuals", "predictions")
 
 
 class Fitted(Protocol):
@@ -72,7 +74,7 @@ FIGURES: dict[FigureName, About] = {
     ),
     "history": About(
         "How the estimates settled",
-        "The filter's estimate of each unknown after each row, and beside it the final posterior sample.",
+        "The filter's estimate of the main unknowns after each row, and beside it the final posterior sample.",
         lambda result: result.grid and (result.varying or result.constants or result.initial),
     ),
 }
@@ -82,6 +84,12 @@ def figures_of(result: Result) -> list[FigureName]:
     return [name for name, about in FIGURES.items() if about.subject(result)]
 
 
+def figures_for_report(result: Result) -> list[FigureName]:
+    """A refined job's history tells something only where there are constants to settle."""
+    idle = ["history"] * (result.provenance.method != "filter" and not result.constants)
+    return [name for name in figures_of(result) if name not in idle]
+
+
 def plot(
     fit: Fitted | Result,
     name: FigureName = "curves",
@@ -89,14 +97,19 @@ def plot(
     history: History | None = None,
     ensemble: Ensemble | None = None,
     run: str | None = None,
+    span: tuple[float, float] | None = None,
+    overlay: tuple[str, str, Sequence[float], Sequence[float]] | None = None,
 ) -> Figure:
     """Draw one figure of a fit. A notebook shows it, and `.savefig("curves.pdf")` writes it.
 
     `fit` is what `tvpfit.fit` returns, or a Result. With a Result, `residuals` and `history` need the job's `history`,
     which also adds the data to `states`; its `ensemble` gives `pairs`, and the histograms of `history`. With `run`,
     the figure is of that further run.
+
+    `span` zooms the figures over time to a stretch. `overlay` draws a logged column over one of the `curves`: give that
+    curve's name, a name for the column, its times and its values.
     """
-    from tvpfit.plots import checks, curves, pairs
+    from tvpfit.plots import checks, curves, pairs, stretch
 
     if not isinstance(fit, Result):
         history, ensemble, fit = fit.history, fit.ensemble, fit.result
@@ -106,21 +119,29 @@ def plot(
         fit, history, ensemble = fit.of_run(run), history and history.runs[run], ensemble and ensemble.runs[run]
     if name not in (drawable := figures_of(fit)):
         raise ValueError(f"this result has no figure '{shorten(str(name))}'. {suggest(str(name), drawable)}")
+    if span is not None:
+        if not -LARGEST <= span[0] < span[1] <= LARGEST:
+            raise ValueError("'span' is a first and a last time, in that order.")
+        fit, history = stretch.result_within(fit, span), history and stretch.history_within(history, span)
+    if overlay and overlay[0] not in fit.varying:
+        raise ValueError(f"this result has no curve '{shorten(overlay[0])}'. {suggest(overlay[0], fit.varying)}")
     if name == "candidates":
         return checks.candidates(fit)
     if name == "runs":
         return curves.runs(fit, history)
     if name == "predictions":
-        return curves.predictions(fit)
-    if name in ("curves", "states"):
-        return curves.curves(fit, history) if name == "curves" else curves.states(fit, history)
+        return curves.predictions(fit, span)
+    if name == "curves":
+        return curves.curves(fit, history, span, overlay and curves.Overlay(*overlay))
+    if name == "states":
+        return curves.states(fit, history, span)
     if name == "pairs":
         if ensemble is None:
             raise ValueError("the figure 'pairs' needs the ensemble; pass ensemble=, or what tvpfit.fit returns.")
         return pairs.pairs(fit, ensemble)
     if history is None:
         raise ValueError(f"the figure '{name}' needs the history; pass history=, or what tvpfit.fit returns.")
-    return checks.residuals(fit, history) if name == "residuals" else checks.unknowns(fit, history, ensemble)
+    return checks.residuals(fit, history, span) if name == "residuals" else checks.unknowns(fit, history, ensemble)
 
 
 def image(figure: Figure, kind: Format) -> bytes:

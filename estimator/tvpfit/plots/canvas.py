@@ -20,6 +20,7 @@ from tvpfit.spec.result import Result
 
 # Okabe and Ito's colours, which every common kind of colour blindness tells apart.
 BLUE, VERMILION = "#0072B2", "#D55E00"
+PALETTE = (VERMILION, BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK, GREY, PALE = "#222222", "#777777", "#e9e9e9"
 # The width of two columns of a journal, in inches, and its usual type sizes.
 WIDTH, LABEL, SMALL = 7.2, 9, 8
@@ -50,13 +51,17 @@ class Canvas(Figure):
                 axis.get_offset_text().set_fontsize(SMALL)
         return [list(row) for row in grid]
 
-    def finish(self, panels: int = 0) -> "Canvas":
+    def finish(self, panels: int = 0, abreast: int = 9, most: int = MOST_PANELS) -> "Canvas":
         """Adds the legend, and says so if there were more `panels` than are drawn."""
         if self.keys:
             handles, labels = list(self.keys.values()), list(self.keys)
-            self.legend(handles, labels, loc="outside upper right", ncols=len(labels), frameon=False, fontsize=SMALL)
-        if panels > MOST_PANELS:
-            self.supxlabel(f"The first {MOST_PANELS} of {panels:,} are shown.", fontsize=SMALL, color=GREY)
+            legend = self.legend(
+                handles, labels, loc="outside upper right", ncols=abreast, frameon=False, fontsize=SMALL
+            )
+            for text in legend.get_texts():
+                text.set(**LITERAL)
+        if panels > most:
+            self.supxlabel(f"The first {most} of {panels:,} are shown.", fontsize=SMALL, color=GREY)
         self.align_ylabels()
         return self
 
@@ -70,6 +75,11 @@ class Canvas(Figure):
         shade = axes.fill_between(x[kept], low[kept], high[kept], color=colour, alpha=0.22, lw=0)
         self.keys["95 % band"] = shade
         axes.margins(x=0.01)
+
+    def line(self, axes: Axes, x: Floats, y: Floats, colour: str) -> Artist:
+        order = np.argsort(x, kind="stable")
+        kept = order[_extremes(y[order])]
+        return axes.plot(x[kept], y[kept], color=colour, lw=0.8, zorder=1.8)[0]
 
     def points(self, axes: Axes, x: Floats, y: Numbers, colour: str) -> Artist:
         """Many points are smaller, and go into an SVG as a picture."""
@@ -110,13 +120,14 @@ def name_axis(axes: Axes, name: str, unit: str | None = None) -> None:
 class TimeAxis:
     """Model time, or the calendar where the data had dates."""
 
-    def __init__(self, result: Result, times: Numbers) -> None:
+    def __init__(self, result: Result, times: Numbers, span: tuple[float, float] | None = None) -> None:
+        self._span = span
         self._unit = f"{result.time_unit}s" if result.time_unit else result.units.get("t")
         self._start, self._scale = 0.0, 1.0
         self._epoch = None
         if result.epoch and result.time_unit:
             epoch, days = datetime.fromisoformat(result.epoch), SECONDS[result.time_unit] / SECONDS["day"]
-            reach = float(np.abs(times).max()) * days
+            reach = float(np.abs([*times, *(span or ())]).max()) * days
             # The calendar is no use below a second, and ends at the years 1 and 9999.
             with suppress(OverflowError, ValueError):
                 if reach > 1e-4 and datetime.fromordinal(epoch.toordinal() + int(1.1 * reach)).year > 100:
@@ -134,6 +145,8 @@ class TimeAxis:
             axes.xaxis.get_offset_text().set_visible(False)
         last.update_datalim([(x, 0) for axes in column for x in axes.dataLim.intervalx], updatey=False)
         last.autoscale(axis="x")
+        if self._span:
+            last.set_xlim(*self(self._span))
         label = f"Time ({self._unit})" if self._unit else "Time"
         if self._epoch:
             locator = AutoDateLocator(minticks=2 + ticks // 5, maxticks=ticks)  # type: ignore[no-untyped-call]

@@ -22,11 +22,12 @@ from tvpfit.plots.canvas import (
     TimeAxis,
     name_axis,
 )
+from tvpfit.plots.stretch import Span
 from tvpfit.spec.result import Candidate, Ensemble, History, Result
 
 # The central 95 % of a normal distribution, in sds.
 _Z = 1.96
-_MOST_CANDIDATES = 12
+_MOST_CANDIDATES, _MOST_UNKNOWNS = 12, 8
 
 
 def _histogram(values: Numbers) -> tuple[Numbers, Numbers]:
@@ -37,26 +38,27 @@ def _histogram(values: Numbers) -> tuple[Numbers, Numbers]:
     return np.histogram(values, np.linspace(low - margin, high + margin, bins + 1), density=True)
 
 
-def residuals(result: Result, history: History) -> Canvas:
-    columns = [(name, data) for name, data in history.residuals.items() if data.t]
+def residuals(result: Result, history: History, span: Span | None) -> Canvas:
+    columns = list(history.residuals.items())
     shown = columns[:MOST_PANELS]
     canvas = Canvas(0.9 + 1.7 * len(shown))
     grid = canvas.panels(len(shown), (7, 1))
-    time = TimeAxis(result, history.t)
+    time = TimeAxis(result, history.t, span)
     for (axes, side), (name, data) in zip(grid, shown, strict=True):
         axes.axhline(0, color=GREY, lw=0.8)
         for level in (-_Z, _Z):
             axes.axhline(level, color=GREY, lw=0.8, ls=":")
         key = "Residual, in sds" + " (thinned)" * history.thinned
         canvas.keys[key] = canvas.points(axes, time(data.t), data.standardised, BLUE)
-        reach = max(3.5, 1.08 * float(np.abs(data.standardised).max()))
+        reach = max(3.5, 1.08 * float(np.abs(data.standardised).max(initial=0)))
         axes.set_ylim(-reach, reach)
         axes.margins(x=0.01)
         name_axis(axes, name)
         if fit := result.diagnostics.residuals.get(name):
             words = f"misfit {fit.misfit:.2f}, autocorrelation {fit.autocorrelation:.2f}".replace("-", "−")
             axes.set_title(words, fontsize=SMALL, loc="right", color=INK)
-        side.stairs(*_histogram(data.standardised), orientation="horizontal", fill=True, color=BLUE, alpha=0.35)
+        if data.t:
+            side.stairs(*_histogram(data.standardised), orientation="horizontal", fill=True, color=BLUE, alpha=0.35)
         z = np.linspace(-3.5, 3.5, 60)
         (canvas.keys["Expected spread"],) = side.plot(np.exp(-z * z / 2) / np.sqrt(2 * np.pi), z, color=INK, lw=0.9)
         side.set(ylim=(-reach, reach), xticks=[], yticks=[])
@@ -80,10 +82,19 @@ def _posterior(canvas: Canvas, axes: Axes, sample: Numbers) -> None:
     axes.tick_params(labelsize=SMALL - 1)
 
 
-def unknowns(result: Result, history: History, ensemble: Ensemble | None) -> Canvas:
+def _telling(result: Result, history: History) -> list[str]:
+    """A spline's weights only wait for their turn, and a refined job's coefficients do not come from the filter."""
+    single_pass = result.provenance.method == "filter"
+    harmonics = {name for name, curve in result.varying.items() if curve.basis == "fourier" and single_pass}
     # A coefficient that was shrunk away is 0 throughout.
-    every = [name for name, sds in history.sd.items() if name not in result.states and any(sds)] or list(history.sd)
-    names = sorted(sorted(every, key=_rank)[:MOST_PANELS], key=lambda name: (_rank(name)[0], name.split(".")[0]))
+    moving = [name for name, sds in history.sd.items() if name not in result.states and any(sds)]
+    telling = [name for name in moving if _rank(name)[0] != 1 or name.rpartition(".")[0] in harmonics]
+    return telling or moving[:2] or list(history.sd)
+
+
+def unknowns(result: Result, history: History, ensemble: Ensemble | None) -> Canvas:
+    every = _telling(result, history)
+    names = sorted(sorted(every, key=_rank)[:_MOST_UNKNOWNS], key=lambda name: (_rank(name)[0], name.split(".")[0]))
     abreast = min(len(names), 2)
     rows = -(-len(names) // abreast)
     canvas = Canvas(1.0 + 1.2 * rows)
@@ -94,7 +105,7 @@ def unknowns(result: Result, history: History, ensemble: Ensemble | None) -> Can
     for (axes, side), name in zip(pairs, names, strict=False):
         mean, reach = np.array(history.mean[name]), _Z * np.array(history.sd[name])
         canvas.band(axes, time(history.t), mean, mean - reach, mean + reach, VERMILION, "Filter")
-        name_axis(axes, name)
+        name_axis(axes, name, result.units.get("t" if name.endswith(".period") else name.removesuffix(".initial")))
         if name in samples:
             canvas.keys["Posterior mean"] = axes.axhline(samples[name].mean(), color=BLUE, lw=0.9, ls="--")
             _posterior(canvas, side, samples[name])
@@ -105,7 +116,7 @@ def unknowns(result: Result, history: History, ensemble: Ensemble | None) -> Can
             axes.remove()
     for column in range(abreast):
         time.mark([axes for axes, _ in pairs[column : len(names) : abreast]], 9 if abreast == 1 else 4)
-    return canvas.finish(len(every))
+    return canvas.finish(len(every), most=_MOST_UNKNOWNS)
 
 
 def _label(candidate: Candidate) -> str:

@@ -1,8 +1,10 @@
 """Figures of bands over time: the parameters, the states with the data, and predictions."""
 
+import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
-from matplotlib.ticker import MaxNLocator
+import numpy as np
 
 from tvpfit.errors import shorten
 from tvpfit.plots.canvas import (
@@ -15,19 +17,40 @@ from tvpfit.plots.canvas import (
     SMALL,
     VERMILION,
     Canvas,
+    Numbers,
     TimeAxis,
     name_axis,
 )
+from tvpfit.plots.many import MOST_CELLS, Cell, plate
+from tvpfit.plots.stretch import Span
 from tvpfit.spec.result import Band, History, Result
 
-_MOST_RUNS = 96
+# More are drawn as a plate, with no axes of their own.
+_MOST_RUNS_WITH_AXES = 8
 
 
-def _stack(result: Result, bands: Mapping[str, Band], history: History | None, colour: str) -> Canvas:
+class Overlay(NamedTuple):
+    """A logged column, to be drawn over the curve that it is the truth of."""
+
+    curve: str
+    heading: str
+    times: Numbers
+    values: Numbers
+
+
+def _stack(
+    result: Result,
+    bands: Mapping[str, Band],
+    history: History | None,
+    colour: str,
+    span: Span | None,
+    overlay: Overlay | None = None,
+) -> Canvas:
     names = list(bands)[:MOST_PANELS]
     canvas = Canvas(1.4 + 1.5 * len(names))
     column = [axes for (axes,) in canvas.panels(len(names))]
-    time = TimeAxis(result, [*result.grid, *(history.t[-1:] if history else ())])
+    time = TimeAxis(result, [*result.grid, *(history.t[-1:] if history else ())], span)
+    first, last = span or (-math.inf, math.inf)
     for axes, name in zip(column, names, strict=True):
         band = bands[name]
         canvas.band(axes, time(result.grid), band.mean, band.lower, band.upper, colour, "Estimate")
@@ -35,8 +58,13 @@ def _stack(result: Result, bands: Mapping[str, Band], history: History | None, c
         if history and (data := history.residuals.get(name)):
             key = "Data (thinned)" if history.thinned else "Data"
             canvas.keys[key] = canvas.points(axes, time(data.t), data.observed, INK)
-        if (fit := result.diagnostics.residuals.get(name)) and fit.outliers:
-            canvas.crosses(axes, time([cell.t for cell in fit.outliers]), [cell.value for cell in fit.outliers])
+        if overlay and overlay.curve == name:
+            inside = (first <= np.asarray(overlay.times)) & (np.asarray(overlay.times) <= last)
+            times, values = time(overlay.times)[inside], np.asarray(overlay.values)[inside]
+            canvas.keys[f"Logged: {shorten(overlay.heading, 30)}"] = canvas.line(axes, times, values, INK)
+        fit = result.diagnostics.residuals.get(name)
+        if wild := [cell for cell in (fit.outliers if fit else ()) if first <= cell.t <= last]:
+            canvas.crosses(axes, time([cell.t for cell in wild]), [cell.value for cell in wild])
         if history and max(result.grid) > history.t[-1]:
             start, stop = time([max(history.t[-1], min(result.grid)), max(result.grid)])
             canvas.keys["Past the data"] = axes.axvspan(start, stop, color=PALE, lw=0, zorder=0)
@@ -44,21 +72,22 @@ def _stack(result: Result, bands: Mapping[str, Band], history: History | None, c
     return canvas.finish(len(bands))
 
 
-def curves(result: Result, history: History | None) -> Canvas:
-    return _stack(result, result.varying, history, VERMILION)
+def curves(result: Result, history: History | None, span: Span | None, overlay: Overlay | None) -> Canvas:
+    return _stack(result, result.varying, history, VERMILION, span, overlay)
 
 
-def states(result: Result, history: History | None) -> Canvas:
+def states(result: Result, history: History | None, span: Span | None) -> Canvas:
     observed_first = sorted(result.states, key=lambda name: name not in result.diagnostics.residuals)
-    return _stack(result, {name: result.states[name] for name in observed_first}, history, BLUE)
+    return _stack(result, {name: result.states[name] for name in observed_first}, history, BLUE, span)
 
 
 def runs(result: Result, history: History | None) -> Canvas:
-    """Small panels, as many as a plate has wells."""
-    names = list(result.runs)[:_MOST_RUNS]
-    abreast = 1 if len(names) == 1 else 2 if len(names) <= 8 else 4 if len(names) <= 32 else 8
-    rows, small = -(-len(names) // abreast), abreast > 4
-    canvas = Canvas(0.8 + rows * (0.85 if small else 1.5))
+    names = list(result.runs)[:MOST_CELLS]
+    if len(names) > _MOST_RUNS_WITH_AXES:
+        cells = [Cell.of(name, result.of_run(name), history and history.runs[name]) for name in names]
+        return plate(cells, len(result.runs))
+    abreast = min(len(names), 2)
+    canvas = Canvas(0.8 + 1.5 * (rows := -(-len(names) // abreast)))
     panels = [axes for row in canvas.panels(rows, [1] * abreast) for axes in row]
     for axes, name in zip(panels, names, strict=False):
         run = result.of_run(name)
@@ -67,22 +96,15 @@ def runs(result: Result, history: History | None) -> Canvas:
         canvas.band(axes, time(run.grid), band.mean, band.lower, band.upper, colour, "Curve" if run.varying else "Fit")
         if history and (data := history.runs[name].residuals.get(shown)):
             canvas.keys["Data"] = canvas.points(axes, time(data.t), data.observed, INK)
-        title = shorten(name, 12 if small else 24) + f": {shorten(shown, 16)}" * (not small)
-        axes.set_title(title, fontsize=SMALL, loc="left", pad=2, **LITERAL)
-        time.mark([axes], 5 if abreast <= 2 else 3)
-        if small:
-            axes.tick_params(labelsize=SMALL - 3, pad=1)
-            axes.xaxis.set_major_locator(MaxNLocator(2))
-        if abreast > 2:
-            axes.set_xlabel("")
+        axes.set_title(shorten(name, 40), fontsize=SMALL, loc="left", pad=2, **LITERAL)
+        name_axis(axes, shown, run.units.get(shown))
+        time.mark([axes], 5)
     for spare in panels[len(names) :]:
         spare.remove()
-    if len(names) < len(result.runs):
-        canvas.supxlabel(f"The first {len(names)} of {len(result.runs):,} runs are shown.", fontsize=SMALL)
     return canvas.finish()
 
 
-def predictions(result: Result) -> Canvas:
+def predictions(result: Result, span: Span | None) -> Canvas:
     """A stack of panels for each prediction, two stacks abreast."""
     names = [*result.predictions[0].states, *result.predictions[0].varying]
     shown = names[:MOST_PANELS]
@@ -94,7 +116,7 @@ def predictions(result: Result) -> Canvas:
     for number, run in enumerate(runs):
         top = number // abreast * len(shown)
         column = [row[number % abreast] for row in grid[top : top + len(shown)]]
-        time = TimeAxis(result.of_run(run.run) if run.run else result, run.grid)
+        time = TimeAxis(result.of_run(run.run) if run.run else result, run.grid, span)
         for axes, name in zip(column, shown, strict=True):
             if (band := (run.states | run.varying).get(name)) is None:
                 continue

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from tvpfit.errors import shorten
+from tvpfit.export.estimates import with_unit
 from tvpfit.plots.canvas import BLUE, INK, LITERAL, SMALL, VERMILION, WIDTH, Canvas
 from tvpfit.spec.result import Ensemble, Result
 
@@ -45,7 +46,9 @@ def pairs(result: Result, ensemble: Ensemble) -> Canvas:
             for axis, name, outer in ((axes.xaxis, x, row == count - 1), (axes.yaxis, y, column == 0)):
                 axis.set_major_locator(LogLocator(numticks=3) if logged[name] else MaxNLocator(2 if count > 3 else 4))
                 axis.set_minor_locator(NullLocator())
-                axis.set_label_text(shorten(name, 18) * outer, fontsize=SMALL - (count > 3), color=INK, **LITERAL)
+                axis.set_label_text(
+                    shorten(with_unit(result, name), 24) * outer, fontsize=SMALL - (count > 3), color=INK, **LITERAL
+                )
                 axis.set_tick_params(label1On=outer, labelsize=SMALL - (count > 3))
                 axis.get_offset_text().set_visible(outer)
     if len(names) < len(result.constants):

@@ -44,6 +44,9 @@ def default_grid(problem: Problem, nested: bool) -> Span:
     for curve, place in zip(problem.curves, problem.places, strict=True):
         if isinstance(curve.basis, Fourier):
             wanted = min(wanted, abs(curve.basis.resolution(values[place][curve.basis.size :])) / 4)
+        if curve.walk and not nested:
+            # A walk may turn at every row.
+            wanted = min(wanted, max(record.spacing, float(record.times[1])))
     if problem.system.counters and len(record.times) > 100:
         # Between rows a counter is a sawtooth; on them it is the count that was measured.
         wanted = max(wanted, float(record.times[1]))

@@ -70,7 +70,7 @@ def _poor_fit(posterior: Posterior, held: list[str]) -> Iterator[ResultWarning]:
                 'If it grows with the value, give it "relative": "auto", alone or beside "sd": "auto".',
             )
         if verdict.drifts or drift:
-            seen = [f"{verdict.misfit:.2g} times the size of the noise"] * verdict.too_large
+            seen = [f"{float(f'{verdict.misfit:.2g}'):g} times the size of the noise"] * verdict.too_large
             if verdict.correlated or not seen:
                 seen.append(f"correlated in time ({verdict.autocorrelation:.2f} from row to row)")
             allowed = "The bands allow for that, but not for a bias" if drift else "The bands may be too narrow"

@@ -11,6 +11,11 @@ from tvpfit.spec.parts import Model
 _LONGEST = 100_000
 
 
+def order_of(key: str, equations: dict[str, str]) -> int:
+    """Which derivative an equation gives."""
+    return key.count("'") + (key.rstrip("'") in equations)
+
+
 def first_order(equations: dict[str, str]) -> dict[str, str]:
     """`x''` gives the states `x` and `x'`. Where `x` has an equation of its own, `x'` is a state like any other."""
     states = {}

@@ -20,7 +20,7 @@ from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, place_of
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted, unreadable
-from tvpfit.tables.headings import folded, name_and_unit, says_time
+from tvpfit.tables.headings import folded, is_unit, name_and_unit, says_time
 from tvpfit.tables.long_table import several_series
 from tvpfit.tables.lookup import column_called, headings_of
 from tvpfit.tables.matching import match
@@ -182,7 +182,8 @@ def _names_in_noise(spec: Mapping[str, Any]) -> list[str]:
 
 def _read(
     spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limits | None
-) -> tuple[dict[str, Table], list[str]]:
+) -> tuple[dict[str, Table], list[str], dict[str, str]]:
+    """The tables by run, the notes, and the units that the headings state."""
     options, model = validated(FileOptions, spec), expanded(given_model(spec))
     names, reading = [*model.equations, *model.outputs, *model.inputs, *recorded], options.reading or Reading()
     varying = _mapping(spec.get("varying"))
@@ -211,7 +212,11 @@ def _read(
         notes.append(f"{quoted(naming.heading)} names {len(tables):,} run{'s' * (len(tables) > 1)}.")
     if unused:
         notes.append(f"Not used: {headings_of(unused)}.")
-    return tables, notes
+    units = {
+        name: c.unit for name, c in matched.items() if c.kind == "numbers" and len(c.unit) < 40 and is_unit(c.unit)
+    }
+    known = ("t",) * (not options.time_unit) + (*model.equations, *model.outputs, *model.inputs, *recorded)
+    return tables, notes, {name: unit for name, unit in units.items() if name in known}
 
 
 def _mapping(value: Any) -> Mapping[str, Any]:
@@ -244,9 +249,11 @@ def with_files(
     for file, home in zip(files, _run_names(spec, files), strict=True):
         logged = list(dict.fromkeys(name for run in (parts if named else [home]) for name in recorded_in(run)))
         try:
-            tables, more = _read(spec, file, logged, limits)
+            tables, more, units = _read(spec, file, logged, limits)
         except RequestError as error:
             raise error.within(place=f"in {quoted(file.name or '')}, " * (len(files) > 1)) from None
+        if units and isinstance(model := parts[MAIN]["model"], Mapping):
+            parts[MAIN]["model"] = {**model, "units": units | dict(_mapping(model.get("units")))}
         notes += [f"{shorten(file.name or '')}: " * (len(files) > 1) + note for note in more]
         for run, table in tables.items() if named else [(home, tables[""])]:
             own = parts.setdefault(run, {"recorded": dict(recorded_in(run))})

@@ -6,7 +6,7 @@ from itertools import pairwise, takewhile
 
 from tvpfit.spec.reading import Reading
 from tvpfit.tables import dates
-from tvpfit.tables.cells import Kind, as_float, is_number, kind_of, split_unit
+from tvpfit.tables.cells import Kind, as_float, is_comment, is_number, kind_of, split_unit
 from tvpfit.tables.grid import Grid, Row, cell_at, unsettled
 from tvpfit.tables.headings import counts_time, seconds_in, speaks_of_time
 
@@ -18,8 +18,9 @@ _YEAR = re.compile(r"(1[89]|2[01])\d\d")
 
 
 def _rise(cells: Row) -> bool:
-    numbers = [as_float(split_unit(cell)[0]) for cell in cells]
-    return all(before is not None and after is not None and before < after for before, after in pairwise(numbers))
+    """With either mark for thousands."""
+    readings = ([as_float(re.sub(marks, "", split_unit(cell)[0])) for cell in cells] for marks in ("[, '’]", "[. '’]"))
+    return any(all(a is not None and b is not None and a < b for a, b in pairwise(numbers)) for numbers in readings)
 
 
 def _names_times(label: str) -> bool:
@@ -88,7 +89,8 @@ def turned(grid: Grid, span: range, anchor: int, column: int, reading: Reading) 
     """The table among the rows of `span`, with its times as the first column and its labels as headings."""
     span, times = _extent(grid, span, anchor, column), grid.rows[anchor]
     lines = range(reading.first_line or 0, (reading.last_line or grid.lines[-1]) + 1)
-    kept = [anchor, *(index for index in span if index != anchor and grid.lines[index] in lines)]
+    others = (index for index in span if index != anchor and grid.lines[index] in lines)
+    kept = [anchor, *(index for index in others if any(grid.rows[index][1:]) or not is_comment(grid.rows[index][0]))]
     rows = [grid.rows[index] for index in kept]
     # A well's column is a part of its label, but a place's latitude is not.
     labels = [[cell_at(row, c) for row in rows[1:]] for c in range(column)]

@@ -1,5 +1,7 @@
 // What every page's script needs. Users' text only ever goes into the page as text nodes.
 
+export const find = (selector) => document.querySelector(selector);
+
 /** Faults, each a {field, message} as in the service's problem documents. */
 export class Refusal extends Error {
   constructor(faults) {
@@ -21,10 +23,10 @@ export async function call(path, options = {}) {
   throw refusal(reply.status === 413 ? "file" : "", body.detail ?? `The service answered ${reply.status}.`);
 }
 
-export function upload(path, spec, file) {
+export function upload(path, spec, ...files) {
   const body = new FormData();
   body.append("spec", JSON.stringify(spec));
-  if (file) body.append("file", file);
+  for (const file of files) body.append("file", file, encodeURIComponent(file.name));
   return call(path, { method: "POST", body });
 }
 
@@ -35,7 +37,7 @@ export function element(tag, properties = {}, ...children) {
 }
 
 /** The element whose `data-field` lists the longest start of `field`. */
-function homeOf(field) {
+export function homeOf(field) {
   const homes = [...document.querySelectorAll("[data-field]")];
   for (let parts = field.split("."); ; parts.pop()) {
     const home = homes.find((each) => each.dataset.field.split(" ").includes(parts.join(".")));
@@ -84,3 +86,18 @@ export function showLocalTimes() {
 }
 
 export const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1000 * seconds));
+
+// A figure says that it is being drawn, or why it could not be.
+for (const frame of document.querySelectorAll(".frame[data-state]")) {
+  const image = frame.querySelector("img");
+  image.decode().then(
+    () => delete frame.dataset.state,
+    () => call(image.src).then(() => delete frame.dataset.state, (error) => (frame.dataset.state = error.message)),
+  );
+}
+
+function offerComparison() {
+  if (find("#compare")) find("#compare").disabled = document.querySelectorAll(".pick:checked").length < 2;
+}
+document.addEventListener("change", offerComparison);
+addEventListener("pageshow", offerComparison);

@@ -1,17 +1,20 @@
-// The form for a new job: from a file and equations to a request.
+// The form for a new job: from files and equations, or from an earlier job, to a request.
 
-import { Refusal, acting, clearFaults, element, refusal, showFaults, upload } from "./common.js";
-import { EventRow, MeasuredRow, ParameterRow, amount } from "./rows.js";
+import { Refusal, acting, call, clearFaults, element, find, homeOf, refusal, showFaults, upload } from "./common.js";
+import { columnOf, data, fillColumn, fillReading, isBatch, offerColumns, readFile, reading, runNames, takeFiles } from "./measurements.js";
+import { difference, isObject, laidOver, own, yielding } from "./patch.js";
+import { EventRow, MeasuredRow, ParameterRow, RunRow, amount } from "./rows.js";
 
-const find = (selector) => document.querySelector(selector);
 const catalogue = JSON.parse(find("#catalogue").textContent);
+const origin = JSON.parse(find("#origin").textContent);
 // Rows outlive an edit that drops their name for a moment, so that nothing typed is lost.
 const everyRow = new Map();
-let rows = [];
-let events = [];
-let file, preview, described;
+let [rows, events, runs] = [[], [], []];
+let described, calibration;
 // The user's own equations, kept while a catalogue model is looked at.
 let typed = "";
+// Of a job that is being edited: its request, and what the form gave when More settings was last in step with it.
+let edited, inStep;
 
 /** Calls of `task` that run one after another, so that a slow reply cannot overwrite a later one. */
 let queue = Promise.resolve();
@@ -22,72 +25,39 @@ function inTurn(section, task) {
   }));
 }
 
-function reading() {
-  const given = [...find("#reading").querySelectorAll("[name]")].filter((input) => input.value);
-  const options = Object.fromEntries(given.map((input) => [input.name, input.value]));
-  options.missing = options.missing?.split(";").filter((code) => code.trim()).map((code) => (isFinite(code) ? +code : code));
-  return options;
-}
-
-function offerColumns() {
-  const headings = (preview?.columns ?? []).filter(({ kind }) => kind !== "empty").map(({ heading }) => heading);
-  for (const select of document.querySelectorAll("[data-column]")) {
-    const none = !preview ? "No file yet" : select.closest("#states") ? "Not measured" : "Choose…";
-    const matched = new Map(Object.entries(preview?.matched ?? {})).get(select.dataset.column);
-    const wanted = [select.dataset.chosen, matched].find((heading) => heading === "" || headings.includes(heading));
-    select.replaceChildren(new Option(none, ""), ...headings.map((heading) => new Option(heading, heading)));
-    select.value = wanted ?? "";
-  }
-  rows.forEach((row) => row.refresh());
-}
-
-function showPreview() {
-  find("#preview").hidden = !preview;
-  offerColumns();
-  if (!preview) return;
-  const { columns, notes } = preview;
-  const head = columns.map(({ heading, kind }) =>
-    element("th", { title: heading }, element("span", {}, heading), element("small", {}, kind)),
-  );
-  const body = columns[0].cells.map((_, row) =>
-    element("tr", {}, ...columns.map(({ cells }) => element("td", {}, String(cells[row] ?? "")))),
-  );
-  find("#preview table").replaceChildren(element("thead", {}, element("tr", {}, ...head)), element("tbody", {}, ...body));
-  find("#preview ul").replaceChildren(...notes.map((note) => element("li", {}, note)));
-}
-
-async function readFile() {
-  if (!file) return;
-  const inputs = rows.filter((row) => row.inputs.role?.value === "input").map(({ name }) => name);
-  const names = [...(described?.states ?? []), ...(described?.outputs ?? []), ...inputs];
-  const parameters = described?.parameters.filter((name) => !inputs.includes(name));
-  find("#filehint").textContent = "Reading…";
-  preview = undefined;
-  try {
-    preview = await upload("/new/preview", { reading: reading(), names, parameters }, file);
-  } finally {
-    const size = preview ? `${preview.rows.toLocaleString()} rows. ` : "";
-    find("#filehint").textContent = `${size}Drop or choose another file to replace it.`;
-    showPreview();
-  }
-  if (preview.errors.length) throw new Refusal(preview.errors);
-}
-
-const reread = () => inTurn(find("#drop"), readFile);
-
-function takeFile(chosen) {
-  if (!chosen) return;
-  file = chosen;
-  find("#filename").textContent = find("#label").placeholder = file.name;
-  find("#drop").classList.add("filled");
-  reread();
-}
+const kept = (key, make) => everyRow.get(key) ?? everyRow.set(key, make()).get(key);
 
 /** Moving a row would take the focus from someone who is typing in it, so those that stay are left alone. */
 function place(selector, nodes) {
   const list = find(selector);
   [...list.children].filter((node) => !nodes.includes(node)).forEach((node) => node.remove());
   nodes.forEach((node, index) => list.children[index] === node || list.insertBefore(node, list.children[index]));
+}
+
+function refresh() {
+  offerColumns();
+  rows.forEach((row) => row.refresh());
+  // An edited job may have rows of its own beside its runs, and their file is then no run.
+  const others = runNames().filter((name) => !own(edited?.runs, name));
+  const names = runNames().filter((name) => !(edited?.runs && others.length === 1 && others[0] === name));
+  runs = names.map((name) => kept(`run ${name}`, () => new RunRow(name, own(edited?.runs, name))));
+  runs.forEach((run) => run.offerLogged(rows.some((row) => row.isLogged)));
+  place("#runs", runs.map(({ node }) => node));
+  find("#each-run").hidden = !runs.length;
+}
+
+async function matchColumns() {
+  const inFile = rows.filter((row) => row.isLogged || row.inputs.role?.value === "input").map(({ name }) => name);
+  const names = [...(described?.states ?? []), ...(described?.outputs ?? []), ...inFile];
+  await readFile(names, described?.parameters.filter((name) => !inFile.includes(name))).finally(refresh);
+}
+
+const reread = () => inTurn(find("#drop"), matchColumns);
+
+function chooseFiles(files) {
+  if (!files.length) return;
+  takeFiles([...files]);
+  reread();
 }
 
 function showEvents(next) {
@@ -104,31 +74,69 @@ function showEvents(next) {
   place("#events", events.map(({ node }) => node));
 }
 
-function showModel(model) {
+function showTypeset(equations) {
+  const parsed = equations.map((text) => new DOMParser().parseFromString(text, "text/html").querySelector("math"));
+  find("#typeset").replaceChildren(...parsed.map((math) => element("div", {}, math)));
+  find("#typeset").hidden = false;
+}
+
+/** `given` has the settings that new rows start from. Returns whether the rows have changed. */
+function showModel(model, given = { model: model.model }) {
   described = model;
+  showTypeset(model.typeset);
   showEvents(events);
-  const row = (key, make) => everyRow.get(key) ?? everyRow.set(key, make()).get(key);
   const measured = [
-    ...model.states.map((name) => row(`state ${name}`, () => new MeasuredRow(name, true, model))),
-    ...model.outputs.map((name) => row(`output ${name}`, () => new MeasuredRow(name, false, model))),
+    ...model.states.map((name) => kept(`state ${name}`, () => new MeasuredRow(name, true, given))),
+    ...model.outputs.map((name) => kept(`output ${name}`, () => new MeasuredRow(name, false, given))),
   ];
-  const parameters = model.parameters.map((name) => row(`parameter ${name}`, () => new ParameterRow(name, model)));
+  const parameters = model.parameters.map((name) => kept(`parameter ${name}`, () => new ParameterRow(name, given)));
   const next = [...measured, ...parameters];
-  if (next.length === rows.length && next.every((each, index) => each === rows[index])) return;
+  if (next.length === rows.length && next.every((each, index) => each === rows[index])) return false;
   rows = next;
-  const units = new Map(Object.entries(catalogue[find("#entry").value]?.units ?? {}));
-  place("#states", measured.map((each) => each.describe(units.get(each.name))));
-  place("#parameters", parameters.map((each) => each.describe(units.get(each.name))));
+  const units = catalogue[find("#entry").value]?.units ?? given.model.units;
+  place("#states", measured.map((each) => each.describe(own(units, each.name))));
+  place("#parameters", parameters.map((each) => each.describe(own(units, each.name))));
   document.querySelectorAll("[data-until-model]").forEach((hint) => (hint.hidden = true));
-  offerColumns();
-  reread();
+  showCalibration(calibration);
+  refresh();
+  return true;
 }
 
 const amountInputs = () => [...rows, ...events].flatMap((row) => row.amounts());
 
 async function readEquations() {
   const expressions = amountInputs().map(amount).filter((value) => typeof value === "string" && value !== "auto");
-  showModel(await upload("/new/equations", { text: find("#equations").value, expressions }));
+  // Names that only More settings uses, as a run's own events may.
+  expressions.push(...Object.keys(inStep?.constants ?? {}).filter((name) => find("#more").value.includes(name)));
+  if (showModel(await upload("/new/equations", { text: find("#equations").value, expressions }))) reread();
+}
+
+function showCalibration(given) {
+  calibration = given;
+  const held = Object.keys(calibration?.constants ?? {});
+  rows.forEach((row) => row.calibrate?.(held.includes(row.name)));
+  find("#calibrated").hidden = !calibration;
+  find("#calibrated span").textContent = `A calibration is in use. It gives ${held.join(", ") || "no constants"}.`;
+  if (calibration) find("#calibration").open = true;
+}
+
+function takeCalibration(read) {
+  inTurn(find("#calibration"), async () => {
+    const given = await read().catch(() => undefined);
+    if (!isObject(given?.constants)) throw refusal("calibration", "This has no calibration. One comes from a job with a logged curve.");
+    showCalibration(given);
+  });
+}
+
+/** With a model and the settings that come with it. Only a job's are `exact`; an example's noise and shapes are not taken. */
+function fillIn({ text, spec, ...model }, exact = false) {
+  Object.assign(find("#equations"), { value: text, rows: Math.min(Math.max(4, text.split("\n").length + 1), 24) });
+  everyRow.clear();
+  find("#start").value = spec.start ?? "";
+  find("#steady").checked = Boolean(spec.steady);
+  const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ at: event.at, kind, state, amount }));
+  events = (spec.events ?? []).flatMap((event) => [...changes(event, "add"), ...changes(event, "set")]).map((each) => new EventRow(each));
+  showModel(model, { ...spec, model: model.model, exact });
 }
 
 function takeEntry() {
@@ -141,17 +149,7 @@ function takeEntry() {
   }
   find("#description").textContent = entry.description + (entry.units.t ? ` Unit of time: ${entry.units.t}.` : "");
   inTurn(find("#entry"), async () => fillIn(entry));
-}
-
-/** With a model and the numbers that come with it. */
-function fillIn(entry) {
-  Object.assign(find("#equations"), { value: entry.text, rows: Math.min(Math.max(4, entry.text.split("\n").length + 1), 24) });
-  everyRow.clear();
-  find("#start").value = entry.start ?? "";
-  find("#steady").checked = Boolean(entry.steady);
-  const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ at: event.at, kind, state, amount }));
-  events = (entry.events ?? []).flatMap((event) => [...changes(event, "add"), ...changes(event, "set")]).map((each) => new EventRow(each));
-  showModel(entry);
+  reread();
 }
 
 async function takeSbml(chosen) {
@@ -160,13 +158,7 @@ async function takeSbml(chosen) {
   find("#description").hidden = find("#prefilled").hidden = true;
   typed = entry.text;
   fillIn(entry);
-}
-
-const isObject = (value) => value?.constructor === Object;
-
-function laidOver(base, changes) {
-  if (!isObject(base) || !isObject(changes)) return changes;
-  return { ...base, ...Object.fromEntries(Object.keys(changes).map((key) => [key, laidOver(base[key], changes[key])])) };
+  reread();
 }
 
 function moreSettings() {
@@ -180,8 +172,14 @@ function moreSettings() {
   return settings;
 }
 
-/** The request, or a Refusal with everything that the form can tell is amiss. */
-function request() {
+function showMore(settings = {}) {
+  const lines = Object.entries(settings).map(([key, value]) => ` ${JSON.stringify(key)}: ${JSON.stringify(value)}`);
+  Object.assign(find("#more"), { value: lines.length ? `{\n${lines.join(",\n")}\n}` : "", rows: Math.min(lines.length + 3, 12) });
+  find("#more-settings").open ||= Object.keys(settings).some((key) => key !== "seed");
+}
+
+/** What the fields give, and everything that they can tell is amiss. */
+function fields() {
   const { equations, outputs, definitions } = described.model;
   const units = rows.map(({ name, inputs }) => [name, inputs.unit.value.trim()]).filter(([, unit]) => unit);
   const spec = {
@@ -189,29 +187,93 @@ function request() {
     constants: {},
     varying: {},
     initial: {},
+    recorded: {},
+    runs: {},
+    calibration,
     start: amount(find("#start")),
     steady: find("#steady").checked,
     events: [],
     noise: { observation: {} },
-    columns: { t: find("#times").value || undefined },
+    columns: { t: columnOf(find("#times")) },
     reading: reading(),
     time_unit: find("#time_unit").value || undefined,
-    label: find("#label").value.trim() || file?.name.slice(0, 200),
+    label: find("#label").value.trim() || data.files[0]?.name.slice(0, 200),
   };
-  const faults = file ? [] : [{ field: "file", message: "Choose the file with your measurements." }];
-  if (preview && !spec.columns.t) faults.push({ field: "columns.t", message: "Choose the column of times." });
-  for (const row of [...rows, ...events]) {
+  const faults = data.files.length ? [] : [{ field: "file", message: "Choose the file with your measurements." }];
+  if (data.preview && !spec.columns.t) faults.push({ field: "columns.t", message: "Choose the column of times." });
+  for (const row of [...rows, ...events, ...runs]) {
     try {
-      row.addTo(spec);
+      row.addTo(spec, described, runs);
     } catch (error) {
       if (!error.faults) throw error;
       faults.push(...error.faults);
     }
   }
+  if (runs.length && runs.length === runNames().length) spec.recorded = {};
   // A column that only the noise uses, such as each row's sd, drives nothing.
   for (const name of Object.keys(spec.model.inputs)) if (!described.drivers.includes(name)) delete spec.model.inputs[name];
-  if (faults.length) throw new Refusal(faults);
-  return laidOver(spec, moreSettings());
+  return { spec, faults };
+}
+
+/** The fields with More settings laid over them. What a job brought there gives way to an edit of the same setting. */
+function whole(spec) {
+  if (inStep) {
+    showMore(yielding(moreSettings(), difference(inStep, spec)));
+    inStep = spec;
+  }
+  const { columns, ...more } = moreSettings();
+  // There, null is a value.
+  return { ...laidOver(spec, more), columns: { ...spec.columns, ...columns } };
+}
+
+/** Whatever the fields cannot say of `spec` goes into More settings, so that together they say all of it. */
+async function edit(entry) {
+  const { spec } = entry;
+  edited = spec;
+  calibration = spec.calibration;
+  typed = entry.text;
+  fillReading(spec.reading);
+  fillColumn(find("#times"), spec.columns.t);
+  find("#time_unit").value = spec.time_unit ?? "";
+  find("#label").value = spec.label ?? "";
+  fillIn(entry, true);
+  await matchColumns().catch(showFaults);
+  inStep = fields().spec;
+  const ofFields = Object.fromEntries(["columns", "reading", "label"].map((key) => [key, inStep[key]]));
+  const units = { ...inStep.model.units, ...entry.model.units };
+  // A constant that the calibration holds keeps any prior that it had, which the service passes over.
+  const constants = Object.fromEntries(Object.entries(spec.constants ?? {}).filter(([name]) => !own(calibration?.constants, name)));
+  showMore(difference(inStep, { ...spec, ...ofFields, constants, model: { ...inStep.model, units } }));
+}
+
+async function applyRemedy({ patch, field }, button) {
+  if (patch) {
+    const { model, ...spec } = laidOver(whole(fields().spec), patch);
+    await edit({ ...described, model, spec, text: find("#equations").value });
+    Object.assign(button, { disabled: true, textContent: `${button.textContent}: done` });
+  }
+  const [key, part] = Object.entries(patch ?? {})[0] ?? [];
+  const path = (value) => (isObject(value) && Object.keys(value).length ? [Object.keys(value)[0], ...path(Object.values(value)[0])] : []);
+  const home = homeOf(patch ? [key, ...path(part)].join(".") : field);
+  for (const details of [home.closest("details"), home.querySelector("details")]) details?.setAttribute("open", "");
+  home.classList.add("sought");
+  home.scrollIntoView({ block: "center" });
+}
+
+async function takeOrigin() {
+  const fetched = origin.files.map(async (name, number) => {
+    const reply = await fetch(`/new/from/${origin.id}/files/${number}`);
+    if (!reply.ok) throw refusal("file", "The job's data could not be fetched. Load this page again.");
+    return new File([await reply.blob()], name);
+  });
+  if (fetched.length) takeFiles(await Promise.all(fetched));
+  const { start, stop, step } = Object.fromEntries(new URLSearchParams(location.search));
+  await edit(step ? { ...origin, spec: { ...origin.spec, grid: { start: +start, stop: +stop, step: +step } } } : origin);
+  origin.remedies.forEach((remedy, index) => {
+    const button = find(`#remedy-${index}`);
+    Object.assign(button, { disabled: false, onclick: () => inTurn(button, () => applyRemedy(remedy, button)) });
+    if (location.hash === `#${button.id}`) button.click();
+  });
 }
 
 find("#fit").onsubmit = (event) => {
@@ -221,8 +283,13 @@ find("#fit").onsubmit = (event) => {
     clearFaults();
     await readEquations();
     await queue;
-    const job = await upload("/v1/jobs", request(), file);
-    location.assign(`/jobs/${job.id}`);
+    const { spec, faults } = fields();
+    if (faults.length) throw new Refusal(faults);
+    const request = whole(spec);
+    const hasList = Object.entries(request.columns).some(([name, given]) => name !== "t" && Array.isArray(given));
+    const kind = isBatch() || hasList ? "batches" : "jobs";
+    const { id } = await upload(`/v1/${kind}`, request, ...data.files);
+    location.assign(`/${kind}/${id}${origin?.files.length && kind === "jobs" ? `?after=${origin.id}` : ""}`);
   });
 };
 
@@ -235,16 +302,21 @@ find("#equations").oninput = () => {
 find("#add-event").onclick = () => showEvents([...events, new EventRow()]);
 find("#sbml").onchange = ({ target }) => target.files[0] && inTurn(target, () => takeSbml(target.files[0]));
 find("#entry").onchange = takeEntry;
-find("#reading").onchange = reread;
+find("#reading").onchange = find("#shown").onchange = find("#time_parts").onchange = reread;
+find("#uncalibrate").onclick = () => showCalibration(undefined);
+find("#calibration_file").onchange = ({ target }) => takeCalibration(async () => JSON.parse(await target.files[0].text()));
+find("#calibration_job").onchange = ({ target }) =>
+  takeCalibration(async () => (await call(`/v1/jobs/${target.value.match(/[0-9a-f]{32}/)[0]}/result`)).calibration);
 find("#file").onchange = ({ target }) => {
-  takeFile(target.files[0]);
+  chooseFiles(target.files);
   // Otherwise choosing the same file again, after correcting it, would go unnoticed.
   target.value = "";
 };
 find("#fit").addEventListener("change", ({ target }) => {
   if (target.dataset.column) target.dataset.chosen = target.value;
-  if (target.name === "role" && target.value === "input") reread();
+  if (target.id === "times" || (target.name === "role" && target.value === "input") || (target.name === "logged" && target.closest("#parameters"))) reread();
   if (described && amountInputs().includes(target)) inTurn(find("#equations"), readEquations);
+  if (target.id === "times" || target.id === "together") refresh();
 });
 // A file dropped beside the target would replace the page, and what was typed with it.
 for (const kind of ["dragover", "dragleave", "drop"]) {
@@ -252,7 +324,8 @@ for (const kind of ["dragover", "dragleave", "drop"]) {
     if (!event.dataTransfer.types.includes("Files")) return;
     event.preventDefault();
     find("#drop").classList.toggle("over", kind === "dragover");
-    if (kind === "drop") takeFile(event.dataTransfer.files[0]);
+    if (kind === "drop") chooseFiles(event.dataTransfer.files);
   });
 }
-offerColumns();
+refresh();
+if (origin) inTurn(find("#drop"), takeOrigin);

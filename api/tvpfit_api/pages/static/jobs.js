@@ -18,6 +18,7 @@ while (document.querySelector("[data-under-way]")) {
   await pause(2);
   const text = await fetch(location.href).then((reply) => reply.text(), () => "");
   const fresh = new DOMParser().parseFromString(text, "text/html").querySelector("#jobs");
+  for (const ticked of document.querySelectorAll(".pick:checked")) fresh?.querySelector(`[value="${ticked.value}"]`)?.setAttribute("checked", "");
   if (fresh) document.querySelector("#jobs").replaceWith(fresh);
   showLocalTimes();
 }

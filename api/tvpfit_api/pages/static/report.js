@@ -1,8 +1,8 @@
-// A job's report: progress while it runs, cancelling and deleting.
+// The page of a job or a batch: progress while it runs, cancelling, deleting, and the overlay.
 
-import { acting, call, clearFaults, pause, showFaults, showLocalTimes } from "./common.js";
+import { acting, call, clearFaults, find, pause, showFaults, showLocalTimes } from "./common.js";
 
-const { path } = document.querySelector("#job").dataset;
+const { path, kind } = document.querySelector("#job").dataset;
 const bar = document.querySelector("#progress");
 
 document.querySelector("#cancel")?.addEventListener("click", ({ target }) =>
@@ -11,7 +11,7 @@ document.querySelector("#cancel")?.addEventListener("click", ({ target }) =>
 
 document.querySelector("#delete")?.addEventListener("click", ({ target }) =>
   acting(target, async () => {
-    if (!confirm("Delete this job with all its data?")) return;
+    if (!confirm(`Delete this ${kind} with all its data?`)) return;
     await call(path, { method: "DELETE" });
     location.replace("/");
   }),
@@ -35,6 +35,18 @@ async function follow() {
     }
   }
 }
+
+async function offerHeadings(details) {
+  const select = details.querySelector("[name=overlay]");
+  const chosen = select.value;
+  const headings = await call(details.dataset.headings);
+  select.replaceChildren(select.options[0], ...headings.map((each) => new Option(each, each, false, each === chosen)));
+}
+
+const overlay = find("#overlay");
+// Only when asked for, as it reads the job's file again.
+overlay?.addEventListener("toggle", () => overlay.open && offerHeadings(overlay).catch(showFaults));
+overlay?.addEventListener("change", ({ target }) => target.form.submit());
 
 showLocalTimes();
 if (bar) follow();

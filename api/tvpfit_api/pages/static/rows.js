@@ -1,6 +1,8 @@
 // The form's row for each name of the model, and what each adds to the request.
 
 import { element, refusal } from "./common.js";
+import { SEVERAL, columnOf, fillColumn, listed } from "./measurements.js";
+import { isObject, own } from "./patch.js";
 
 const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
 
@@ -25,17 +27,18 @@ function ends(low, high, field) {
   return given.low === undefined && given.high === undefined ? undefined : given;
 }
 
-/** A name may be "constructor", which every object inherits. */
-const own = (object, name) => (Object.hasOwn(object, name) ? object[name] : undefined);
+const inputsOf = (node) => Object.fromEntries([...node.querySelectorAll("[name]")].map((input) => [input.name, input]));
+const fromTemplate = (selector) => document.querySelector(selector).content.firstElementChild.cloneNode(true);
 
 class Row {
-  constructor(template, name, fields) {
+  constructor(template, name, fields, columns) {
     this.name = name;
-    this.node = document.querySelector(template).content.firstElementChild.cloneNode(true);
+    this.node = fromTemplate(template);
     this.node.dataset.field = fields.map((field) => `${field}.${name}`).join(" ");
     Object.assign(this.node, { role: "group", ariaLabel: name, onchange: () => this.refresh() });
-    this.inputs = Object.fromEntries([...this.node.querySelectorAll("[name]")].map((input) => [input.name, input]));
+    this.inputs = inputsOf(this.node);
     this.inputs.column.dataset.column = name;
+    fillColumn(this.inputs.column, own(columns, name));
   }
 
   describe(unit) {
@@ -60,18 +63,23 @@ class Row {
 }
 
 export class MeasuredRow extends Row {
-  constructor(name, isState, { model, initial = {}, noise = {} }) {
-    super("#state", name, ["columns", "observations", "initial", "noise.observation"]);
+  constructor(name, isState, { model, initial, noise = {}, columns, exact }) {
+    super("#state", name, ["columns", "observations", "initial", "noise.observation"], columns);
     this.isState = isState;
     this.inputs.positive.checked = model.positive.includes(name);
     this.inputs.counter.checked = model.counters.includes(name);
-    const how = own(noise.observation ?? {}, name) ?? {};
+    const stated = own(noise.observation, name) ?? {};
+    const how = isObject(stated) ? stated : { sd: stated };
     const floored = how.relative !== undefined && how.sd !== undefined;
     this.inputs.relative.checked = how.relative !== undefined && !floored;
     this.inputs.share.value = floored ? how.relative : "";
+    if (exact) this.inputs.noise.value = how.sd ?? how.relative ?? "";
+    this.inputs.wrap.value = how.wrap ?? "";
+    this.inputs.cumulative.checked = Boolean(how.cumulative);
+    this.inputs.wild.checked = how.outliers === false;
     this.inputs.family.value = how.counts ?? "";
     [this.inputs.low.value, this.inputs.high.value] = [how.limits?.low ?? "", how.limits?.high ?? ""];
-    this.node.querySelector("details").open = Boolean(floored || how.counts || how.limits);
+    this.node.querySelector("details").open = Boolean(floored || how.counts || how.limits || how.wrap || how.cumulative);
     const start = own(initial, name) ?? "";
     this.inputs.initial.value = start.mean ?? (start.low === undefined ? start : (start.low + start.high) / 2);
     this.inputs.spread.value = start.sd ?? (start.low === undefined ? "" : (start.high - start.low) / 2);
@@ -80,7 +88,7 @@ export class MeasuredRow extends Row {
   conditions() {
     const { isState, inputs } = this;
     const measured = inputs.column.value ? ["measured", !inputs.family.value && "values"] : [];
-    return [isState && "state", isState && !inputs.counter.checked && "start", ...measured];
+    return [isState && "state", isState && !inputs.counter.checked && "start", inputs.column.value === SEVERAL && "several", ...measured];
   }
 
   amounts() {
@@ -98,13 +106,13 @@ export class MeasuredRow extends Row {
     how = family.value ? { counts: family.value } : { ...how, wrap: number(wrap, field) };
     Object.assign(how, { limits: ends(low, high, field), cumulative: cumulative.checked || undefined });
     if (wild.checked) how.outliers = false;
-    const plain = Object.entries(how).every(([key, value]) => value === undefined || (key === "sd" && isFinite(value)));
+    const plain = Object.entries(how).every(([key, value]) => value === undefined || (key === "sd" && (value === "auto" || isFinite(value))));
     return plain ? level : how;
   }
 
   addTo(request) {
     const { name, inputs } = this;
-    request.columns[name] = inputs.column.value || null;
+    request.columns[name] = columnOf(inputs.column) ?? null;
     if (inputs.column.value) {
       request.noise.observation[name] = this.#noise(`noise.observation.${name}`);
     }
@@ -121,28 +129,41 @@ export class MeasuredRow extends Row {
 }
 
 export class ParameterRow extends Row {
-  /** A catalogue entry's example gives the first values. */
-  constructor(name, { model, constants = {}, varying = {} }) {
-    super("#parameter", name, ["constants", "varying", "columns", "observations", "model.inputs"]);
+  constructor(name, { model, constants, varying, recorded, runs = {}, columns, noise, exact }) {
+    super("#parameter", name, ["constants", "varying", "columns", "observations", "model.inputs", "recorded"], columns);
     const { inputs } = this;
     const [value, curve, between] = [constants, varying, model.inputs].map((part) => own(part, name));
-    inputs.positive.checked = model.positive.includes(name);
-    inputs.role.value = between ? "input" : curve ? "varying" : typeof value === "object" ? "estimated" : "known";
-    inputs.between.value = between ?? "linear";
-    if (typeof value === "number") inputs.value.value = value;
-    [inputs.floor.value, inputs.ceiling.value] = [curve?.bounds?.low ?? "", curve?.bounds?.high ?? ""];
-    this.node.querySelector("details").open = Boolean(curve?.bounds);
-    const prior = typeof value === "object" ? value : curve?.range;
-    if (prior) {
-      const floor = inputs.positive.checked ? prior.mean / 10 : -Infinity;
-      inputs.low.value = prior.low ?? +Math.max(floor, prior.mean - 2 * prior.sd).toPrecision(3);
-      inputs.high.value = prior.high ?? +(prior.mean + 2 * prior.sd).toPrecision(3);
+    const logged = [recorded, ...Object.values(runs).map((run) => run.recorded)].map((part) => own(part, name)).find(Boolean);
+    // A name that a job's noise uses and that has no value is a column, such as each row's sd.
+    const inFile = between || (exact && value === undefined && JSON.stringify(noise ?? "").includes(name));
+    const prior = isObject(value) ? value : curve?.range;
+    inputs.role.value = curve ? "varying" : inFile ? "input" : !prior ? "known" : "mean" in prior ? "about" : "estimated";
+    const texts = { value: prior ? prior.mean : value, spread: prior?.sd, low: prior?.low, high: prior?.high };
+    Object.assign(texts, { floor: curve?.bounds?.low, ceiling: curve?.bounds?.high, between: between ?? logged ?? "linear" });
+    if (exact && curve) {
+      texts.shape = curve.period ? "periodic" : curve.basis === "fourier" ? "" : curve.basis;
+      texts.period = typeof curve.period === "number" ? curve.period : "";
     }
+    for (const [key, text] of Object.entries(texts)) inputs[key].value = text ?? "";
+    const ticks = { positive: model.positive.includes(name), decades: prior?.scale === "log", logged, shared: curve?.shared };
+    for (const [key, tick] of Object.entries(ticks)) inputs[key].checked = Boolean(tick);
+    this.node.querySelector("details").open = Boolean(curve?.bounds || curve?.shared);
+  }
+
+  get isLogged() {
+    return this.inputs.role.value === "varying" && this.inputs.logged.checked;
+  }
+
+  calibrate(isHeld) {
+    const { role } = this.inputs;
+    role.querySelector("[value=calibrated]").hidden = !isHeld;
+    if (isHeld || role.value === "calibrated") role.value = isHeld ? "calibrated" : this.inputs.low.value ? "estimated" : "known";
+    this.refresh();
   }
 
   conditions() {
     const { role, shape } = this.inputs;
-    return [role.value, role.value === "varying" && shape.value];
+    return [role.value, role.value === "varying" && shape.value, this.isLogged && "logged"];
   }
 
   refresh() {
@@ -160,33 +181,75 @@ export class ParameterRow extends Row {
   #curve(field) {
     const { shape, period, low, high, floor, ceiling } = this.inputs;
     const curve = low.value || high.value ? { range: this.#range(field) } : {};
-    curve.bounds = ends(floor, ceiling, field);
+    Object.assign(curve, { bounds: ends(floor, ceiling, field), shared: this.inputs.shared.checked || undefined });
     if (shape.value === "periodic") return { ...curve, period: number(period, field) ?? "auto" };
     return { ...curve, basis: shape.value || undefined };
   }
 
-  addTo(request) {
+  addTo(request, _, runs) {
     const { name, inputs } = this;
     const [role, field] = [inputs.role.value, `constants.${name}`];
-    if (role === "known") {
-      request.constants[name] = number(inputs.value, field, "Give its value, or mark it as unknown or varying.");
-    } else if (role === "input") {
+    if (role === "input" || this.isLogged) {
       if (!inputs.column.value) throw refusal(field, "Choose the column that holds its values.");
-      request.columns[name] = inputs.column.value;
-      request.model.inputs[name] = inputs.between.value;
-    } else {
-      if (role === "varying") request.varying[name] = this.#curve(field);
-      else request.constants[name] = { ...this.#range(field), scale: inputs.decades.checked ? "log" : undefined };
-      if (inputs.positive.checked) request.model.positive.push(name);
+      request.columns[name] = columnOf(inputs.column);
+      (this.isLogged ? request.recorded : request.model.inputs)[name] = inputs.between.value;
     }
+    if (role === "known") {
+      const needed = runs.length && runs.every((run) => run.gives(name)) ? undefined : "Give its value, or mark it as unknown or varying.";
+      request.constants[name] = number(inputs.value, field, needed);
+    } else if (role === "about") {
+      const needed = "Give its likely value, and by how much that may be off.";
+      request.constants[name] = { mean: number(inputs.value, field, needed), sd: number(inputs.spread, field, needed) };
+    } else if (role === "estimated") {
+      request.constants[name] = { ...this.#range(field), scale: inputs.decades.checked ? "log" : undefined };
+    } else if (role === "varying") {
+      request.varying[name] = this.#curve(field);
+    }
+    if (inputs.positive.checked && role !== "input") request.model.positive.push(name);
+  }
+}
+
+export class RunRow {
+  constructor(name, given) {
+    this.name = name;
+    this.node = Object.assign(fromTemplate("#run-row"), { ariaLabel: `Run ${name}` });
+    this.node.dataset.field = `runs.${name}`;
+    this.node.querySelector(".name").textContent = name;
+    this.inputs = inputsOf(this.node);
+    const values = Object.entries({ ...given?.constants, ...given?.initial }).filter(([, value]) => !isObject(value) || "low" in value);
+    this.inputs.own.value = values.map(([key, value]) => `${key} = ${isObject(value) ? `${value.low} to ${value.high}` : value}`).join("; ");
+    if (given) this.inputs.logged.checked = Object.keys(given.recorded ?? {}).length > 0;
+  }
+
+  offerLogged(someCurveIs) {
+    this.inputs.logged.parentNode.hidden = !someCurveIs;
+  }
+
+  #values() {
+    return listed(this.inputs.own.value).map((text) => text.split(/=(.*)/).map((part) => part.trim()));
+  }
+
+  gives(name) {
+    return this.#values().some(([key]) => key === name);
+  }
+
+  addTo(request, { states }) {
+    const run = { constants: {}, initial: {}, recorded: this.inputs.logged.checked ? request.recorded : {} };
+    const { field } = this.node.dataset;
+    for (const [name, text] of this.#values()) {
+      if (!text) throw refusal(field, "Write each as a name, '=' and a value, with semicolons between.");
+      const [low, high] = text.includes(" to ") ? text.split(" to ").map((value) => number({ value }, field, "Give both ends.")) : [];
+      (states.includes(name) ? run.initial : run.constants)[name] = high === undefined ? amount({ value: text }) : { low, high };
+    }
+    request.runs[this.name] = run;
   }
 }
 
 export class EventRow {
   constructor({ at = [], kind = "add", state, amount = "" } = {}) {
-    this.node = document.querySelector("#event").content.firstElementChild.cloneNode(true);
-    this.inputs = Object.fromEntries([...this.node.querySelectorAll("[name]")].map((input) => [input.name, input]));
-    this.inputs.at.value = [at].flat().join(", ");
+    this.node = fromTemplate("#event");
+    this.inputs = inputsOf(this.node);
+    this.inputs.at.value = isObject(at) ? `${at.start} to ${at.stop} by ${at.step}` : [at].flat().join(", ");
     this.inputs.kind.value = kind;
     this.inputs.amount.value = amount;
     if (state) this.offer([state]);
@@ -206,12 +269,14 @@ export class EventRow {
     const field = this.node.dataset.field;
     const needed = "Give one time or several, as in 0, 12.5, 24.";
     // A comma with no space after it may be a decimal mark, so it separates nothing.
-    const times = at.value.trim().split(/[,;]?\s+/).map((value) => number({ value }, field, needed));
+    const spaced = at.value.trim().match(/^(\S+) to (\S+) by (\S+)$/)?.slice(1);
+    const numbers = (spaced ?? at.value.trim().split(/[,;]?\s+/)).map((value) => number({ value }, field, needed));
+    const times = spaced ? { start: numbers[0], stop: numbers[1], step: numbers[2] } : numbers;
     const size = amount(this.inputs.amount);
     if (size === undefined) throw refusal(field, "Give the amount, as a number or an expression.");
     // Rows with the same times make one event, whose changes all see the states before it.
     const last = request.events.at(-1);
-    const joins = String(last?.at) === String(times) && !Object.hasOwn({ ...last.add, ...last.set }, state.value);
+    const joins = JSON.stringify(last?.at) === JSON.stringify(times) && !Object.hasOwn({ ...last.add, ...last.set }, state.value);
     if (!joins) request.events.push({ at: times });
     const event = request.events.at(-1);
     event[kind.value] = { ...event[kind.value], [state.value]: size };

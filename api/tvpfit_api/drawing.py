@@ -1,0 +1,146 @@
+"""A job's figures, drawn in a helper process: matplotlib holds the interpreter's lock, and is not safe in threads.
+
+A figure of the whole record is kept with its job, and so is drawn once.
+"""
+
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from tvpfit import plots
+from tvpfit.errors import RequestError, refusal, shorten, suggest
+from tvpfit.export.report import html_report
+from tvpfit.spec.limits import Limits
+from tvpfit.spec.observations import model_time
+from tvpfit.spec.result import Ensemble, History, Residuals, Result
+from tvpfit.spec.runs import MAIN
+from tvpfit.tables import File, with_files
+from tvpfit.version import __version__
+from tvpfit_api.sources import Source
+from tvpfit_store.documents import Documents
+
+
+class NoFigure(Exception):
+    """The result has nothing to show in it. The message says what it has."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    name: plots.FigureName
+    kind: plots.Format
+    run: str | None = None
+    span: tuple[float, float] | None = None
+    # A heading in the job's file, and the curve over which that column is drawn.
+    overlay: str | None = None
+    curve: str | None = None
+
+    @property
+    def stored_as(self) -> str | None:
+        """There is no end of stretches and overlays, so those are not kept."""
+        return None if self.span or self.overlay else f"figure {__version__} {self.name}.{self.kind} {self.run!r}"
+
+
+def warm_up() -> None:
+    """The first figure of a process loads matplotlib and its fonts."""
+    from tvpfit.plots.canvas import Canvas
+
+    (canvas := Canvas(1)).panels(1)
+    plots.image(canvas, "svg")
+
+
+def file_of_run(source: Source, run: str | None) -> File:
+    stems = [PurePath(name).stem for name in source.filenames]
+    own = [number for number, stem in enumerate(stems) if stem not in source.tables]
+    return source.file(stems.index(run) if run in stems else next(iter(own), 0))
+
+
+def _times(source: Source, run: str | None, column: list[Any]) -> Any:
+    """Dates count from the run's earliest, which need not be among these."""
+    part = source.request["runs"][run] if run else source.request
+    start = part.get("start", source.request.get("start"))
+    earliest = [start] if isinstance(start, str) else source.tables[run or MAIN]["t"]
+    return model_time([*column, *earliest], source.request.get("time_unit"))[0][: len(column)]
+
+
+def _logged(source: Source, wanted: Wanted, limits: Limits) -> tuple[Any, Any]:
+    """The column is read as the one state of a model, so that its times are read exactly as the job's were."""
+    spec = source.spec()
+    alone = {"model": {"equations": {"_": "0"}}, "reading": spec["reading"] | {"replicates": True}}
+    alone |= {"columns": {"t": spec["columns"].get("t"), "_": wanted.overlay}, "time_unit": spec.get("time_unit")}
+    try:
+        read, _ = with_files(alone, [file_of_run(source, wanted.run)], limits)
+    except RequestError as error:
+        raise refusal(("overlay",), error.faults[0].message) from None
+    table = (read["runs"][wanted.run] if "runs" in read else read)["observations"]
+    present = [(time, value) for time, value in zip(table["t"], table["_"], strict=True) if type(value) is float]
+    if not present:
+        raise refusal(("overlay",), "this column holds no numbers; choose another.")
+    times, values = zip(*present, strict=True)
+    return _times(source, wanted.run, list(times)), values
+
+
+def _with_every_row(history: History, result: Result, source: Source, run: str | None) -> History:
+    """A long record's history keeps only some of the data, and a stretch of it should show all."""
+    table = source.tables[run or MAIN]
+    times, full = _times(source, run, table["t"]), {}
+    for name in history.residuals:
+        if result.noise.of(name).cumulative:
+            return history
+        present = ~np.isnan(values := np.array(table[name], dtype=float))
+        full[name] = Residuals.model_construct(
+            t=times[present].tolist(), observed=values[present].tolist(), standardised=[]
+        )
+    return history.model_copy(update={"residuals": full, "thinned": False})
+
+
+def figure(documents: Documents, job_id: str, wanted: Wanted, limits: Limits) -> bytes:
+    if wanted.stored_as and (kept := documents.find(job_id, wanted.stored_as)):
+        return kept.whole()
+    result, name, run = documents.get(job_id, "result").load(Result), wanted.name, wanted.run
+    if run is not None and run not in result.runs:
+        raise NoFigure(f"This result has no run '{shorten(run)}'. {suggest(run, result.runs)}")
+    result = result if run is None else result.of_run(run)
+    if name not in (drawable := plots.figures_of(result)):
+        raise NoFigure(f"This result has nothing to show in '{name}'; it has {', '.join(drawable)}.")
+    history = documents.get(job_id, "history").load(History)
+    ensemble = documents.get(job_id, "ensemble").load(Ensemble) if name in ("history", "pairs") else None
+    if run is not None:
+        history, ensemble = history.runs[run], ensemble and ensemble.runs[run]
+    source, overlay = Source(documents, job_id), None
+    if wanted.span and name == "states" and history.thinned:
+        history = _with_every_row(history, result, source, run)
+    if wanted.overlay is not None and name == "curves":
+        if (curve := wanted.curve or next(iter(result.varying))) not in result.varying:
+            raise refusal(("curve",), f"this result has no such curve. {suggest(curve, result.varying)}")
+        overlay = (curve, wanted.overlay, *_logged(source, wanted, limits))
+    drawn = plots.plot(result, name, history=history, ensemble=ensemble, span=wanted.span, overlay=overlay)
+    image = plots.image(drawn, wanted.kind)
+    if wanted.stored_as:
+        documents.keep(job_id, wanted.stored_as, image)
+    return image
+
+
+def write_report(documents: Documents, job_id: str, notes: list[str], limits: Limits, file: BinaryIO) -> None:
+    result, request = documents.get(job_id, "result").load(Result), Source(documents, job_id).request
+    file.write(html_report(result, request, lambda name: figure(documents, job_id, Wanted(name, "svg"), limits), notes))
+
+
+def plate(documents: Documents, labels: dict[str, str], total: int) -> bytes:
+    """`labels` is by job. One with runs is shown by its first."""
+    from tvpfit.plots import many
+
+    cells = []
+    for job_id, label in list(labels.items())[: many.MOST_CELLS]:
+        result = documents.get(job_id, "result").load(Result)
+        cells.append(many.Cell.of(label, result if result.grid else result.of_run(next(iter(result.runs)))))
+    return plots.image(many.plate(cells, total), "svg")
+
+
+def overlaid(documents: Documents, labels: dict[str, str]) -> bytes:
+    from tvpfit.plots import many
+
+    results = [(label, documents.get(job_id, "result").load(Result)) for job_id, label in labels.items()]
+    shown = [(label, each if each.grid else each.of_run(next(iter(each.runs)))) for label, each in results]
+    return plots.image(many.overlaid(shown), "svg")

@@ -1,0 +1,34 @@
+"""The page of a batch."""
+
+from typing import Any
+
+from anyio import to_thread
+from fastapi import APIRouter, Request, Response
+
+from tvpfit.export.summary import main_headings
+from tvpfit_api import drawing
+from tvpfit_api.dependencies import OwnBatch, TheService
+from tvpfit_api.helpers import compute
+from tvpfit_api.pages.rendering import PageRoute, page
+from tvpfit_api.problems import Problem
+from tvpfit_api.routes.batches import table_of_batch
+from tvpfit_api.routes.exports import image_response
+
+router = APIRouter(prefix="/batches/{id}", route_class=PageRoute)
+
+
+@router.get("")
+async def batch_page(request: Request, service: TheService, batch: OwnBatch) -> Response:
+    table = await table_of_batch(service, batch.id) if batch.ended else {}
+    rows: list[dict[str, Any]] = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+    return page(request, "batch.html", warms=not batch.ended, batch=batch, rows=rows, headings=main_headings(table))
+
+
+@router.get("/curves.svg")
+async def plate(service: TheService, batch: OwnBatch) -> Response:
+    jobs = await to_thread.run_sync(service.store.jobs_of, batch.id)
+    labels = {job.id: job.label or str(number) for number, job in enumerate(jobs, 1) if job.status == "succeeded"}
+    if not labels:
+        raise Problem(404, "no_figure", "No job of this batch has succeeded.")
+    image = await compute(service, True, drawing.plate, service.documents, labels, len(labels))
+    return image_response(image, "svg", final=batch.ended)

@@ -1,0 +1,86 @@
+"""Several jobs side by side."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+
+from tvpfit.errors import refusal
+from tvpfit.export import estimates
+from tvpfit.spec.result import Result
+from tvpfit_api import drawing
+from tvpfit_api.dependencies import Owner, Store, TheService, find_job
+from tvpfit_api.helpers import compute
+from tvpfit_api.pages.rendering import PageRoute, page
+from tvpfit_api.routes.exports import image_response
+from tvpfit_api.sources import Source
+from tvpfit_store.documents import Documents
+
+router = APIRouter(prefix="/compare", route_class=PageRoute)
+
+# As many as have colours that everyone tells apart.
+MOST_COMPARED = 6
+
+
+def _titles(store: Store, owner: Owner, job: Annotated[list[str], Query()] = []) -> dict[str, str]:  # noqa: B006
+    jobs = [find_job(store, owner, job_id) for job_id in list(dict.fromkeys(job))[: MOST_COMPARED + 1]]
+    if not 2 <= len(jobs) <= MOST_COMPARED or any(each.status != "succeeded" for each in jobs):
+        raise refusal((), f"Choose 2 to {MOST_COMPARED} jobs that have succeeded.")
+    return {each.id: f"{number}. {each.label or f'Job {each.id[-8:]}'}" for number, each in enumerate(jobs, 1)}
+
+
+Titles = Annotated[dict[str, str], Depends(_titles)]
+
+
+def _column(result: Result) -> dict[str, str]:
+    cells = {"Warnings": ", ".join(dict.fromkeys(each.reason or each.code for each in result.warnings)) or "none"}
+    cells |= {f"{name}(t)": words for name, words in estimates.curve_lines(result).items()}
+    cells |= {line.name: f"{line.mean} ± {line.sd}" for line in estimates.estimate_lines(result)}
+    for line in estimates.column_lines(result):
+        cells[f"{line.name}: noise"] = line.noise
+        cells[f"{line.name}: misfit, autocorrelation"] = f"{line.misfit}, {line.autocorrelation}"
+    return cells
+
+
+def _fitted_readings(source: Source, result: Result) -> int:
+    """Equal for two jobs only if their evidence is about the same readings."""
+    runs = [result, *map(result.of_run, result.runs)]
+    fits = [
+        {name: (fit.count, fit.outliers) for name, fit in run.diagnostics.residuals.items()} for run in runs if run.grid
+    ]
+    tables = zip(source.tables.values(), fits, strict=False)
+    return hash(
+        repr([sorted((repr(table.get(name)), repr(own)) for name, own in fit.items()) for table, fit in tables])
+    )
+
+
+def _side_by_side(documents: Documents, job_ids: list[str]) -> dict[str, Any]:
+    columns, evidence, readings = [], [], set()
+    for job_id in job_ids:
+        result = documents.get(job_id, "result").load(Result)
+        columns.append(_column(result))
+        evidence.append(result.diagnostics.log_evidence)
+        readings.add(_fitted_readings(Source(documents, job_id), result))
+    rows = [["Log evidence", *(f"{each:.1f}" for each in evidence)]]
+    if comparable := len(readings) == 1:
+        rows.append(
+            [
+                "Behind the best",
+                *(f"{max(evidence) - each:.1f}" if each < max(evidence) else "best" for each in evidence),
+            ]
+        )
+    names = {name: None for column in columns for name in column}
+    return {
+        "rows": rows + [[name, *(column.get(name, "") for column in columns)] for name in names],
+        "comparable": comparable,
+    }
+
+
+@router.get("")
+async def compare_page(request: Request, service: TheService, titles: Titles) -> Response:
+    found = await compute(service, True, _side_by_side, service.documents, list(titles))
+    return page(request, "compare.html", titles=titles, **found)
+
+
+@router.get("/curves.svg")
+async def curves(service: TheService, titles: Titles) -> Response:
+    return image_response(await compute(service, True, drawing.overlaid, service.documents, titles), "svg")

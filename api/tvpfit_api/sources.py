@@ -1,0 +1,77 @@
+"""What a job was made from, as files and settings, so that it can be edited or its other columns drawn.
+
+An upload is kept as it came. For any other job, the rows of its request stand in for it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic_core import from_json, to_json
+
+from tvpfit.export.report import without_rows
+from tvpfit.spec.runs import MAIN
+from tvpfit.tables import File
+from tvpfit_store.documents import Documents
+
+# In a file's name these would part it, or be escaped on the way.
+_UNSAFE = str.maketrans('/\\"%', "____")
+
+
+class _Upload(BaseModel):
+    format_version: int = 1
+    filenames: list[str]
+    columns: dict[str, Any]
+    reading: dict[str, Any]
+
+
+def attachments(spec: dict[str, Any], files: list[File]) -> dict[str, bytes]:
+    """Of a spec that has been checked. One that holds rows of its own is not whole without them."""
+    if not files or any(part.get("observations") for part in (spec, *spec.get("runs", {}).values()) if part):
+        return {}
+    options = {key: spec.get(key) or {} for key in ("columns", "reading")}
+    upload = _Upload(filenames=[file.name or "data" for file in files], **options)
+    return {"upload": to_json(upload)} | {f"upload {number}": file.content for number, file in enumerate(files)}
+
+
+@dataclass
+class Source:
+    documents: Documents
+    job_id: str
+
+    @cached_property
+    def request(self) -> dict[str, Any]:
+        request: dict[str, Any] = from_json(self.documents.get(self.job_id, "request").whole())
+        return request
+
+    @cached_property
+    def _upload(self) -> _Upload | None:
+        stored = self.documents.find(self.job_id, "upload")
+        return stored.load(_Upload) if stored else None
+
+    @cached_property
+    def tables(self) -> dict[str, dict[str, list[Any]]]:
+        """The observations, by run."""
+        parts = {MAIN: self.request} | self.request.get("runs", {})
+        return {name: part["observations"] for name, part in parts.items() if part.get("observations")}
+
+    @cached_property
+    def filenames(self) -> list[str]:
+        if self._upload:
+            return self._upload.filenames
+        own = "data" + "_" * max((len(name) for name in self.tables if name.startswith("data")), default=0)
+        return [f"{name.translate(_UNSAFE) or own}.json" for name in self.tables]
+
+    def file(self, number: int) -> File:
+        if self._upload:
+            return File(self.filenames[number], self.documents.get(self.job_id, f"upload {number}").whole())
+        return File(self.filenames[number], to_json(list(self.tables.values())[number]))
+
+    def spec(self) -> dict[str, Any]:
+        """With the files, this gives the job's request again."""
+        spec = without_rows(self.request)
+        if self._upload:
+            return spec | {"columns": self._upload.columns, "reading": self._upload.reading}
+        runs = {name.translate(_UNSAFE): run for name, run in spec.pop("runs", {}).items()}
+        return spec | {"columns": {}, "reading": {"time_numbers": "plain"}} | ({"runs": runs} if runs else {})

@@ -1,0 +1,43 @@
+"""The tutorial's commands run, and what it says of their results is so."""
+
+import re
+
+import numpy as np
+import pytest
+
+from tests.support.tutorial import ROOT, TEXT, follow, true_power
+from tvpfit import Result
+
+
+def test_the_tutorial_holds(tmp_path):
+    printed = " ".join(follow(tmp_path).split())
+    first, second, rig, third = (
+        Result.model_validate_json((tmp_path / "tutorial" / name / "result.json").read_bytes())
+        for name in ("first", "second", "rig", "third")
+    )
+
+    def in_band(result):
+        truth, power = true_power(result.grid), result.varying["power"]
+        return np.mean((power.lower <= truth) & (truth <= power.upper))
+
+    assert re.search(r"^Warning .*", TEXT, re.MULTILINE)[0] in printed
+    assert [[each.reason for each in result.warnings] for result in (first, second, third)] == [
+        ["clipped", "uneven_noise"],
+        [],
+        [],
+    ]
+    assert in_band(first) < in_band(second) < 0.6 < 0.95 < in_band(third)
+    assert [rig.constants[name].mean for name in ("capacity", "loss")] == pytest.approx([20.0, 0.265], rel=0.005)
+    assert (third.varying["power"].basis, third.varying["power"].terms) == ("steps", 2)
+    assert max(third.predictions[0].states["T"].mean) == pytest.approx(59, abs=0.5)
+    assert "The model was fitted to 151 readings of T" in (tmp_path / "tutorial/first/report.html").read_text()
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+def test_every_link_in_the_manual_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
