@@ -71,6 +71,8 @@ def new_batch(body: Body, caller: Caller) -> NewBatch:
             continue
         jobs.append(job)
         size += len(job.request)
+    if faults and len(body.files) == count == 1 and (first := next(iter(faults))).path[:1] == ("columns",):
+        raise refusal(first.path, f'{first.message} For a job for each column, give a list of headings, or "*".')
     if faults:
         raise RequestError(*faults.values())
     return NewBatch(jobs, label)

@@ -28,7 +28,8 @@ class _Upload(BaseModel):
 
 def attachments(spec: dict[str, Any], files: list[File]) -> dict[str, bytes]:
     """Of a spec that has been checked. One that holds rows of its own is not whole without them."""
-    if not files or any(part.get("observations") for part in (spec, *spec.get("runs", {}).values()) if part):
+    runs = spec["runs"].values() if isinstance(spec.get("runs"), dict) else ()
+    if not files or any(part.get("observations") for part in (spec, *runs) if isinstance(part, dict)):
         return {}
     options = {key: spec.get(key) or {} for key in ("columns", "reading")}
     upload = _Upload(filenames=[file.name or "data" for file in files], **options)

@@ -38,7 +38,7 @@ TROUBLED = {
     "outliers": growth(LINE + 9 * (np.arange(len(TIMES)) == 50)),
     "large_residuals": growth(LINE, noise={"observation": {"x": 0.005}}),
     "uneven_noise": growth((1 + 2 * TIMES) * (1 + 0.05 * NOISE), noise={"observation": {"x": {"outliers": False}}}),
-    "at_bound": growth(LINE, constants={"k": {"low": 0.5, "high": 1.99}}),
+    "at_bound": growth(LINE, constants={"k": {"low": 0.5, "high": 1.9}}),
     "too_few_members": paper_request(filter={"members": 5, "refine": False}),
     "correlated_residuals": paper_request(varying={"force": {"period": 5, "terms": 1}}, filter={}),
     "outside_record": paper_request(varying={"force": {"basis": "spline"}}, filter={}, grid=[0, 99]),

@@ -82,6 +82,7 @@ def test_a_list_of_requests_gives_what_each_gives_alone_and_a_failure_is_a_row(h
         ({"requests": [paper_request()] * 13}, None, "", "'batch_jobs' of 12"),
         (GROWTH, {"a.csv": plate({"od": 1}), "b.csv": plate({"od": 1}) + "\n5,OVER"}, "file", "for 'b', line 32"),
         (GROWTH | {"seed": -1}, {"a.csv": plate({"od": 1}), "b.csv": plate({"od": 1})}, "seed", "at least 0"),
+        (GROWTH, {"a.csv": plate(RATES)}, "columns.od", "For a job for each column"),
         (GROWTH | {"columns": {"od": ["C*"]}}, {"a.csv": plate(RATES)}, "columns.od", "no column of numbers fits"),
     ],
 )
@@ -118,9 +119,9 @@ def test_a_large_ensemble_is_the_librarys_json_and_stalled_downloads_cost_little
     request = paper_request(
         varying={"force": {"period": 19, "terms": 12}}, filter={"members": 100_000, "refine": False}
     )
-    path = ended(http, submit(http, request))["links"]["ensemble"]
-    whole = http.get(path).content
-    assert whole == to_json(tvpfit.fit(request).ensemble)
+    job = ended(http, submit(http, request))
+    whole = http.get(path := job["links"]["ensemble"]).content
+    assert (job["attempts"], whole == to_json(tvpfit.fit(request).ensemble)) == (1, True)
     before = stack.api().memory_info().rss
     with ExitStack() as held:
         for _ in range(20):

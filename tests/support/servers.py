@@ -97,10 +97,10 @@ class PgBouncer:
 class Redis(Daemon):
     """Redis itself where it is installed, else the Valkey that `tvpfit serve` embeds."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, *more):
         port = free_port()
         self.url = f"redis://127.0.0.1:{port}/0"
-        options = ["--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder]
+        options = ["--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder, *more]
         super().__init__([shutil.which("redis-server") or valkey_binary(), *options], folder / "redis.log")
 
     def start(self):

@@ -20,10 +20,12 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 UNREADABLE = 3
 _LARGEST_INDEX = 2**22
+# So that it ends even where the process that started it was ended at its deadline.
+_MOST_SECONDS = 600
 _ERROR_CELL = re.compile(rb'(<c [^>]*\bt=)"e"')
 
 
-def _cap_memory(megabytes: int) -> None:
+def _cap(megabytes: int) -> None:
     # Printing a backtrace takes memory too.
     os.environ["RUST_BACKTRACE"] = "0"
     if megabytes and sys.platform != "win32":
@@ -31,6 +33,7 @@ def _cap_memory(megabytes: int) -> None:
 
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            resource.setrlimit(resource.RLIMIT_CPU, (_MOST_SECONDS,) * 2)
             resource.setrlimit(resource.RLIMIT_AS, (megabytes * 2**20,) * 2)
 
 
@@ -90,7 +93,7 @@ def _unpack(content: bytes, most_rows: int, wanted: str | None) -> None:
 
 
 if __name__ == "__main__":
-    _cap_memory(int(sys.argv[1]))
+    _cap(int(sys.argv[1]))
     try:
         _unpack(sys.stdin.buffer.read(), int(sys.argv[2]), json.loads(sys.argv[3]))
     except Exception as error:
