@@ -247,3 +247,46 @@ def test_a_stored_walk_of_uneven_roughness_predicts_as_the_fit_itself_does():
 def test_keys_that_do_not_go_with_a_walk_are_refused(spec, field):
     with pytest.raises(tvpfit.RequestError, match=f"varying.power.{field}: "):
         tvpfit.estimate(rough_block(10)[0] | {"varying": {"power": spec}})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mass_beside_a_rough_force_has_the_posterior_that_its_prior_gives(seed):
+    """The force's level has a wide prior, so the likelihood of the mass is in proportion to it."""
+    times, sd = np.linspace(0, 60, 151), 0.35
+    force = np.cumsum(np.random.default_rng(seed).normal(size=151)) / 5
+    readings = noisy(solved(lambda t, x: np.interp(t, times, force) - x / 2, [1], times, max_step=0.1)[0], 0.05, seed)
+    request = {"model": {"equations": {"x": "u/m - x/2"}}, "constants": {"m": normal(1, sd)}, "varying": {"u": {}}}
+    result = tvpfit.estimate(request | {"observations": {"t": times, "x": readings}, "seed": 0})
+    assert result.constants["m"].mean == pytest.approx((1 + np.sqrt(1 + 4 * sd**2)) / 2, abs=0.06)
+    assert codes(result) == {"not_identifiable"}
+
+
+@pytest.mark.parametrize("observed", [["p"], ["p", "u"]])
+def test_a_drive_that_is_no_typical_walk_does_not_overrule_a_prior_but_a_further_reading_does(observed):
+    """The force rings at a frequency of its own, which a less damped spring under a plainer force would explain."""
+    times, rng = np.arange(600) / 5, np.random.default_rng(0)
+    force = lfilter([1], [1, -1.96 * np.cos(0.6), 0.98**2], rng.normal(size=600))
+    position = solved(
+        lambda t, x: [x[1], np.interp(t, times, force) - 8 * x[0] - 3 * x[1]], [0, 0], times, max_step=0.1
+    )
+    columns = {"p": noisy(position[0], 0.002, 1), "u": noisy(force, 0.05, 2)}
+    stated = 3 if observed == ["p"] else 1.5
+    request = parse_request(
+        {
+            "model": {"equations": {"p": "v", "v": "force - 8*p - b*v"}, "outputs": {"u": "force"}},
+            "constants": {"b": normal(stated, 0.15 * stated)},
+            "varying": {"force": {"basis": "walk"}},
+            "observations": {"t": times} | {name: columns[name] for name in observed},
+            "grid": times.tolist(),
+            "predictions": [{"grid": [50]}],
+            "seed": 0,
+        }
+    )
+    result = (fit := tvpfit.fit(request)).result
+    assert ("priors_kept" in {each.reason for each in result.warnings}) == (observed == ["p"])
+    assert result.constants["b"].mean == pytest.approx(3, abs=0.2)
+    assert np.std(result.varying["force"].mean - force) < 0.2 * force.std()
+    again, first = (each.predictions[0].states["p"] for each in (predict(request, fit.checkpoint, result), result))
+    assert again.mean + again.sd == pytest.approx(first.mean + first.sd, rel=1e-3)
+    if observed == ["p"]:
+        assert result.constants["b"].sd == pytest.approx(0.45, rel=0.1)

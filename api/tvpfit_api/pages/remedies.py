@@ -17,6 +17,7 @@ _FREE: Patch = dict.fromkeys(
 )
 _PLACES = {
     "correlated_residuals": ("Give doubtful constants a range", "constants"),
+    "priors_kept": ("Add calibration runs", "file"),
     "thin_calibration": ("Add calibration runs", "file"),
     "outside_calibration": ("Choose another calibration", "calibration"),
     "forecast_blew_up": ("Predict less far", "more"),

@@ -76,6 +76,7 @@ def posterior_of_refinement(
             forecast=first.loss,
             shared=problem.borrowed.names if problem.borrowed else [],
             at_bound=at_bound(fit),
+            overruled=dict(found.overruled),
         ),
         method="refined",
         stiff=fit.stiff,

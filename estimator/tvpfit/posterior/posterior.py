@@ -72,6 +72,7 @@ class Doubts:
     outside_calibration: list[str] = field(default_factory=list)
     past_bounds: list[str] = field(default_factory=list)
     at_bound: list[str] = field(default_factory=list)
+    overruled: dict[str, float] = field(default_factory=dict)  # as `Found` has it
     shared: list[str] = field(default_factory=list)  # unknowns that other runs have a say in, if this one has none
     search_cut_short: bool = False
     few_draws: bool = False

@@ -67,12 +67,19 @@ def marginalised(
     if problem.borrowed and problem.borrowed.tightness > 1:
         # A small pull in each of many runs adds up.
         probe, loose = probe * problem.borrowed.tightness, 0.0
+
+    def volume_at(change: Floats) -> float:
+        return there.log_volume() if (there := evaluate_at(change)) else np.nan
+
     root = spectrum.vectors / np.sqrt(spectrum.curvatures)
     directions, sds, ridges = np.linalg.svd(root[problem.constant_places], full_matrices=False)
     shift = np.zeros(len(problem.constants))
     for direction, sd, ridge in zip(directions.T, sds, ridges, strict=True):
-        if sd > loose and (there := evaluate_at(probe * problem.root @ (root @ ridge))):
-            shift += direction * (here.log_volume() - there.log_volume()) / (probe * sd)
+        # Both ways, as the error of one side grows with the curves' degrees of freedom.
+        step = probe * problem.root @ (root @ ridge)
+        volumes = [*map(volume_at, (-step, step))] if sd > loose else []
+        if volumes and np.isfinite(volumes).all():
+            shift += direction * (volumes[0] - volumes[1]) / (2 * probe * sd)
     return here.tuned(replace(problem, marginal_shift=shift))
 
 

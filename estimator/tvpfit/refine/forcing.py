@@ -67,6 +67,10 @@ class Forcing:
                 (pushes, direct), swings = track.effects(index), self.swings(index)
                 pushed = np.einsum("ksl,kl->ks", pushes, swings[:, :3]) / units
                 read = direct * swings[track.cell_nodes, 3] / noise
+                # A slow walk has a mean of its own, which is the level's to undo.
+                flat, flat_read = pushes[:, :, 0] / units, direct / noise
+                mean = (np.vdot(flat, pushed) + flat_read @ read) / (np.vdot(flat, flat) + flat_read @ flat_read or 1)
+                pushed, read = pushed - mean * flat, read - mean * flat_read
                 overlap = np.einsum("ks,ksc->c", pushed / units, track.tape.transitions[:, :, own])
                 overlap += (read / noise) @ track.tape.slopes[:, own]
                 size = (pushed**2).sum() + read @ read

@@ -170,6 +170,13 @@ def _not_identifiable(posterior: Posterior) -> Iterator[ResultWarning]:
             "rests on the priors. Fix one of the unknowns as a number, give a 'range' that you trust, or observe "
             "another state.",
         )
+    if far := [f"'{name}' at {value:.3g}" for name, value in posterior.doubts.overruled.items()]:
+        yield warning(
+            "priors_kept",
+            f"A first fit put {', '.join(far)}, far outside the prior. A curve of free shape can make up for nearly "
+            "any constant, so that is not believed: constants with a mean and an sd are left as you gave them, and "
+            "the bands include their doubt. To learn them, calibrate on a run in which the curve was logged.",
+        )
     if names := posterior.doubts.noise_unknown:
         yield warning(
             "noise_unknown",

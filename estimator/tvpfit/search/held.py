@@ -1,7 +1,7 @@
-"""Constants that a calibration gave, in a run whose curves are unknown.
+"""Constants that a run with unknown curves is not asked about: those of a calibration, and priors that it overrules.
 
-Such a run is not asked about them. A curve that may take any shape can make up for nearly any constant, so what the run
-says of them is mostly the curve's prior, and on a real rig the model's error. Both would pull them far off.
+A curve that may take any shape can make up for nearly any constant, so what the run says of them is mostly the curve's
+prior, and on a real rig the model's error. Both would pull them far off.
 """
 
 from dataclasses import replace
@@ -12,6 +12,23 @@ from tvpfit.arrays import Floats
 from tvpfit.problem.priors import Scalar, links_of, natural
 from tvpfit.problem.problem import Problem
 from tvpfit.refine.local import LocalPosterior
+from tvpfit.solve.ensemble import BOUNDED
+
+# In sds of its prior. A constant that was drawn from that lies further out once in 400 times.
+_FAR = 3.0
+
+
+def with_normal_priors(problem: Problem) -> dict[str, Scalar]:
+    return {name: each for name, each in problem.constants.items() if each.kind < BOUNDED}
+
+
+def overruled(fit: LocalPosterior) -> dict[str, float]:
+    """The constants that lie far outside a normal prior, though there is a walk to make up for them in every column."""
+    problem = fit.problem
+    priors = with_normal_priors(problem) if len(problem.walks) >= len(problem.record.columns) else {}
+    places = {name: problem.names.index(name) for name in priors}
+    far = [name for name, prior in priors.items() if abs(fit.mean[places[name]] - prior.centre) > _FAR * prior.sd]
+    return {name: float(natural(problem.links, fit.mean)[places[name]]) for name in far}
 
 
 def holding(problem: Problem, held: dict[str, Scalar]) -> Problem:

@@ -43,6 +43,7 @@ class Found(NamedTuple):
     limits: dict[int, list[str]]  # by curve
     walks: dict[int, LocalPosterior]  # by curve, where a rigid form beat it
     optima: tuple[Form, ...] = ()  # if there are several: the heaviest form of each, with the weight of all
+    overruled: tuple[tuple[str, float], ...] = ()  # why constants were held: where a free fit put some of them
 
     @property
     def heaviest(self) -> LocalPosterior:

@@ -31,7 +31,7 @@ MOST_REFINED = 6
 NEGLIGIBLE = 4.0
 # Beside a walk of more degrees of freedom than this, no spline or non-periodic series is tried unasked, and steps are
 # only if a rough, uneven walk wins with at most this share of them.
-_SIMPLE, _SPARSER = 60, 0.9
+SIMPLE, _SPARSER = 60, 0.9
 # Shrinkage needs this many pieces to place a brief event.
 _LEAST_PIECES = 40
 # Few real curves are exactly a line, a decay or a pulse, so such a form has to earn more than its components cost.
@@ -76,17 +76,17 @@ def _screen(surrogate: Surrogate, spec: Varying, settings: Filter) -> list[Local
         surrogate.to_beat = max((fit.log_evidence - DECISIVE for fit in fits), default=-math.inf)
 
     add([])
-    if "spline" in kinds and spec.terms != 0 and (freedom < _SIMPLE or "walk" not in kinds):
+    if "spline" in kinds and spec.terms != 0 and (freedom < SIMPLE or "walk" not in kinds):
         add(_smooth_fits(surrogate, spec, freedom, Spline(1, span)))
     if "fourier" in kinds and spec.increment is None and (spec.terms != 0 or spec.period):
         add(PeriodicSearch(surrogate, walks[0], spec, anchored).fits())
-    if "fourier" in kinds and spec.period is None and not spec.trend and (freedom < _SIMPLE or "walk" not in kinds):
+    if "fourier" in kinds and spec.period is None and not spec.trend and (freedom < SIMPLE or "walk" not in kinds):
         # Twice the record's length, so that its two ends are free of each other.
         basis = Fourier(1, increment=spec.increment or math.pi / span, anchored=anchored)
         add(_smooth_fits(surrogate, spec, freedom, basis))
     best = walk_in(max(walks, key=lambda fit: fit.log_evidence), index)
     jumpy = best.profile and best.order <= 2 and best.freedom < _SPARSER * freedom
-    if "steps" in kinds and (freedom < _SIMPLE or jumpy or "walk" not in kinds or not settings.refine):
+    if "steps" in kinds and (freedom < SIMPLE or jumpy or "walk" not in kinds or not settings.refine):
         add(list(filter(None, [step_fit(surrogate, spec.terms, "walk" not in kinds, freedom)])))
     return _ranked([_trimmed(fit, index) if spec.terms is None else fit for fit in fits], index, settings)
 

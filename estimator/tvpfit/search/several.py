@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import softmax
@@ -15,8 +16,9 @@ from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.refine.linearise import follow
 from tvpfit.refine.local import LocalPosterior
+from tvpfit.search.held import holding, overruled, with_normal_priors, with_their_doubt
 from tvpfit.search.search import Earlier, Form, Found, first_fit, located, weigh_forms
-from tvpfit.search.select import NEGLIGIBLE
+from tvpfit.search.select import NEGLIGIBLE, SIMPLE
 from tvpfit.spec.parts import Filter
 
 # Two fits are different optima if a constant differs by this many of its sds.
@@ -52,6 +54,29 @@ def search_from(
     fits = sorted(
         filter(None, (first_fit(settings, *start, progress) for start in starts)), key=lambda f: -f.log_evidence
     )
+    if not fits:
+        return None
+    # A simple form may yet determine the constants, so that is looked for first.
+    rough = any(walk.freedom >= SIMPLE for walk in fits[0].problem.walks.values())
+    if not (far := overruled(fits[0]) if wanted.refine and rough else {}):
+        found = _among_optima(settings, fits, wanted, progress)
+        if not (far := overruled(found.heaviest) if wanted.refine and found else {}):
+            return found
+    return _with_priors_kept(settings, starts[-1][0], far, wanted, progress)
+
+
+def _with_priors_kept(
+    settings: Settings, problem: Problem, far: dict[str, float], wanted: Filter, progress: Progress
+) -> Found | None:
+    held = with_normal_priors(problem)
+    fit = first_fit(settings, holding(problem, held), None, progress)
+    if fit is None or (found := weigh_forms(settings, fit, wanted, progress)) is None:
+        return None
+    root = np.diag([each.sd for each in held.values()])
+    return found.with_fits(partial(with_their_doubt, held=held, root=root))._replace(overruled=tuple(far.items()))
+
+
+def _among_optima(settings: Settings, fits: list[LocalPosterior], wanted: Filter, progress: Progress) -> Found | None:
     kept = fits[:1]
     for fit in fits[1:]:
         near = fit.converged and fit.log_evidence > kept[0].log_evidence - NEGLIGIBLE

@@ -38,6 +38,7 @@ REASONS: dict[WarningCode, tuple[str, ...]] = {
         "thin_calibration",
         "several_solutions",
         "at_bound",
+        "priors_kept",
     ),
     "ensemble_collapse": ("too_few_members", "collapsed"),
     "members_lost": ("replaced", "forecast_blew_up", "undefined"),
