@@ -1,6 +1,7 @@
 """From the bytes of a body to a batch whose every job is fit to queue. This runs in a helper process."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Annotated, Any, NamedTuple
 
@@ -14,8 +15,11 @@ from tvpfit.tables.grid import quoted
 from tvpfit.tables.spread import members_of
 from tvpfit_api.bodies import Body
 from tvpfit_api.intake import Caller, fit_of, spec_of
+from tvpfit_api.sources import attachments
 from tvpfit_store.records import NewBatch, NewJob
 from tvpfit_store.settings import ServiceLimits
+
+_MOST_NAMED = 12
 
 
 class BatchRequest(Part):
@@ -44,7 +48,7 @@ def _listed(requests: list[dict[str, Any]]) -> Iterator[_Entry]:
 
 
 def _spread(spec: dict[str, Any], body: Body, limits: ServiceLimits) -> Iterator[_Entry]:
-    for member in members_of(spec, [File(*each) for each in body.files], limits):
+    for member in members_of(spec, body.files, limits):
         label = shorten(member.name.replace("\0", ""), LONGEST_LABEL)
         yield _Entry(member.spec | {"label": label}, [member.file], label, ())
 
@@ -53,29 +57,39 @@ def new_batch(body: Body, caller: Caller) -> NewBatch:
     spec, limits, calibration_of = spec_of(body, caller.limits), caller.limits, cache(caller.calibration_of)
     if body.files:
         label, entries = validated(_Labelled, spec).label, _spread(spec, body, limits)
+    elif "model" in spec:
+        raise refusal(("file",), "a batch of one request needs files; send them, or a list of 'requests'.")
     else:
         listed = validated(BatchRequest, spec)
         label, entries = listed.label, _listed(listed.requests)
-    jobs, faults, size = list[NewJob](), dict[Fault, Fault](), 0
+    jobs, faulty, size = list[NewJob](), dict[Fault, list[str]](), 0
     for count, entry in enumerate(entries, 1):
         _hold(limits, count, size)
         try:
             job = fit_of(entry.spec, entry.files, calibration_of, limits)
         except RequestError as error:
-            placed = error.within(*entry.path, place=f"for {quoted(entry.name)}, " if entry.name else "")
-            # A fault of the spec itself comes again with every file, and is told once.
-            for fault, told in zip(error.within(*entry.path).faults, placed.faults, strict=True):
-                faults[fault] = fault if fault in faults else told
-            if len(faults) >= MOST_FAULTS:
+            for fault in error.within(*entry.path).faults:
+                faulty.setdefault(fault, []).extend([entry.name] if entry.name else [])
+            if len(faulty) >= MOST_FAULTS:
                 break
             continue
-        jobs.append(job)
+        # A plate is not kept again with each of its wells.
+        own = [file for file in entry.files if file.sheet is None]
+        jobs.append(replace(job, attached=attachments(entry.spec, own)))
         size += len(job.request)
-    if faults and len(body.files) == count == 1 and (first := next(iter(faults))).path[:1] == ("columns",):
+    if faulty and len(body.files) == count == 1 and (first := next(iter(faulty))).path[:1] == ("columns",):
         raise refusal(first.path, f'{first.message} For a job for each column, give a list of headings, or "*".')
-    if faults:
-        raise RequestError(*faults.values())
+    if faulty:
+        raise RequestError(*(_naming(fault, names, count) for fault, names in faulty.items()))
     return NewBatch(jobs, label)
+
+
+def _naming(fault: Fault, names: list[str], checked: int) -> Fault:
+    """A fault that every member has lies in the spec, unless it is about the data."""
+    if not names or (len(names) == checked > 1 and fault.path[:1] not in (("file",), ("observations",))):
+        return fault
+    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    return Fault(fault.path, f"for {', '.join(map(quoted, names[:_MOST_NAMED]))}{more}, {fault.message}")
 
 
 def _hold(limits: ServiceLimits, count: int, size: int) -> None:

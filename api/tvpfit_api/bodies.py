@@ -1,7 +1,7 @@
 """Receiving a body without stalling other requests: spooled to disk, and worked on in another process if large."""
 
 import hashlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from tempfile import SpooledTemporaryFile
@@ -12,6 +12,7 @@ from fastapi import Depends, Request
 from starlette.datastructures import UploadFile
 
 from tvpfit.errors import refusal, suggest
+from tvpfit.tables import File
 from tvpfit_api.dependencies import Owner, TheService
 from tvpfit_api.problems import Problem
 from tvpfit_api.service import Service
@@ -24,26 +25,21 @@ _LONGEST_FIELD = 16 * 2**20
 
 @dataclass(frozen=True)
 class Body:
-    """`spec` is a JSON body, or the part of that name; `file` is the first uploaded file, and `more` the others."""
+    """`spec` is a JSON body, or the part of that name."""
 
     spec: bytes | None = None
-    file: bytes | None = None
-    filename: str | None = None
-    more: tuple[tuple[str | None, bytes], ...] = ()
-
-    @property
-    def files(self) -> list[tuple[str | None, bytes]]:
-        return [] if self.file is None else [(self.filename, self.file), *self.more]
+    files: Sequence[File] = ()
 
     @property
     def heavy(self) -> bool:
         """Any file is: a small workbook can unpack to a great deal."""
-        return self.file is not None or len(self.spec or b"") > LARGE_BYTES
+        return bool(self.files) or len(self.spec or b"") > LARGE_BYTES
 
-    def fingerprint(self, route: str) -> str:
-        parts = [route.encode(), self.spec, self.file]
-        # Of several files the names count too, as they name the runs.
-        parts += [part for name, content in self.files if self.more for part in (repr(name).encode(), content)]
+    def fingerprint(self, route: str, is_batch: bool) -> str:
+        parts = [route.encode(), self.spec, self.files[0].content if self.files else None]
+        if is_batch or self.files[1:]:
+            # The files' names count too, as they name the jobs or the runs.
+            parts += [part for file in self.files for part in (repr(file.name).encode(), file.content)]
         digests = [hashlib.sha256(part or b"").digest() for part in parts]
         return hashlib.sha256(b"".join(digests)).hexdigest()
 
@@ -62,8 +58,8 @@ async def received(request: Request, service: Service, *media_types: str) -> Asy
         if sum(part.size or 0 for part in parts.values()) > LARGE_BYTES:
             await stack.enter_async_context(service.large_bodies)
         spec = await parts.pop("spec").read() if "spec" in parts else None
-        files = [(part.filename and unquote(part.filename), await part.read()) for part in parts.values()]
-        yield Body(spec, files[0][1], files[0][0], tuple(files[1:])) if files else Body(spec)
+        files = [File(part.filename and unquote(part.filename), await part.read()) for part in parts.values()]
+        yield Body(spec, files)
 
 
 async def _spooled(stack: AsyncExitStack, content: bytes = b"") -> UploadFile:

@@ -56,8 +56,7 @@ def spec_of(body: Body, limits: Limits) -> dict[str, Any]:
 
 
 def new_fit(body: Body, caller: Caller) -> NewJob:
-    files = [File(*each) for each in body.files]
-    spec = spec_of(body, caller.limits)
+    spec, files = spec_of(body, caller.limits), list(body.files)
     return replace(fit_of(spec, files, caller.calibration_of, caller.limits), attached=attachments(spec, files))
 
 

@@ -24,6 +24,8 @@ class _Upload(BaseModel):
     filenames: list[str]
     columns: dict[str, Any]
     reading: dict[str, Any]
+    # The user's own, without those of the headings, which another file may not share.
+    units: dict[str, str] | None = None
 
 
 def attachments(spec: dict[str, Any], files: list[File]) -> dict[str, bytes]:
@@ -32,7 +34,8 @@ def attachments(spec: dict[str, Any], files: list[File]) -> dict[str, bytes]:
     if not files or any(part.get("observations") for part in (spec, *runs) if isinstance(part, dict)):
         return {}
     options = {key: spec.get(key) or {} for key in ("columns", "reading")}
-    upload = _Upload(filenames=[file.name or "data" for file in files], **options)
+    units = spec["model"].get("units") or {} if isinstance(spec["model"], dict) else None
+    upload = _Upload(filenames=[file.name or "data" for file in files], units=units, **options)
     return {"upload": to_json(upload)} | {f"upload {number}": file.content for number, file in enumerate(files)}
 
 
@@ -73,6 +76,8 @@ class Source:
         """With the files, this gives the job's request again."""
         spec = without_rows(self.request)
         if self._upload:
+            if self._upload.units is not None:
+                spec["model"] = spec["model"] | {"units": self._upload.units}
             return spec | {"columns": self._upload.columns, "reading": self._upload.reading}
         runs = {name.translate(_UNSAFE): run for name, run in spec.pop("runs", {}).items()}
         return spec | {"columns": {}, "reading": {"time_numbers": "plain"}} | ({"runs": runs} if runs else {})

@@ -73,7 +73,7 @@ class _Submission:
     async def accept_batch(self, build: Callable[[Body, Caller], NewBatch]) -> Batch:
         store, owner = self.service.store, self.sender.owner
         async with received(self.request, self.service, JSON, MULTIPART) as body:
-            if (batch := await self._earlier(body, store.repeated_batch)) is None:
+            if (batch := await self._earlier(body, store.repeated_batch, is_batch=True)) is None:
                 new = await self._built(build, body, heavy=True)
                 batch, is_new = await to_thread.run_sync(store.submit_batch, self.sender, new)
                 if is_new:
@@ -81,12 +81,14 @@ class _Submission:
                     log("batch accepted", batch=batch.id, jobs=batch.size, owner=owner)
         return self._reply(Batch.of(await after_waiting(self.service, store.batch, owner, batch, self.wait)))
 
-    async def _earlier(self, body: Body, repeated: Callable[[str, Idempotency], Made | None]) -> Made | None:
+    async def _earlier(
+        self, body: Body, repeated: Callable[[str, Idempotency], Made | None], is_batch: bool = False
+    ) -> Made | None:
         """Asked first of all, so that a repeat works even if the queue has filled or the parent has gone."""
         if self.key is None:
             return None
         route = " ".join(filter(None, [self.request.scope["path"], self.sender.webhook]))
-        idempotency = Idempotency(self.key, await to_thread.run_sync(body.fingerprint, route))
+        idempotency = Idempotency(self.key, await to_thread.run_sync(body.fingerprint, route, is_batch))
         self.sender = replace(self.sender, idempotency=idempotency)
         return await to_thread.run_sync(repeated, self.sender.owner, idempotency)
 

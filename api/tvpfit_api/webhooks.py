@@ -5,8 +5,10 @@ import base64
 import hmac
 import ssl
 import time
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from http.cookiejar import CookieJar, DefaultCookiePolicy
 from typing import Any
 
 import httpx
@@ -25,7 +27,8 @@ from tvpfit_store.webhooks import Webhook, WebhookStore
 PAUSES = (2, 10, 60, 300, 1_800, 7_200, 18_000, 36_000, 36_000)
 _PATIENCE_SECONDS = 15
 _LOOK_SECONDS = 0.25
-_AT_ONCE = 32
+# A receiver that hangs gets no more while it has so many, which leaves room for the others.
+_AT_ONCE, _FOR_ONE_RECEIVER = 256, 16
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _FIELD = ("Webhook-URL",)
 
@@ -65,18 +68,24 @@ class Courier:
             "verify": ssl.create_default_context(),
             "trust_env": False,
             "follow_redirects": False,
+            "limits": httpx.Limits(max_connections=_AT_ONCE),
+            # What is set in reply to one key's message must not go out with another's.
+            "cookies": CookieJar(DefaultCookiePolicy(allowed_domains=[])),
         }
-        under_way: set[asyncio.Task[None]] = set()
+        under_way: dict[asyncio.Task[None], str] = {}
         async with httpx.AsyncClient(headers=headers, timeout=None, **options) as http, asyncio.TaskGroup() as tasks:
             while True:
-                for webhook in await self._due(_AT_ONCE - len(under_way)):
-                    under_way.add(task := tasks.create_task(self._deliver(http, webhook)))
-                    task.add_done_callback(under_way.discard)
-                await asyncio.sleep(_LOOK_SECONDS)
+                for webhook in (due := await self._due(list(under_way.values()))):
+                    under_way[task := tasks.create_task(self._deliver(http, webhook))] = webhook.receiver
+                    task.add_done_callback(under_way.pop)
+                if len(due) < _FOR_ONE_RECEIVER:
+                    await asyncio.sleep(_LOOK_SECONDS)
 
-    async def _due(self, most: int) -> list[Webhook]:
+    async def _due(self, being_called: list[str]) -> list[Webhook]:
+        most = min(_AT_ONCE - len(being_called), _FOR_ONE_RECEIVER)
+        busy = [receiver for receiver, calls in Counter(being_called).items() if calls >= _FOR_ONE_RECEIVER]
         try:
-            return await to_thread.run_sync(self._webhooks.take, most, 2 * _PATIENCE_SECONDS)
+            return await to_thread.run_sync(self._webhooks.take, most, 2 * _PATIENCE_SECONDS, busy)
         except DatabaseUnavailable:
             pass
         except Exception:

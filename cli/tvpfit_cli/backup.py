@@ -17,7 +17,7 @@ def backup(file: Path, data_dir: Path | None) -> None:
         from tvpfit_store.backup import back_up
         from tvpfit_store.database import Database
 
-        use_data_dir(settings, data_dir)
+        use_data_dir(settings, data_dir, create=False)
         with closing(Database(settings.database_url)) as database:
             back_up(database, file)
         click.echo(f"The backup is in {file}.")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tvpfit_cli import remote
-from tvpfit_cli.job_command import EXIT_CODES, exit_codes, json_option, out_option, say
+from tvpfit_cli.job_command import EXIT_CODES, REFUSED, Stop, exit_codes, json_option, out_option, say
 
 if TYPE_CHECKING:
     from tvpfit_client import Batch, Client, Job
@@ -36,6 +36,7 @@ def jobs(
 
         with remote.connected(url, key, remote.RETRY_SECONDS_AT_FIRST) as client:
             if wanted is None:
+                filters["batch"] = filters["batch"] and _job_or_batch(client, filters["batch"])
                 return _list(list(islice(client.jobs(**filters), limit)), as_json)
             work = _job_or_batch(client, wanted)
         report.prepare_folder(out)
@@ -46,12 +47,13 @@ def jobs(
 def _job_or_batch(client: Client, wanted: str) -> Job | Batch:
     from tvpfit_client import ServiceError
 
-    try:
-        return client.batch(wanted)
-    except ServiceError as error:
-        if error.status != 404:
-            raise
-    return client.job(wanted)
+    for look_up in (client.batch, client.job):
+        try:
+            return look_up(wanted)
+        except ServiceError as error:
+            if error.code != "not_found":
+                raise
+    raise Stop(REFUSED, "not_found", "You have no job or batch with this id; `tvpfit jobs` lists your jobs.")
 
 
 def _list(found: list[Job], as_json: bool) -> None:

@@ -61,7 +61,7 @@ def configured(part: str) -> Iterator[Settings]:
         raise click.ClickException(f"{error.advice} See TVPFIT_DATABASE_URL. {error}") from None
 
 
-def use_data_dir(settings: Settings, data_dir: Path | None) -> Path | None:
+def use_data_dir(settings: Settings, data_dir: Path | None, *, create: bool = True) -> Path | None:
     """Point `settings` at the embedded database and return its folder, unless the environment names another."""
     from platformdirs import user_data_path
     from sqlalchemy import URL
@@ -70,7 +70,8 @@ def use_data_dir(settings: Settings, data_dir: Path | None) -> Path | None:
         return None
     folder = (data_dir or user_data_path("tvpfit")).resolve()
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if create:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
         raise click.ClickException(f"Cannot make {folder}: {error.strerror}. Choose another --data-dir.") from None
     settings.database_url = URL.create("sqlite", database=str(folder / "tvpfit.db")).render_as_string()

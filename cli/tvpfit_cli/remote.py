@@ -78,5 +78,7 @@ def _fetch_batch(client: Client, batch: Batch, out: Path | None, as_json: bool) 
         report.print_summary(table)
         say(f"\nThe table and the curves are in {out}." if out else "\nAdd --out DIR to keep the table and the curves.")
     if missing := batch.size - batch.counts["succeeded"]:
-        say(f"{missing:,} of {batch.size:,} jobs gave no result. `tvpfit jobs ID` says why.", err=True, colour="red")
+        first = next(job for job, status in zip(table["job"], table["status"], strict=True) if status != "succeeded")
+        hint = f"For the first, `tvpfit jobs {first}` says why."
+        say(f"{missing:,} of {batch.size:,} jobs gave no result. {hint}", err=True, colour="red")
         raise SystemExit(FAILED)

@@ -29,19 +29,20 @@ from tvpfit_cli.job_command import REFUSED, Stop, say
 
 _FILES = [
     *("result.json", "result.csv", "predictions.csv", "history.json", "ensemble.json", "calibration.json"),
-    *("report.html", "results.csv", "curves.csv"),
+    "report.html",
     *(f"{name}.{kind}" for name in plots.FIGURES for kind in get_args(plots.Format)),
 ]
+_OF_BATCH = ["results.csv", "curves.csv"]
 
 
-def prepare_folder(out: Path | None, *inputs: Path | None) -> None:
+def prepare_folder(out: Path | None, *inputs: Path | None, for_batch: bool = False) -> None:
     """Before the fit, so that none is wasted on a folder that cannot take it."""
     if out is None:
         return
     out.mkdir(parents=True, exist_ok=True)
     TemporaryFile(dir=out).close()
     for path in filter(None, inputs):
-        if any((out / name).exists() and (out / name).samefile(path) for name in _FILES):
+        if any((out / name).exists() and (out / name).samefile(path) for name in (_OF_BATCH if for_batch else _FILES)):
             raise Stop(REFUSED, "file_error", f"{path} would be overwritten; choose another folder for --out.")
 
 

@@ -39,7 +39,7 @@ def submit(
 
         with remote.connected(url, key, remote.RETRY_SECONDS_AT_FIRST) as client:
             document = with_calibration(read_spec(spec), calibration)
-            report.prepare_folder(out, spec, calibration, *data)
+            report.prepare_folder(out, spec, calibration, *data, for_batch=as_batch)
             work = (client.submit_batch if as_batch else client.submit)(document, data, webhook=webhook)
         if isinstance(work, Job):
             report.tell_notes(work.notes)

@@ -46,14 +46,13 @@ class Admission(JobReader):
 
     def submit(self, sender: Sender, new: NewJob, parent: str | None = None) -> tuple[JobRecord, bool]:
         """The job, and whether it is new: under an idempotency key it may be the one made before."""
-        contents = {"request": new.request} | new.attached
-        with staged(self.database, contents.values()) as staging:
+        with staged(self.database, new.documents.values()) as staging:
             while True:
                 with self.database.transaction(grows=True) as connection:
                     turn = next_turn(connection, sender.owner, new.lane, in_batch=False)
                     values = _columns(sender, new, new_id(), turn) | _key_of(sender) | {"parent": parent}
                     if row := connection.execute(self._queue_once, values).first():
-                        staging.add_documents(connection, [(row.id, name) for name in contents])
+                        staging.add_documents(connection, [(row.id, name) for name in new.documents])
                         _inherit(connection, row.id, parent, new.kind)
                         self._admit(connection, sender, job_id=row.id)
                         return record(row), True
@@ -64,7 +63,7 @@ class Admission(JobReader):
     def submit_batch(self, sender: Sender, new: NewBatch) -> tuple[BatchRecord, bool]:
         batch = {"id": new_id(), "owner": sender.owner, "label": new.label} | _key_of(sender)
         add = self.database.insert(batches).values(batch).on_conflict_do_nothing(**_ONCE).returning(batches.c.id)
-        with staged(self.database, [job.request for job in new.jobs]) as requests:
+        with staged(self.database, [each for job in new.jobs for each in job.documents.values()]) as staging:
             while True:
                 with self.database.transaction(grows=True) as connection:
                     if sender.idempotency:
@@ -72,7 +71,10 @@ class Admission(JobReader):
                     if batch_id := connection.scalar(add):
                         rows = list(_batch_rows(connection, sender, new, batch_id))
                         connection.execute(self._queue, rows)
-                        requests.add_documents(connection, [(row["id"], "request") for row in rows])
+                        own = zip(rows, new.jobs, strict=True)
+                        staging.add_documents(
+                            connection, [(row["id"], name) for row, job in own for name in job.documents]
+                        )
                         self._admit(connection, sender, batch=batch_id)
                         return self._batches(connection, batches.c.id == batch_id)[0], True
                 if sender.idempotency and (earlier := self.repeated_batch(sender.owner, sender.idempotency)):

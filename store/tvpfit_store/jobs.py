@@ -9,16 +9,17 @@ Each change is one conditional UPDATE, so of two that race, one wins and the oth
 import os
 import secrets
 import socket
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Select, and_, bindparam, delete, func, select, update
+from sqlalchemy import ColumnElement, Connection, Select, and_, bindparam, delete, exists, func, select, update
 
 from tvpfit_store.admission import Admission, remove_empty_batches
 from tvpfit_store.database import Database
 from tvpfit_store.pieces import Content, collect, staged
 from tvpfit_store.records import ANONYMOUS, UNDER_WAY, Claim, DocumentName, Failure, Lane, Status
-from tvpfit_store.schema import batches, documents, jobs
+from tvpfit_store.schema import batches, documents, jobs, webhooks
 from tvpfit_store.statistics import Ending, Tally
 from tvpfit_store.turns import NEXT_IN_LANE, QUEUED, next_turn
 
@@ -30,7 +31,7 @@ WORKER_LOST = Failure(
 )
 
 # Few enough not to hold up other writers.
-_DELETED_AT_ONCE = 200
+_DELETED_AT_ONCE, _BATCHES_A_SWEEP = 200, 5
 _UNCLAIMED = {"claim": None, "lease_until": None}
 _REQUEUED = _UNCLAIMED | {"status": "queued", "progress": 0.0, "started_at": None}
 
@@ -54,17 +55,23 @@ class JobStore(Admission):
         self._cancel(and_(jobs.c.owner == owner, jobs.c.id == job_id))
 
     def cancel_batch(self, owner: str, batch: str) -> None:
-        self._cancel(and_(jobs.c.owner == owner, jobs.c.batch == batch))
+        self._cancel(and_(jobs.c.owner == owner, jobs.c.batch == batch), batch)
 
     def delete(self, owner: str, job_id: str) -> None:
-        self._delete(and_(jobs.c.owner == owner, jobs.c.id == job_id))
-        collect(self.database)
+        if job := self.get(owner, job_id):
+            self._delete(jobs.c.id == job.id, job.batch)
+            collect(self.database)
 
-    def delete_batch(self, owner: str, batch: str) -> None:
+    def delete_batch(self, owner: str, batch: str) -> int:
+        """In steps, between which the rest of it never looks as if it had ended better than the whole."""
+        own = select(batches.c.id).where(batches.c.owner == owner, batches.c.id == batch)
+        with self.database.transaction() as connection:
+            connection.execute(delete(webhooks).where(webhooks.c.batch.in_(own)))
         some = select(jobs.c.id).where(jobs.c.owner == owner, jobs.c.batch == batch).limit(_DELETED_AT_ONCE)
-        while self._delete(jobs.c.id.in_(some.correlate(None))):
-            pass
+        some = some.order_by(jobs.c.finished_at.is_(None), jobs.c.status != "succeeded")
+        deleted = sum(iter(lambda: self._delete(jobs.c.id.in_(some.correlate(None)), batch), 0))
         collect(self.database)
+        return deleted
 
     def adopt(self, owner: str) -> int:
         """Give `owner` the jobs and batches that were submitted with no key. Returns the number of jobs."""
@@ -132,23 +139,38 @@ class JobStore(Admission):
             return connection.execute(others.limit(1)).first() is not None
 
     def delete_ended(self, older_than_seconds: float) -> int:
-        """Some of them; the sweeper comes again."""
-        old = select(jobs.c.id).where(jobs.c.finished_at <= self.database.now - _ms(older_than_seconds))
-        return self._delete(_among(old.limit(_DELETED_AT_ONCE)))
+        """Some of them; the sweeper comes again. A batch is as old as the last of its jobs to end, and goes whole."""
+        is_old = jobs.c.finished_at <= self.database.now - _ms(older_than_seconds)
+        younger = exists().where(jobs.c.batch == batches.c.id, is_old.is_not(True))
+        old = select(batches.c.owner, batches.c.id).where(
+            batches.c.id.in_(select(jobs.c.batch).where(is_old)), ~younger
+        )
+        with self.database.transaction() as connection:
+            found = connection.execute(old.limit(_BATCHES_A_SWEEP)).all()
+        singles = select(jobs.c.id).where(is_old, jobs.c.batch.is_(None)).limit(_DELETED_AT_ONCE)
+        return self._delete(_among(singles)) + sum(self.delete_batch(*each) for each in found)
 
     def _waiting(self, lane: Lane, seconds: float) -> Select[Any]:
         return select(jobs.c.id).where(QUEUED, jobs.c.lane == lane, jobs.c.sent_at <= self.database.now - _ms(seconds))
 
-    def _cancel(self, which: ColumnElement[bool]) -> None:
-        with self.database.transaction() as connection:
+    def _cancel(self, which: ColumnElement[bool], batch: str | None = None) -> None:
+        with self._alone_with(batch) as connection:
             self._end(connection, and_(which, jobs.c.status.in_(UNDER_WAY)), "cancelled")
 
-    def _delete(self, which: ColumnElement[bool]) -> int:
+    def _delete(self, which: ColumnElement[bool], batch: str | None = None) -> int:
+        with self._alone_with(batch) as connection:
+            deleted = connection.execute(delete(jobs).where(which)).rowcount
+            if batch:
+                remove_empty_batches(connection, batches.c.id == batch)
+        return deleted
+
+    @contextmanager
+    def _alone_with(self, batch: str | None) -> Iterator[Connection]:
+        """Two that change a batch at once could deadlock, or each leave its last job to the other."""
         with self.database.transaction() as connection:
-            of_each = connection.scalars(delete(jobs).where(which).returning(jobs.c.batch)).all()
-            if thinned := set(filter(None, of_each)):
-                remove_empty_batches(connection, batches.c.id.in_(thinned))
-        return len(of_each)
+            if batch:
+                self.database.take_turns(connection, f"batch {batch}")
+            yield connection
 
     def _change(self, claim: Claim, values: Mapping[str, Any]) -> bool:
         with self.database.transaction() as connection:

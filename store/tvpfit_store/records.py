@@ -88,6 +88,10 @@ class NewJob:
     # Further documents by name, such as the files that the request was made from.
     attached: dict[str, bytes] = field(default_factory=dict)
 
+    @property
+    def documents(self) -> dict[str, bytes]:
+        return {"request": self.request} | self.attached
+
 
 @dataclass(frozen=True)
 class NewBatch:

@@ -34,7 +34,7 @@ _TROUBLES: dict[tuple[str, ...], type[DatabaseUnavailable]] = {
     # SQLite reports a quota as a failed write.
     ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE", "53100"): DatabaseFull,
     ("SQLITE_READONLY", "25006"): DatabaseReadOnly,
-    ("SQLITE_BUSY", "SQLITE_LOCKED", "53300", "55P03"): DatabaseBusy,
+    ("SQLITE_BUSY", "SQLITE_LOCKED", "53300", "55P03", "40P01"): DatabaseBusy,
     ("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_IOERR", "XX001", "XX002", "58030"): DatabaseDamaged,
 }
 

@@ -1,5 +1,7 @@
 """Webhooks that are still to be sent. One is stored with its job or batch, and is due once that has ended."""
 
+import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sqlalchemy import delete, exists, func, or_, select, update
@@ -27,17 +29,27 @@ class Webhook(NamedTuple):
     attempts: int
     owner: str
 
+    @property
+    def receiver(self) -> str:
+        """The address as far as its path."""
+        return "/".join(re.split("[/?#]", self.url)[:3])
+
 
 class WebhookStore:
     def __init__(self, database: Database) -> None:
         self.database = database
 
-    def take(self, most: int, seconds: float) -> list[Webhook]:
-        """Some that are due. Nobody else takes them for `seconds`; then they are due again, as if the sender died."""
+    def take(self, most: int, seconds: float, busy: Iterable[str] = ()) -> list[Webhook]:
+        """Some that are due, to receivers that are not `busy`.
+
+        Nobody else takes them for `seconds`; then they are due again, as if the sender died.
+        """
         now = self.database.now
         due = select(*(webhooks.c[name] for name in Webhook._fields[:-1]), _OWNER).where(
             webhooks.c.due_at <= now, _OWED
         )
+        for receiver in busy:
+            due = due.where(~(webhooks.c.url + "/").regexp_match(f"^{re.escape(receiver)}[/?#]"))
         with self.database.transaction() as connection:
             found = [
                 Webhook._make(row) for row in connection.execute(due.order_by(webhooks.c.due_at, "id").limit(most))

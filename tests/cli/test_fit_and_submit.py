@@ -161,9 +161,9 @@ def test_a_folder_is_a_batch_whose_jobs_are_listed_and_fetched_with_their_figure
     batch = run("spec.json", "runs", "--batch", "--no-wait").stdout.strip()
     assert json.loads(jobs(batch, "--json").stdout)["columns"]["k_mean"] == pytest.approx(list(table["k_mean"]))
     assert [line.split()[-1] for line in jobs("--batch", batch).stdout.splitlines()] == ["b", "a"]
-    assert jobs(table["job"][0], "--out", "one").exit_code == 0
-    assert (tmp_path / "one" / "curves.png").exists()
-    assert jobs("0" * 32).exit_code == 3
+    assert jobs(table["job"][0], "--out", "out").exit_code == 0
+    assert {"curves.png", "results.csv", "curves.csv"} <= {path.name for path in (tmp_path / "out").iterdir()}
+    assert (jobs("0" * 32).exit_code, jobs("--batch", "none").exit_code) == (2, 2)
 
 
 @pytest.mark.parametrize("run", ["submit"], indirect=True)

@@ -6,7 +6,7 @@ import pytest
 
 from tvpfit import read_table
 from tvpfit.export.estimates import estimate_lines
-from tvpfit.export.spreadsheets import as_csv, curve_parts, prediction_parts
+from tvpfit.export.spreadsheets import as_csv, curve_parts, prediction_parts, row_parts
 from tvpfit.spec.result import Estimate
 
 
@@ -43,3 +43,8 @@ def test_an_estimate_is_rounded_to_its_sd(fit, mean, sd, shown):
         line for line in estimate_lines(fit.result.model_copy(update={"constants": constants})) if line[0] == "k"
     ]
     assert (line.mean, line.sd) == shown
+
+
+def test_no_part_of_a_label_starts_as_a_formula():
+    table = as_csv(row_parts({"label": ["=1", "a;=1+1", "a\t@b", "a-1; b"]}))
+    assert table.decode().splitlines()[1:] == ["'=1", "a;'=1+1", "a\t'@b", "a-1; b"]

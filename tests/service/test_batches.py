@@ -17,12 +17,20 @@ from tests.support.processes import eventually
 SETTINGS = {"limits__batch_jobs": 12}
 RATES = {"A1": 0.2, "A2": 0.3, "B1": 0.4, "=B2": 0.5}
 GROWTH = {"model": {"equations": {"od": "r*od"}}, "constants": {"r": {"mean": 0.3, "sd": 0.2}}, "seed": 1}
+WELLS = GROWTH | {"columns": {"od": ["A*"]}}
 
 
 def plate(rates):
     times, noise = np.linspace(0, 4, 30), np.random.default_rng(0)
     columns = [times, *(np.exp(rate * times) + noise.normal(0, 0.01, 30) for rate in rates.values())]
     return "\n".join([",".join(["Time", *rates]), *(",".join(f"{x:.4f}" for x in row) for row in np.array(columns).T)])
+
+
+def saturated(rows):
+    lines = [line.split(",") for line in plate({"A1": 0.2, "A2": 0.3, "A3": 0.4}).splitlines()]
+    for cells in lines[-rows:]:
+        cells[2] = "OVRFLW"
+    return "\n".join(map(",".join, lines))
 
 
 def send(http, spec, files, **headers):
@@ -60,6 +68,14 @@ def test_patterns_and_files_multiply(http):
     assert http.get(batch["links"]["results"]).json()["columns"]["label"] == labels
 
 
+def test_a_job_keeps_its_file_and_the_files_name_is_part_of_the_request(http):
+    spec, key = GROWTH | {"constants": {}, "varying": {"r": {}}}, {"Idempotency-Key": "one file"}
+    batch = send(http, spec, {"monday.csv": (text := plate({"od": 0.3, "heat": 0.1}))}, **key).json()
+    (job,) = http.get(batch["links"]["jobs"]).json()["jobs"]
+    assert "heat" in http.get(job["links"]["self"] + "/plots/curves.svg?overlay=heat").raise_for_status().text
+    assert send(http, spec, {"tuesday.csv": text}, **key).json()["code"] == "idempotency_key_reused"
+
+
 def test_a_list_of_requests_gives_what_each_gives_alone_and_a_failure_is_a_row(http):
     exploding = paper_request(model={"equations": {"p": "v", "v": "force + exp(exp(p + 9))"}}, constants={})
     body = {"requests": [paper_request(seed=5), exploding]}
@@ -81,6 +97,10 @@ def test_a_list_of_requests_gives_what_each_gives_alone_and_a_failure_is_a_row(h
         ({"requests": []}, None, "requests", "at least 1"),
         ({"requests": [paper_request()] * 13}, None, "", "'batch_jobs' of 12"),
         (GROWTH, {"a.csv": plate({"od": 1}), "b.csv": plate({"od": 1}) + "\n5,OVER"}, "file", "for 'b', line 32"),
+        (GROWTH, {"a.csv": "", "b.csv": plate({"od": 1}), "c.csv": ""}, "file", "for 'a', 'c', the file is empty"),
+        (GROWTH, None, "file", "needs files"),
+        (WELLS, {"a.csv": saturated(20)}, "file", "for 'A2', line 12"),
+        (WELLS, {"a.csv": saturated(30)}, "file", "for 'A2', line 2"),
         (GROWTH | {"seed": -1}, {"a.csv": plate({"od": 1}), "b.csv": plate({"od": 1})}, "seed", "at least 0"),
         (GROWTH, {"a.csv": plate(RATES)}, "columns.od", "For a job for each column"),
         (GROWTH | {"columns": {"od": ["C*"]}}, {"a.csv": plate(RATES)}, "columns.od", "no column of numbers fits"),

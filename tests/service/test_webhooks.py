@@ -28,7 +28,9 @@ def receiver(*statuses):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             self.send_response(waiting.pop(0) if waiting else 204)
             self.send_header("Location", "/elsewhere")
+            self.send_header("Set-Cookie", "session=ours")
             self.end_headers()
+            assert "Cookie" not in self.headers
             # The convention's own library checks the signature.
             calls.append((self.path, self.headers["webhook-id"], Webhook(SECRET).verify(body, dict(self.headers))))
 

@@ -7,8 +7,9 @@ from sqlalchemy.exc import IntegrityError
 
 from tvpfit_store.documents import Documents
 from tvpfit_store.records import Failure, Idempotency, IdempotencyConflict, JobGone, NewBatch, NewJob, QueueFull, Sender
-from tvpfit_store.schema import documents, jobs
+from tvpfit_store.schema import batches, documents, jobs
 from tvpfit_store.statistics import backlog, totals
+from tvpfit_store.webhooks import WebhookStore
 
 OUTPUTS = {"result": b"result", "history": b"history", "ensemble": b"ensemble", "checkpoint": b"\0\xff"}
 LAPSED = -1
@@ -273,3 +274,55 @@ def test_a_key_adopts_only_the_jobs_of_no_key_even_if_an_idempotency_key_clashes
     assert store.adopt("lab") == 3
     assert [store.get("lab", job.id) is not None for job in (own, old, other)] == [True, True, False]
     assert (store.batch("lab", batch.id).size, store.repeated("lab", clashing).id) == (2, own.id)
+
+
+def test_retention_leaves_a_batch_whole_until_its_last_job_is_old(store):
+    batch = add_batch(store, 2)
+    first, second = store.jobs_of(batch.id)
+    store.fail(store.claim("quick", 60), Failure("diverged", "why"))
+    set_columns(store, first, finished_at=0)
+    assert store.delete_ended(3600) == 0
+    store.succeed(store.claim("quick", 60), OUTPUTS)
+    assert (store.delete_ended(3600), store.batch("lab", batch.id).status) == (0, "failed")
+    set_columns(store, second, finished_at=0)
+    assert (store.delete_ended(3600), store.batch("lab", batch.id)) == (2, None)
+
+
+def test_a_batch_that_is_half_deleted_has_not_succeeded_and_owes_no_message(store, monkeypatch):
+    batch, seen = add_batch(store, 4, webhook="http://lims.example/"), []
+    store.fail(store.claim("quick", 60), Failure("diverged", "why"))
+    store.claim("quick", 60)
+    for _ in range(2):
+        store.succeed(store.claim("quick", 60), OUTPUTS)
+    monkeypatch.setattr("tvpfit_store.jobs._DELETED_AT_ONCE", 1)
+    step = store._delete
+
+    def watched(*arguments):
+        left = store.batch("lab", batch.id)
+        seen.append((left and left.status, WebhookStore(store.database).owed()))
+        return step(*arguments)
+
+    monkeypatch.setattr(store, "_delete", watched)
+    store.delete_batch("lab", batch.id)
+    assert seen == [("running", 0)] * 4 + [(None, 0)]
+
+
+def test_a_batch_can_be_cancelled_and_deleted_from_all_sides_at_once(store):
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(8):
+            batch = add_batch(store, 300, most_queued=300)
+            for call in [pool.submit(change, "lab", batch.id) for change in (store.cancel_batch, store.delete_batch)]:
+                call.result()
+            list(pool.map(lambda job: store.delete("lab", job.id), store.jobs_of(add_batch(store, 2).id)))
+    with store.database.transaction() as connection:
+        assert connection.execute(select(batches)).all() == []
+
+
+def test_messages_to_a_busy_receiver_leave_room_for_others(store):
+    urls = ["http://a.example", "http://a.example?1", "http://a.example/2", "http://a.example:8/", "http://aXexample/"]
+    for url in urls:
+        store.cancel("lab", add(store, webhook=url).id)
+    webhooks = WebhookStore(store.database)
+    (first,) = webhooks.take(1, 60)
+    assert [each.url for each in webhooks.take(9, 60, [first.receiver])] == urls[3:]
+    assert [each.receiver for each in webhooks.take(9, 60)] == [first.receiver] * 2

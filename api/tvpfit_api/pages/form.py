@@ -131,7 +131,7 @@ async def file_of_job(service: TheService, job: OwnJob, number: int) -> Response
 
 def _imported(body: Body, limits: Limits) -> dict[str, Any]:
     try:
-        if len(content := file_of(body)) > _LARGEST_SBML:
+        if len(content := file_of(body).content) > _LARGEST_SBML:
             raise refusal((), f"the form takes {_LARGEST_SBML:,} bytes of SBML; for more, use 'tvpfit import'.")
         request = from_sbml(content)
         limits.hold("states", len(request["model"]["equations"]), (), "use a smaller model")
@@ -159,8 +159,8 @@ async def read_equations(service: TheService, body: Upload) -> dict[str, Any]:
 
 
 def _preview(body: Body, limits: Limits) -> dict[str, Any]:
-    asked = _asked(body, limits)
-    sheet = Sheet(file_of(body), body.filename, asked.reading, limits, asked.times or None)
+    asked, file = _asked(body, limits), file_of(body)
+    sheet = Sheet(file.content, file.name, asked.reading, limits, asked.times or None)
     return preview_of(sheet, asked.reading, asked.times, asked.names, asked.parameters)
 
 

@@ -89,11 +89,13 @@ def _each_result(documents: Documents, jobs: list[JobRecord]) -> Iterator[tuple[
 
 
 def _table(documents: Documents, jobs: list[JobRecord]) -> dict[str, list[Any]]:
-    return as_table(
-        {"job": job.id, "label": job.label, "status": job.status, "error": job.error and job.error.code} | row
+    table = as_table(
+        {"job": job.id, "label": job.label, "run": None, "status": job.status, "error": job.error and job.error.code}
+        | row
         for job, result in _each_result(documents, jobs)
         for row in (summary_rows(result) if result else [{"warnings": None}])
     )
+    return {heading: cells for heading, cells in table.items() if heading != "run" or any(cells)}
 
 
 async def table_of_batch(service: Service, batch_id: str) -> dict[str, list[Any]]:
@@ -107,6 +109,8 @@ def _write_table(table: dict[str, list[Any]], file: BinaryIO) -> None:
 
 def _write_curves(documents: Documents, jobs: list[JobRecord], file: BinaryIO) -> None:
     def parts() -> Iterator[Part]:
+        # So that there are headings even if there are no curves.
+        yield {"job": None, "label": None}, {"t": []}
         for job, result in _each_result(documents, jobs):
             for labels, columns in curve_parts(result) if result else []:
                 yield {"job": job.id, "label": job.label} | labels, columns

@@ -15,9 +15,8 @@ from tvpfit.export.spreadsheets import Part, curve_parts, prediction_parts, writ
 from tvpfit.spec.base import LARGEST
 from tvpfit.spec.result import Result
 from tvpfit_api import drawing
-from tvpfit_api.bodies import LARGE_BYTES
 from tvpfit_api.dependencies import SucceededJob, TheService
-from tvpfit_api.helpers import compute, download
+from tvpfit_api.helpers import compute, download, is_large
 from tvpfit_api.openapi import gives
 from tvpfit_api.problems import Problem, problems
 from tvpfit_api.service import Service
@@ -38,7 +37,7 @@ def _write_table(documents: Documents, job_id: str, parts_of: Callable[[Result],
 
 
 async def _table(service: Service, job_id: str, parts_of: Callable[[Result], list[Part]], suffix: str = "") -> Response:
-    heavy = (await to_thread.run_sync(service.documents.get, job_id, "result")).size > LARGE_BYTES
+    heavy = await to_thread.run_sync(is_large, service, job_id)
     write = partial(_write_table, service.documents, job_id, parts_of)
     return await download(service, heavy, write, f"tvpfit-{job_id}{suffix}.csv")
 

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Response
 
 from tvpfit.errors import refusal
 from tvpfit.spec.limits import Limits
-from tvpfit.tables import table_of
+from tvpfit.tables import File, table_of
 from tvpfit_api.bodies import JSON, Body, Upload
 from tvpfit_api.dependencies import TheService
 from tvpfit_api.helpers import compute
@@ -24,16 +24,17 @@ class Table(Wire):
     """What was inferred about the file, and what was left out."""
 
 
-def file_of(body: Body) -> bytes:
-    if body.file is None:
+def file_of(body: Body) -> File:
+    if not body.files:
         raise refusal(("file",), "this part is required; send the table in it.")
-    if body.more:
+    if body.files[1:]:
         raise refusal(("file",), "this part is given twice; send one.")
-    return body.file
+    return body.files[0]
 
 
 def _read(body: Body, limits: Limits) -> bytes:
-    table = table_of(read_json(body.spec or b"{}", limits), file_of(body), body.filename, limits)
+    spec, file = read_json(body.spec or b"{}", limits), file_of(body)
+    table = table_of(spec, file.content, file.name, limits)
     return Table.model_construct(columns=table, notes=table.notes).model_dump_json().encode()
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timedelta
 from io import BytesIO
@@ -12,6 +13,7 @@ from tvpfit.spec.result import Band, Prediction, Result
 
 # Rows of a table: the cells that each of them starts with, and their columns of numbers.
 Part = tuple[dict[str, Any], dict[str, list[Any]]]
+_BEFORE_FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[-=+@])')
 
 
 def _date(epoch: datetime, seconds: float) -> str:
@@ -33,8 +35,8 @@ def _columns(result: Result, curves: Result | Prediction) -> dict[str, list[Any]
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a cell that starts as a formula does."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    """A spreadsheet would run a cell that starts as a formula does, and some start a new cell at a semicolon."""
+    return _BEFORE_FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
 
 
 def write_csv(file: BinaryIO, parts: Callable[[], Iterable[Part]]) -> None:

@@ -9,6 +9,7 @@ from tvpfit.errors import RequestError, refusal
 from tvpfit.spec.base import validated
 from tvpfit.spec.expansion import expanded
 from tvpfit.spec.limits import Limits
+from tvpfit.tables.cells import is_number
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted
 from tvpfit.tables.lookup import column_called, headings_of
@@ -51,7 +52,7 @@ def _chosen(sheet: Sheet, spec: Mapping[str, Any], options: FileOptions, lists: 
     model = expanded(given_model(spec))
     others = [name for name in (*model.equations, *model.outputs, *model.inputs) if name not in lists]
     taken = match(sheet, others, options.columns or {}).values()
-    free = [column for column in sheet.columns if column.kind == "numbers" and column not in taken]
+    free = [column for column in sheet.columns if column.kind in ("numbers", "text") and column not in taken]
     chosen = {
         name: list({column.heading: None for item in given for column in _called(sheet, free, name, item)})
         for name, given in lists.items()
@@ -71,6 +72,8 @@ def _called(sheet: Sheet, free: list[Column], name: str, item: Any) -> list[Colu
         raise refusal(("columns", name), 'list headings, column numbers, or patterns such as "A*".')
     if isinstance(item, int) or _WILDCARDS.isdisjoint(item) or any(item == each.heading for each in sheet.columns):
         return [column_called(sheet.columns, ("columns", name), item)]
-    if found := [column for column in free if fnmatchcase(column.heading, item)]:
-        return found
+    fitting = [column for column in free if fnmatchcase(column.heading, item)]
+    if valued := [place for place, column in enumerate(fitting) if any(map(is_number, column.cells))]:
+        # Words among the wells are a well that is out of range, which is refused by name and not left out.
+        return fitting[valued[0] : valued[-1] + 1]
     raise refusal(("columns", name), f"no column of numbers fits {quoted(item)}. The file has {headings_of(free)}.")
