@@ -63,4 +63,5 @@ def suggest(word: str, known: Iterable[str]) -> str:
         return f"Did you mean '{shorten(folded[nearest[0]])}'?"
     if not choices:
         return "There is none to choose from."
-    return f"Choose from: {', '.join(shorten(choice) for choice in choices[:15])}{', …' * (len(choices) > 15)}."
+    shown = [f"'{shorten(choice)}'" if "," in choice else shorten(choice) for choice in choices[:15]]
+    return f"Choose from: {', '.join(shown)}{', …' * (len(choices) > 15)}."

@@ -251,3 +251,52 @@ def test_column_numbers_count_the_files_own_columns(text, number):
     moments = ["2024-01-31T09:00:00", "2024-01-31T09:00:01"]
     assert read(text, {"t": number - 1, "x": number}) == read(text, {"t": [1, number - 1], "x": number})
     assert read(text, {"t": 1, "x": number}) == {"t": moments, "x": [1, 3]}
+
+
+@pytest.mark.parametrize(
+    ("across", "hours"),
+    [
+        ("Day 0,Day 1,Day 3", [0, 24, 72]),
+        ("0 h ,0 h 30 min,1 h ", [0, 0.5, 1]),
+        ("15 min,30 min,2 h", [0.25, 0.5, 2]),
+        ("1:00:00,2:00:00,3:00:00,0:00:00,0:00:00", [1, 2, 3]),
+    ],
+)
+def test_spans_of_time_across_the_top(across, hours):
+    found = request(f"Well,{across}\nx,1,2,3\ny,4,5,6\n", time_unit="hour")["observations"]
+    assert found == {"t": hours, "x": [1, 2, 3], "y": [4, 5, 6]}
+
+
+def test_readings_under_headings_are_not_taken_for_the_times():
+    text = "Well,T0,T1,T2\nw,1,2,3\nx,4,5,6\n"
+    assert "reading.transposed" in fault(request, text, columns={"x": "x"}).message
+    assert "no row holds times" in fault(request, text, reading={"transposed": True}).message
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [f"{time},{rat},{rat + time}" for rat in (101, 102) for time in range(4)],
+        [f"{time},{rat * (not time)},{time}" for rat in "ab" for time in range(4)],
+        [f"{time},{'ab'[time % 2]},{time + 900 * (time % 2)}" for time in range(8)],
+    ],
+)
+def test_series_are_told_apart_under_any_heading_and_also_where_their_times_differ(rows):
+    text = "\n".join(["t,Which,x", *rows])
+    assert "'Which' sorts its rows into 2 series" in fault(request, text).message
+    runs = request(text, reading={"runs": "Which"})["runs"]
+    assert [len(run["observations"]["t"]) for run in runs.values()] == [4, 4]
+
+
+def test_a_column_that_sorts_nothing_is_no_reason_to_ask():
+    weekly = [f"{day},{['Mon', 'Tue', 'Sun'][day % 3]},{100 * (day % 3) + day}" for day in range(12)]
+    warm = [f"{row // 2},{37 + row % 3 // 2},{row}" for row in range(12)]
+    for heading, rows in (("Weekday", weekly), ("Temp", warm)):
+        assert len(request("\n".join([f"t,{heading},x", *rows]))["observations"]["t"]) == 12
+
+
+def test_a_second_table_with_only_a_title_is_not_pooled():
+    text = "OD\nt,x\n0,1\n1,2\n2,3\n\nGFP\n0,7\n1,8\n2,9\n"
+    assert "line 7 ('GFP') seems to start another table" in fault(request, text).message
+    assert read(text, header_line=2, first_line=8)["x"] == [7, 8, 9]
+    assert read(text.replace("0,7\n1,8\n2,9", "3,7\n4,8"))["x"] == [1, 2, 3, 7, 8]

@@ -129,3 +129,47 @@ def test_a_date_beside_its_clock_is_joined_however_they_are_written():
 def test_parts_that_are_missing_or_make_no_sense_are_refused(text, t, field, words):
     found = fault(times, text, t)
     assert (found.field, words in found.message) == (field, True), found
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "expected"),
+    [
+        ("Time (hh:mm:ss)", ["0:00", "30:00", "1:00:00", "1:30:00"], [0, 30, 60, 90]),
+        ("Time", ["9:30", "9:30:30", "9:31"], [570, 570.5, 571]),
+        ("Time", ["18:00:00", "1.00:00:00", "1.06:00:00"], [1080, 1440, 1800]),
+        ("Time", ["18:00:00", "1900-01-01", "1900-01-01T06:00:00", "1900-01-02"], [1080, 1440, 1800, 2880]),
+        ("Time", ["12:00:00", "12:30:00", "1:00:00", "1:30:00"], [720, 750, 780, 810]),
+        ("Time", ["1:00:00", "6:00:00", "12:00:00"] * 2, [60, 360, 720] * 2),
+        ("Date", [30032020, 31032020, 1042020], ["2020-03-30", "2020-03-31", "2020-04-01"]),
+        ("Time", [45322.510417, 45322.520833], ["2024-01-31T12:15:00", "2024-01-31T12:30:00"]),
+        ("Time", [739282.510417, 739282.520833], ["2024-01-31T12:15:00", "2024-01-31T12:30:00"]),
+        ("Time", [0.25, 0.5, 1.02, 2.05, 3.07, 4.1], [0.25, 0.5, 1.02, 2.05, 3.07, 4.1]),
+        ("Time", [1850, 1900, 1910, 1925, 1940, 2000], [1850, 1900, 1910, 1925, 1940, 2000]),
+    ],
+)
+def test_other_ways_of_writing_time(heading, cells, expected):
+    assert times(column(heading, cells)) == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "clock", "expected"),
+    [
+        ([805, 820, 850, 935, 1010], "hhmm", [485, 500, 530, 575, 610]),
+        ([9, 9.3, 10, 10.3, 11, 11.3], "h:m", [540, 570, 600, 630, 660, 690]),
+    ],
+)
+def test_a_few_clock_times_without_colons_are_asked_about(cells, clock, expected):
+    assert f"reading.clock to '{clock}'" in fault(times, column("Time", cells)).message
+    assert times(column("Time", cells), clock=clock) == expected
+
+
+def test_numbers_beside_a_date_are_not_taken_for_hours():
+    assert fault(times, "Date,Time,x\n20240301,900,1\n20240301,1000,2\n20240301,1100,3").field == "reading.clock"
+    shares = "Date,Time,x\n45322,0.833333,1\n45323,0,2"
+    assert times(shares, ["Date", "Time"]) == ["2024-01-31T20:00:00", "2024-02-01T00:00:00"]
+
+
+def test_a_rising_temperature_is_not_the_time():
+    text = "YYYYMMDD,T,X\n20240130,50,1\n20240131,51,2\n20240201,52,3"
+    assert times(text) == ["2024-01-30", "2024-01-31", "2024-02-01"]
+    assert fault(request, text, columns={"t": "T", "x": "T"}).field == "columns.x"

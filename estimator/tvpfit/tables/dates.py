@@ -50,7 +50,7 @@ _CLOCK = (
 _ZONE = rf" ?(?P<zone>{'|'.join(_ZONES)})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _MOMENT = re.compile(rf"{_WEEKDAY}(?P<date>{DATE})(?:(?:T|,? +|[_:-]){_CLOCK}{_ZONE})?", re.IGNORECASE)
-_TIME = re.compile(rf"(?P<minus>-)?(?:(?P<days>\d{{1,6}}) (?:days?,? )?)?{_CLOCK}", re.IGNORECASE)
+_TIME = re.compile(rf"(?P<minus>-)?(?:(?P<days>\d{{1,6}})(?: (?:days?,? )?|\.(?=\d\d:\d\d:)))?{_CLOCK}", re.IGNORECASE)
 _CTIME = re.compile(rf"({_WEEKDAY}{_MONTH}) +(\d\d?) ([\d:.]{{8,}}) (\d{{4}})", re.IGNORECASE)
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DAY_SECONDS = 86400
@@ -180,9 +180,16 @@ def read_dates(column: Column, cells: list[str], reading: Reading) -> list[str |
 def _minutes_first(column: Column, cells: list[str], reading: Reading) -> bool:
     if reading.clock:
         return reading.clock == "m:s"
+    short = [(row, match) for row, cell in enumerate(cells) if cell.count(":") == 1 and (match := _TIME.match(cell))]
+    if 0 < len(short) < sum(map(bool, cells)):
+        # As in 45:00, 1:00:00, where the hours are left off until there are any.
+        with suppress(ValueError):
+            matches = list(filter(None, map(_TIME.fullmatch, cells)))
+            falls = [sum(b < a for a, b in pairwise(_seconds(each, way) for each in matches)) for way in (False, True)]
+            if falls[0] != falls[1]:
+                return falls[1] < falls[0]
     if stated := re.search(r"(?i)\b(?:h+|(m+|min)):(?:m+|s+|sec)\b", f"{column.heading} {column.unit}"):
         return stated[1] is not None
-    short = [(row, match) for row, cell in enumerate(cells) if cell.count(":") == 1 and (match := _TIME.match(cell))]
     if not short or any(match["half"] or match["fraction"] for _, match in short):
         return any(match["fraction"] for _, match in short)
     raise unsettled(
@@ -207,21 +214,27 @@ def read_clock(column: Column, cells: list[str], reading: Reading) -> list[float
             raise column.bad_cell(row, "is not a time like the others. Write it as 13:45:00.") from None
         times[row] = -seconds if match["minus"] else seconds
     column.note("clock times are read as seconds since 00:00:00.")
-    _unwind(column, times, 3600 if minutes_first else _DAY_SECONDS)
+    # One that starts again at its first time is another series.
+    shown = list(times.values())
+    if shown and 3600 <= min(shown) < shown[0] and max(shown) < 13 * 3600:
+        _unwind(column, times, _DAY_SECONDS // 2, "12 with no AM or PM", 13 * 3600)
+    elif minutes_first:
+        _unwind(column, times, 3600, "the full hour", 3600)
+    else:
+        _unwind(column, times, _DAY_SECONDS, "midnight", _DAY_SECONDS)
     return [times.get(row) for row in range(len(cells))]
 
 
-def _unwind(column: Column, times: dict[int, float], cycle: int) -> None:
-    """A clock that falls back has passed midnight, or the full hour, if that makes a step like its others."""
+def _unwind(column: Column, times: dict[int, float], cycle: int, passed: str, never: int) -> None:
+    """A clock that falls back has `passed` the end of its cycle, if that makes a step like its others."""
     steps = [after - before for before, after in pairwise(times.values())]
     longest = min(cycle / 2, 4 * max(steps, default=0))
-    if max(times.values(), default=0) >= cycle:
+    if max(times.values(), default=0) >= never:
         return
     turns = 0
     for row, step in zip(list(times)[1:], steps, strict=True):
         if 0 < step + cycle <= longest:
             turns += 1
             if turns == 1:
-                passed = "midnight" if cycle == _DAY_SECONDS else "the full hour"
                 column.note(f"the clock is taken to pass {passed} at {column.place} {column.lines[row]}.")
         times[row] += turns * cycle

@@ -14,7 +14,7 @@ from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
 from tvpfit.tables import spaced
 from tvpfit.tables.cells import Kind, kind_of
-from tvpfit.tables.grid import FILE, LONGEST_PREAMBLE, Grid, Row, unreadable, unsettled
+from tvpfit.tables.grid import FILE, LONGEST_PREAMBLE, Grid, Row, cell_at, unreadable, unsettled
 from tvpfit.tables.headings import folded, name_and_unit, speaks_of_time
 from tvpfit.tables.shape import Shape, is_rule
 
@@ -227,6 +227,20 @@ def _check_widths(shape: Shape, layout: Layout) -> None:
         layout.notes.append(f"Too few cells on {grid.listing(short)}: the last columns are taken as missing there.")
 
 
+def _refuse_second_table(shape: Shape, data: list[int]) -> None:
+    """One with no headings shows by a gap, a title, and times that start again."""
+    grid = shape.grid
+    for before, after in pairwise(data) if data and len(data) <= data[-1] - data[0] else ():
+        if after > before + 1 and grid.follows_gap(before + 1) and not shape.is_comment(before + 1):
+            first, last, anew = (cell_at(grid.rows[index], shape.values[0]) for index in (data[0], before, after))
+            if anew == first != last:
+                raise unsettled(
+                    "last_line",
+                    f"{grid.where(before + 1)} ({grid.excerpt(before + 1)}) seems to start another table. Choose one "
+                    "with reading.header_line, first_line and last_line, or set reading.replicates to pool them.",
+                )
+
+
 def _index_of(grid: Grid, option: str, line: int) -> int:
     index = bisect_left(grid.lines, line)
     if index == len(grid.lines) or (option == "header_line" and grid.lines[index] != line):
@@ -272,6 +286,8 @@ def find_layout(grid: Grid, reading: Reading, limits: Limits | None = None) -> L
             heading, units = _head(shape, first, 0)
     end = span.stop if reading.last_line else _end(shape, first, span.stop)
     layout = _body(shape, range(first, end))
+    if not (reading.last_line or reading.replicates or layout.segmented):
+        _refuse_second_table(shape, layout.data)
     if heading is not None:
         layout.headings = shape.as_headings(heading) or grid.rows[heading]
         layout.units = () if units is None else shape.as_headings(units) or ()

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from statistics import fmean, median
 from typing import Any
 
 from tvpfit.errors import RequestError, shorten, suggest
@@ -21,6 +22,18 @@ _IDENTIFIES = re.compile(
     r"(\w*id|subject|patient|animal|individual|well|sample|run|series|experiment|group|channel)(no|nr)?"
 )
 _REPLICATE = re.compile(r"(tech(nical)?)?(rep|replicate|repeat|repetition|reading)(id|no|nr|number)?")
+_OF_THE_CALENDAR = re.compile(r"(week)?day(ofweek|name)?|dow|ampm|season")
+# Quantities that are logged in turn differ by so many times their own steps. A weekly rhythm seldom does.
+_APART = 5
+
+
+def labels_of(column: Column) -> list[str]:
+    """Its cells; carried down, if each stands only on the first row of its block."""
+    given = list(filter(None, column.cells))
+    if column.cells[0] and 1 < len(set(given)) == len(given) <= len(column.cells) / 2:
+        above = column.cells[0]
+        return [above := cell or above for cell in column.cells]
+    return column.cells
 
 
 def _only(column: Column, rows: Sequence[int]) -> Column:
@@ -108,7 +121,10 @@ def _disorder(times: list[Any]) -> int:
 
 
 def _parted_by(column: Column, times: list[Any], within: list[str]) -> bool:
-    """Whether its values sort the rows into series that each cover much of the same time."""
+    """Whether its values sort the rows into series that each cover much of the same time.
+
+    One that does not look like names or ids has to do so perfectly.
+    """
     series, whole = dict[tuple[str, str], list[Any]](), dict[str, list[Any]]()
     for run, cell, time in zip(within, column.cells, times, strict=True):
         if time is not None:
@@ -117,21 +133,35 @@ def _parted_by(column: Column, times: list[Any], within: list[str]) -> bool:
     rank = {time: place for place, time in enumerate(sorted({time for own in whole.values() for time in own}))}
     apart, together = (sum(rank[max(own)] - rank[min(own)] for own in part.values()) for part in (series, whole))
     before, after = (sum(map(_disorder, part.values())) for part in (whole, series))
-    telling = before >= len(series) - len(whole) and 3 * after <= 2 * before
+    telling = before >= len(series) - len(whole) and 3 * after <= 2 * before * _could_group(column)
     return telling and apart >= 1.5 * together > 0 and before > 0
 
 
-def several_series(times: list[Any], unused: list[Column], naming: Column | None) -> RequestError | None:
-    """The refusal of a table whose rows would be pooled as replicates, though a column tells them apart."""
-    if not _disorder([time for time in times if time is not None]):
-        return None
+def _logged_in_turn(column: Column, readings: list[Any]) -> bool:
+    """Whether the readings jump to and fro between its values, and go smoothly within each."""
+    if not _could_group(column) or _OF_THE_CALENDAR.fullmatch(folded(column.heading)):
+        return False
+    rows = [(cell, value) for cell, value in zip(column.cells[:2_000], readings, strict=False) if type(value) is float]
+    across = [abs(after[1] - before[1]) for before, after in pairwise(rows)]
+    within = [abs(b[1] - a[1]) for a, b in pairwise(sorted(rows, key=lambda row: row[0])) if a[0] == b[0]]
+    return len(within) > 3 and median(across) > _APART * fmean(within)
+
+
+def several_series(
+    times: list[Any], readings: list[Any], unused: list[Column], naming: Column | None
+) -> RequestError | None:
+    """The refusal of a table whose rows would be taken as one series, though a column tells them apart."""
+    in_order = not _disorder([time for time in times if time is not None])
     within = naming.cells if naming else [""] * len(times)
     for column in unused:
-        if (
-            _could_group(column)
-            and not _REPLICATE.fullmatch(folded(column.heading))
-            and _parted_by(column, times, within)
-        ):
+        if _REPLICATE.fullmatch(folded(column.heading)):
+            continue
+        if in_order:
+            parted = naming is None and _logged_in_turn(column, readings)
+        else:
+            column = replace(column, cells=labels_of(column))
+            parted = 1 < len(set(column.cells)) <= len(times) / 2 and _parted_by(column, times, within)
+        if parted:
             name, first = shorten(column.heading), shorten(column.cells[0])
             return unsettled(
                 "where",

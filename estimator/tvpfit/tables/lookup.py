@@ -43,4 +43,9 @@ def column_called(columns: Collection[Column], field: Path, heading: str | int) 
         ):
             return column
     hint = suggest(str(heading), (column.heading for column in columns))
+    if holder := next((column for column in columns if heading in column.cells[:1_000]), None):
+        hint = (
+            f"It stands in {quoted(holder.heading)}. For a table on its side, set reading.transposed; for a long "
+            "table, reading.names and reading.values."
+        )
     raise refusal(field, f"no column has the heading {quoted(str(heading))}. {hint}")

@@ -9,11 +9,30 @@ from tvpfit.tables.grid import quoted
 from tvpfit.tables.headings import counts_time, is_unit, name_and_unit, says_date, says_time
 from tvpfit.tables.lookup import FORMS, several
 from tvpfit.tables.sheet import Heading, Sheet
+from tvpfit.tables.time_parts import is_part_of_time
 
 
 def _is_sorted(sheet: Sheet, column: Column) -> bool:
     times = [time for time in sheet.values(column) if time is not None]
     return all(before <= after for before, after in pairwise(times))
+
+
+def _varies(column: Column) -> bool:
+    return any(cell != column.cells[0] for cell in column.cells)
+
+
+def require_whole_times(sheet: Sheet, times: Column, unused: list[Column], naming: Column | None) -> None:
+    """Of a column that was taken for the times unasked."""
+    values = sheet.values(times)
+    runs = naming.cells if naming else [""] * len(values)
+    if 4 * (distinct := len(set(zip(runs, values, strict=True)))) < 3 * len(values):
+        for part in (column for column in unused if is_part_of_time(column) or says_time(column.heading)):
+            if len(set(zip(runs, values, part.cells, strict=True))) >= 1.5 * distinct:
+                raise refusal(
+                    ("columns", "t"),
+                    f"the times in {quoted(times.heading)} come again, and {quoted(part.heading)} seems to be a "
+                    "part of them. List all columns that together give the time, or name the one that does.",
+                )
 
 
 def _time_column(sheet: Sheet, free: list[Column]) -> Column | None:
@@ -24,10 +43,10 @@ def _time_column(sheet: Sheet, free: list[Column]) -> Column | None:
         [column for column in timely if name_and_unit(column.heading)[0] == "t"],
         [column for column in valued if column.is_time],
         [column for column in timely if says_time(column.heading)],
-        [column for column in valued if name_and_unit(column.heading)[0] == "T"],
+        [c for c in valued if name_and_unit(c.heading)[0] == "T" and not any(map(_varies, dated))],
         [column for column in timely if says_date(column.heading)],
         dated,
-        [column for column in valued if counts_time(column.heading)],
+        [column for column in valued if counts_time(column.heading) and _varies(column)],
         [column for column in valued[:1] if column.seconds or column.kind == "clock"],
     ):
         if any(column.cells != found[0].cells for column in found[1:]):

@@ -18,12 +18,13 @@ from tvpfit.spec.observations import SECONDS, TimeUnit
 from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, place_of
+from tvpfit.tables.cells import Kind, kind_of
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted, unreadable
-from tvpfit.tables.headings import folded, is_unit, name_and_unit, says_time
+from tvpfit.tables.headings import folded, is_unit, name_and_unit
 from tvpfit.tables.long_table import several_series
 from tvpfit.tables.lookup import column_called, headings_of
-from tvpfit.tables.matching import match
+from tvpfit.tables.matching import match, require_whole_times
 from tvpfit.tables.sheet import Heading, Sheet
 from tvpfit.tables.time_parts import is_part_of_time
 
@@ -106,6 +107,8 @@ def _tables(
     times = matched["t"]
     table = {name: sheet.values(column) for name, column in matched.items()}
     for name, column in matched.items():
+        if name != "t" and column is times and name in measured:
+            raise refusal(("columns", name), f"the column {quoted(column.heading)} gives the times; choose another.")
         if name != "t" and column.kind in ("dates", "clock"):
             problem = f"the column {quoted(column.heading)} holds dates or times; give one of numbers."
             raise refusal(("columns", name), problem)
@@ -150,25 +153,21 @@ def _other_layout(sheet: Sheet, lacking: str, observable: list[str]) -> str:
     naming = [column for column in texts if set(map(folded, observable)) & set(map(folded, column.cells[:1_000]))]
     if lacking != "t" and naming:
         return f" It seems to be a long table: set reading.names to {quoted(naming[0].heading)}, and reading.values."
-    if lacking == "t" and sheet.columns[0] in texts:
+    numbered = sum(kind_of(column.heading) is Kind.VALUE for column in sheet.columns) > 2
+    if lacking == "t" and (numbered or sheet.columns[0] in texts):
         return " If it lies on its side, with a row for each quantity, set reading.transposed."
     parts = list(filter(is_part_of_time, sheet.columns))
     return f" For 't' you may list several, such as {headings_of(parts)}." * (lacking == "t" and len(parts) > 1)
 
 
-def _require_one_series(sheet: Sheet, times: Column, unused: list[Column], naming: Column | None, stated: bool) -> None:
+def _require_one_series(
+    sheet: Sheet, matched: dict[str, Column], unused: list[Column], naming: Column | None, stated: bool
+) -> None:
     """Times that come again are replicates only if nothing else tells the rows apart."""
-    values = sheet.values(times)
-    runs = naming.cells if naming else [""] * len(values)
-    if not stated and 4 * (distinct := len(set(zip(runs, values, strict=True)))) < 3 * len(values):
-        for part in (column for column in unused if is_part_of_time(column) or says_time(column.heading)):
-            if len(set(zip(runs, values, part.cells, strict=True))) >= 1.5 * distinct:
-                raise refusal(
-                    ("columns", "t"),
-                    f"the times in {quoted(times.heading)} come again, and {quoted(part.heading)} seems to be a "
-                    "part of them. List all columns that together give the time, or name the one that does.",
-                )
-    if refused := several_series(values, unused, naming):
+    times, first, *_ = matched.values()
+    if not stated:
+        require_whole_times(sheet, times, unused, naming)
+    if refused := several_series(sheet.values(times), sheet.values(first), unused, naming):
         raise refused
 
 
@@ -204,7 +203,7 @@ def _read(
     _require_one_clock(sheet, matched)
     unused = [column for column in sheet.columns if column not in matched.values() and column is not naming]
     if not reading.replicates:
-        _require_one_series(sheet, matched["t"], unused, naming, stated="t" in given)
+        _require_one_series(sheet, matched, unused, naming, stated="t" in given)
     tables = _tables(sheet, matched, options.time_unit, naming, [*model.equations, *model.outputs])
     used = ", ".join(f"{name} from {quoted(column.heading)}" for name, column in matched.items())
     notes = [*sheet.notes, f"Using {used}.", *dict.fromkeys(n for column in matched.values() for n in column.notes)]

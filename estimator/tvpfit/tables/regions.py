@@ -80,14 +80,15 @@ def _on_their_side(grid: Grid, reading: Reading) -> list[_Region]:
     for index, row in enumerate(grid.rows):
         if index > LONGEST_PREAMBLE and not found:
             break
-        if len(row) > 2 and (column := sideways.first_time(grid, index)) is not None:
-            top = index
+        if len(row) > 2 and (column := sideways.first_time(grid, index, row := sideways.in_one_unit(row))):
+            grid.rows[index], top = row, index
             while top and not grid.follows_gap(top) and sideways.is_quantity(grid.rows[top - 1], row, column):
                 top -= 1
             # A second row of times, as of dates under elapsed hours, belongs to the same table.
             if not found or top > found[-1].anchor or index - found[-1].anchor > _MOST_UNDER_HEADINGS:
                 found.append(_Region(index, column, top if not found or top > found[-1].anchor else index))
     if reading.transposed and (not found or reading.header_line):
+        grid.rows[:LONGEST_PREAMBLE] = map(sideways.in_one_unit, grid.rows[:LONGEST_PREAMBLE])
         index, column = sideways.stated_times(grid, reading)
         return [_Region(index, column, index)]
     return found

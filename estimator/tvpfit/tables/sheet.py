@@ -93,6 +93,9 @@ class Sheet:
 
     def _reshaped(self, columns: list[Column], times: list[str | int], limits: Limits | None) -> list[Column]:
         reading = self._reading
+        for column in columns:
+            if column.heading in (*reading.where, reading.runs, reading.names):
+                column.cells = long_table.labels_of(column)
         if reading.where:
             columns = long_table.rows_where(columns, reading)
             self.notes.append(f"reading.where keeps {len(columns[0].cells):,} of them.")
@@ -106,7 +109,8 @@ class Sheet:
 
     def _with_times(self, columns: list[Column], listed: list[str | int]) -> list[Column]:
         for column in filter(time_numbers.may_be_times, columns):
-            time_numbers.recognise(column, self._reading, is_axis=False)
+            beside_dates = any(other.kind == "dates" for other in columns)
+            time_numbers.recognise(column, self._reading, is_axis=False, beside_dates=beside_dates)
         parts = [column_called(columns, ("columns", "t"), heading) for heading in listed] if listed[1:] else []
         if len(parts := list(dict.fromkeys(parts))) > 1:
             return time_parts.with_parts_joined(parts, columns, self._reading)
@@ -140,6 +144,7 @@ class Sheet:
         return spread or list(filter(None, self._present(list(filter(None, column.cells)))))[:_SAMPLE]
 
     def _classify(self, column: Column) -> None:
+        time_numbers.undate_durations(column)
         sample = self._sample(column)
         values = [cell for cell in sample if kind_of(cell) is Kind.VALUE]
         if not sample:

@@ -15,6 +15,29 @@ _MOST_LABELS = 30
 _FEWEST_TIMES = 3
 _ROWS_SAMPLED = 100
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")
+_SPAN = r"(\d{1,9}(?:\.\d+)?) ?([^\W\d]+) ?"
+_SPANS, _UNIT_FIRST = re.compile(f"(?:{_SPAN}){{1,4}}"), re.compile(r"([^\W\d]{3,})[ _]?(\d{1,9}(?:\.\d+)?)")
+_ZERO = re.compile("[0:]+")
+
+
+def _spans(cell: str) -> list[tuple[float, float, str]]:
+    """Each part of "1 h 20 min" or "Day 3": its seconds, and the length and name of its unit."""
+    cell = f"{swapped[2]} {swapped[1]}" if (swapped := _UNIT_FIRST.fullmatch(cell)) else cell
+    parts = re.findall(_SPAN, cell) if len(cell) < 40 and _SPANS.fullmatch(cell) else []
+    spans = [(float(number) * length, length, unit) for number, unit in parts if (length := seconds_in(unit))]
+    return spans if len(spans) == len(parts) else []
+
+
+def in_one_unit(row: Row) -> Row:
+    """With its spans of time as numbers of the shortest unit among them."""
+    if not any(map(_spans, row[-_FEWEST_TIMES:])):
+        return row
+    each = list(map(_spans, row))
+    length, unit = min(span[1:] for spans in each for span in spans)
+    return tuple(
+        f"{sum(span[0] for span in spans) / length:.15g} {unit}" if spans else cell
+        for cell, spans in zip(row, each, strict=True)
+    )
 
 
 def _rise(cells: Row) -> bool:
@@ -29,14 +52,14 @@ def _names_times(label: str) -> bool:
 
 def _are_times(label: str, cells: Row) -> bool:
     if all(map(dates.looks_like_time, cells)):
-        return len(set(cells)) == len(cells)
+        later = [cell for cell in cells if not _ZERO.fullmatch(cell)]
+        return len(set(later)) == len(later) > 1
     shown = all(_YEAR.fullmatch(cell) or seconds_in(split_unit(cell)[1]) for cell in cells)
     return (shown or _names_times(label)) and _rise(cells)
 
 
-def first_time(grid: Grid, index: int) -> int | None:
-    """Where the times start, if this is a row of times with labelled rows of numbers under it."""
-    row = grid.rows[index]
+def first_time(grid: Grid, index: int, row: Row) -> int | None:
+    """Where the times start, if `row` in this place is one of times with labelled rows of numbers under it."""
     column = next((c for c, cell in enumerate(row[:_MOST_LABELS]) if cell[:1].isdigit() or cell[:1] == "-"), 0)
     while column and dates.is_date(row[column - 1]):
         column -= 1
@@ -66,10 +89,15 @@ def stated_times(grid: Grid, reading: Reading) -> tuple[int, int]:
     """The row and column of the first time, in a table that is only said to lie on its side."""
     start = bisect_left(grid.lines, reading.header_line or reading.first_line or 0)
     widths = [sum(kind_of(cell) is Kind.VALUE for cell in row) for row in grid.rows[start : start + 2_000]]
-    if max(widths, default=0) < 2 or (reading.header_line and widths[0] < 2):
-        raise unsettled("transposed", "no row holds times. Give the line of the times as reading.header_line.")
-    index = start + next(i for i, width in enumerate(widths) if reading.header_line or 2 * width > max(widths))
-    return index, next(c for c, cell in enumerate(grid.rows[index]) if kind_of(cell) is Kind.VALUE)
+    index = start + next((i for i, width in enumerate(widths) if reading.header_line or 2 * width > max(widths)), 0)
+    row = grid.rows[index] if widths else ()
+    columns = [c for c, cell in enumerate(row) if kind_of(cell) is Kind.VALUE]
+    # Under a row of headings stand readings, unless they are called times.
+    headed = index > start and all(kind_of(cell_at(grid.rows[index - 1], c)) is Kind.WORDS for c in columns)
+    if len(columns) < 2 or (headed and not any(map(_names_times, row))):
+        remedy = "Write them as numbers, dates or spans such as '20 min', and give their line as reading.header_line."
+        raise unsettled("transposed", f"no row holds times. {remedy}")
+    return index, columns[0]
 
 
 def _label(row: Row, columns: range | list[int]) -> str:
@@ -83,6 +111,10 @@ def _extent(grid: Grid, span: range, anchor: int, column: int) -> range:
         if not any(is_quantity(row, grid.rows[anchor], column) for row in grid.rows[start:stop]):
             return range(span.start, start)
     return span
+
+
+def _is_empty(rows: list[Row], column: int) -> bool:
+    return all(kind_of(cell_at(row, column)) is Kind.BLANK for row in rows)
 
 
 def turned(grid: Grid, span: range, anchor: int, column: int, reading: Reading) -> Grid:
@@ -103,6 +135,8 @@ def turned(grid: Grid, span: range, anchor: int, column: int, reading: Reading) 
     while not cell_at(times, last + 1) and any(cell_at(row, last + 1) for row in rows):
         last += 1
     columns = [c for c in range(column, last + 1) if any(cell_at(row, c) for row in rows)]
+    while columns[1:] and _ZERO.fullmatch(cell_at(times, columns[-1])) and _is_empty(rows[1:], columns[-1]):
+        columns.pop()
     place = f"{grid.where(kept[0])}, and a quantity on each of {grid.listing(kept[1:])}"
     notes = [*grid.notes, f"The table lies on its side, with the times on {place}."]
     if outside := [index for index in range(len(grid.rows)) if index not in span]:

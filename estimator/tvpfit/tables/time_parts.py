@@ -175,6 +175,8 @@ def with_parts_joined(given: list[Column], columns: list[Column], reading: Readi
     time_numbers.recognise(given[0], reading.model_copy(update={"clock": None}), is_axis=False)
     if reading.clock in ("hhmm", "hhmmss") and not any(column.kind == "clock" for column in given):
         time_numbers.recognise(given[-1], reading, is_axis=True)
+    if len(given) == 2 and given[0].kind == "dates" and not any(_is_headed(given[1], role) for role in _OF_A_DAY):
+        time_numbers.as_share_of_day(given[1])
     parts = _roles(given)
     if "hour" in parts and max(filter(None, map(as_float, parts["hour"].cells)), default=0) > 24:
         problem = f"{quoted(parts['hour'].heading)} holds numbers above 24, so they are no hours."
