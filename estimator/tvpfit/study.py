@@ -161,6 +161,7 @@ class Study(NamedTuple):
                 before = seen.get(name, Seen(low=low, high=high))
                 seen[name] = Seen(low=min(low, before.low), high=max(high, before.high))
         changes = {"runs": count + (earlier.runs if earlier else 0), "misses": misses, "seen": seen}
+        changes["time_unit"] = self.request.time_unit or (earlier and earlier.time_unit)
         return self._summary(together, mean, root).model_copy(update=changes)
 
     def _summary(self, together: Together, mean: Floats, root: Floats) -> Calibration:

@@ -196,6 +196,7 @@ def test_a_calibration_stands_in_for_its_runs():
         ({"constants": {"tau": 8}}, "constants.tau: the calibration holds"),
         ({"calibration": sent | {"format_version": 2}}, "upgrade"),
         ({"calibration": sent | {"correlations": [[1, 2], [2, 1]]}}, "calibration.correlations"),
+        ({"calibration": sent | {"time_unit": "second"}, "time_unit": "hour"}, "time_unit: the calibration is in sec"),
         ({"calibration": "01HZ"}, "only a service"),
     ):
         with pytest.raises(tvpfit.RequestError, match=words):

@@ -115,3 +115,25 @@ def test_a_stretch_of_a_long_record_shows_every_row(service):
     stretch = service.http.get(f"{path}/plots/states.svg?start=100&stop=110").text
     assert (">Data<" in stretch, stretch.count("fill: #222222; fill-opacity: 0.8")) == (True, 2 * 21 + 1)
     assert "with a finer grid here" in service.http.get(f"{path.removeprefix('/v1')}?start=100&stop=110").text
+
+
+def test_the_form_does_not_guess_at_times_that_a_job_would_ask_about(service):
+    text = b"Day,Time,x\n0,9:00:00,1\n0,17:00:00,2\n1,9:00:00,3\n1,17:00:00,4\n"
+    preview = service.http.post("/new/preview", files={"file": text}).json()
+    assert (preview["matched"], [error["field"] for error in preview["errors"]]) == ({}, ["columns.t"])
+
+
+def test_a_comparison_has_one_unit_of_time_and_no_evidence_across_kinds_of_reading(service):
+    text = "Time (min),x\n" + "".join(f"{10 * row},{row + row % 2 / 10}\n" for row in range(19))
+    spec = {"model": {"equations": {"x": "k"}}, "constants": {"k": {"mean": 1, "sd": 9}}}
+
+    def fitted(**changes):
+        reply = service.http.post("/v1/jobs", data={"spec": json.dumps(spec | changes)}, files={"file": text.encode()})
+        return ended(service.http, reply.json())["id"]
+
+    hours, minutes = fitted(time_unit="hour"), fitted(time_unit="minute")
+    limited = fitted(time_unit="hour", noise={"observation": {"x": {"limits": {"high": 17}}}})
+    assert "Behind the best" in service.http.get("/compare", params={"job": [hours, minutes]}).text
+    assert "cannot be compared" in service.http.get("/compare", params={"job": [hours, limited]}).text
+    figure = service.http.get("/compare/curves.svg", params={"job": [hours, minutes]}).text
+    assert ("Time (hours)" in figure, ">100<" in figure, ">150<" in figure) == (True, False, False)

@@ -28,8 +28,8 @@ def choose(page, **texts):
 def run(service, page):
     """The new job's request, once the form has been sent."""
     page.get_by_role("button", name="Run the fit").click()
-    page.locator("#job, .error").first.wait_for()
-    assert page.locator(".error").all_inner_texts() == []
+    # The job's page reloads itself when the job ends, which only a call that retries can bear.
+    expect(page.locator("#job, .error").first).to_have_id("job")
     return service.http.get(page.locator("#job").get_attribute("data-path") + "/request").json()
 
 
@@ -209,3 +209,17 @@ def test_the_report_is_one_file_that_needs_nothing_and_holds_its_request(service
         page.get_by_role("link", name="Save it with its data").click()
     assert json.loads(download.value.path().read_text()) == service.http.get(logged["links"]["request"]).json()
     page.close()
+
+
+def test_a_stretch_may_be_given_by_the_clock_and_a_slip_keeps_the_report(service, page, logged):
+    page.goto(f"{service.url}/jobs/{logged['id']}?start=09:03&stop=soon")
+    expect(page.get_by_label("Show from")).to_have_value("2024-01-31 09:03:00")
+    expect(page.get_by_role("alert")).to_contain_text("'soon' is no time")
+
+
+def test_the_units_of_a_file_go_with_it(service, page, logged):
+    page.goto(f"{service.url}/new?from={logged['id']}")
+    expect(page.get_by_role("img", name="Plot of <Meter>")).to_be_visible()
+    choose(page, kelvin="Time,T (K)\n0,294\n5,295\n10,297\n15,298")
+    expect(page.get_by_role("img", name="Plot of T (K)")).to_be_visible()
+    assert run(service, page)["model"]["units"] == {"T": "K"}

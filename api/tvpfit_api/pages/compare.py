@@ -43,14 +43,17 @@ def _column(result: Result) -> dict[str, str]:
 
 def _fitted_readings(source: Source, result: Result) -> int:
     """Equal for two jobs only if their evidence is about the same readings."""
-    runs = [result, *map(result.of_run, result.runs)]
-    fits = [
-        {name: (fit.count, fit.outliers) for name, fit in run.diagnostics.residuals.items()} for run in runs if run.grid
-    ]
-    tables = zip(source.tables.values(), fits, strict=False)
-    return hash(
-        repr([sorted((repr(table.get(name)), repr(own)) for name, own in fit.items()) for table, fit in tables])
-    )
+    runs = [run for run in (result, *map(result.of_run, result.runs)) if run.grid]
+    return hash(repr([_taken_as(run, table) for run, table in zip(runs, source.tables.values(), strict=False)]))
+
+
+def _taken_as(run: Result, table: dict[str, list[Any]]) -> list[str]:
+    """A count or a reading at a limit has a probability, and any other a density."""
+    taken = []
+    for name, fit in run.diagnostics.residuals.items():
+        how = run.noise.of(name)
+        taken.append(repr((table.get(name), fit.count, fit.outliers, how.limits, bool(how.counts), how.cumulative)))
+    return sorted(taken)
 
 
 def _side_by_side(documents: Documents, job_ids: list[str]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from tvpfit.spec.observations import model_time
 from tvpfit.spec.reading import Reading
 from tvpfit.tables.column import Column
 from tvpfit.tables.lookup import column_called
-from tvpfit.tables.matching import match
+from tvpfit.tables.matching import match, require_whole_times
 from tvpfit.tables.sheet import Sheet
 
 _ROWS_SHOWN, _MOST_FAULTS, _MOST_RUNS = 3, 5, 1_000
@@ -54,6 +54,15 @@ def preview_of(
     with suppress(RequestError):
         matched = sheet.named({"t": times or None})
         matched = match(sheet, names, {"t": times} if times else {}, parameters)
+    naming = None if reading.runs is None else column_called(sheet.columns, ("reading", "runs"), reading.runs)
+    if "t" in matched and not (times or reading.replicates):
+        # What the form shows is sent as the user's choice, so it must not guess where a job would ask.
+        try:
+            require_whole_times(sheet, matched["t"], [c for c in sheet.columns if c not in matched.values()], naming)
+        except RequestError as error:
+            if error.faults[0].path == ("columns", "t"):
+                del matched["t"]
+                faults += error.faults
     places = _positions(sheet, matched.get("t"))
     for column in sheet.columns:
         try:
@@ -66,7 +75,6 @@ def preview_of(
         columns.append(
             {"heading": column.heading, "number": column.number, "kind": column.kind, "cells": first, "plot": plot}
         )
-    naming = reading.runs and column_called(sheet.columns, ("reading", "runs"), reading.runs)
     return {
         "rows": sheet.rows,
         "columns": columns,

@@ -1,9 +1,10 @@
 """The stretch of time that a report's figures show, and the links that move it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from tvpfit.errors import refusal, shorten
+from tvpfit.errors import shorten
 from tvpfit.spec.base import LARGEST
 from tvpfit.spec.observations import SECONDS
 from tvpfit.spec.result import Result
@@ -21,6 +22,8 @@ class Zoom:
     points: int
     epoch: datetime | None
     unit: timedelta
+    # Why an end that was asked for is not used.
+    faults: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, result: Result, start: str | None, stop: str | None) -> "Zoom":
@@ -29,21 +32,24 @@ class Zoom:
         epoch = datetime.fromisoformat(result.epoch).replace(tzinfo=None) if result.epoch else None
         unit, whole = timedelta(seconds=SECONDS[result.time_unit or "second"]), (min(times), max(times))
 
-        def read(text: str) -> float:
-            try:
+        faults = []
+
+        def read(text: str, otherwise: float) -> float:
+            with suppress(ValueError, OverflowError):
                 if epoch and text[4:5] == "-":
                     return (datetime.fromisoformat(text).replace(tzinfo=None) - epoch) / unit
+                if epoch and ":" in text:
+                    clock = datetime.strptime(f"{text}:00" if text.count(":") == 1 else text, "%H:%M:%S").time()
+                    return (datetime.combine(epoch.date(), clock) - epoch) / unit
                 if abs(time := float(text)) <= LARGEST:
                     return time
-            except ValueError:
-                pass
-            raise refusal(
-                (), f"'{shorten(text)}' is no time. Give a number{', or a date as 2024-01-31' * bool(epoch)}."
-            )
+            dates = ", or a date as 2024-01-31 12:00" * bool(epoch)
+            faults.append(f"'{shorten(text)}' is no time. Give a number{dates}.")
+            return otherwise
 
-        first, last = sorted(read(text) if text else end for text, end in zip((start, stop), whole, strict=True))
+        first, last = sorted(read(text, end) if text else end for text, end in zip((start, stop), whole, strict=True))
         first, last = (first, last) if first < last else whole
-        return cls(first, last, whole, sum(first <= time <= last for time in result.grid), epoch, unit)
+        return cls(first, last, whole, sum(first <= time <= last for time in result.grid), epoch, unit, tuple(faults))
 
     @property
     def is_on(self) -> bool:

@@ -123,7 +123,7 @@ class TimeAxis:
     def __init__(self, result: Result, times: Numbers, span: tuple[float, float] | None = None) -> None:
         self._span = span
         self._unit = f"{result.time_unit}s" if result.time_unit else result.units.get("t")
-        self._start, self._scale = 0.0, 1.0
+        self._start, self.scale = 0.0, 1.0
         self._epoch = None
         if result.epoch and result.time_unit:
             epoch, days = datetime.fromisoformat(result.epoch), SECONDS[result.time_unit] / SECONDS["day"]
@@ -131,10 +131,10 @@ class TimeAxis:
             # The calendar is no use below a second, and ends at the years 1 and 9999.
             with suppress(OverflowError, ValueError):
                 if reach > 1e-4 and datetime.fromordinal(epoch.toordinal() + int(1.1 * reach)).year > 100:
-                    self._epoch, self._start, self._scale = epoch, date2num(epoch), days  # type: ignore[no-untyped-call]
+                    self._epoch, self._start, self.scale = epoch, date2num(epoch), days  # type: ignore[no-untyped-call]
 
     def __call__(self, times: Numbers) -> Floats:
-        return self._start + self._scale * np.asarray(times, dtype=np.float64)
+        return self._start + self.scale * np.asarray(times, dtype=np.float64)
 
     def mark(self, column: Sequence[Axes], ticks: int = 9) -> None:
         """Gives a stack of panels one axis, labelled under the last."""

@@ -86,8 +86,9 @@ def _telling(result: Result, history: History) -> list[str]:
     """A spline's weights only wait for their turn, and a refined job's coefficients do not come from the filter."""
     single_pass = result.provenance.method == "filter"
     harmonics = {name for name, curve in result.varying.items() if curve.basis == "fourier" and single_pass}
-    # A coefficient that was shrunk away is 0 throughout.
-    moving = [name for name, sds in history.sd.items() if name not in result.states and any(sds)]
+    # A coefficient that was shrunk away, or a constant that was held, has no sd but for rounding.
+    spreads = {name: max(sds, default=0) for name, sds in history.sd.items() if name not in result.states}
+    moving = [name for name, sd in spreads.items() if sd and sd > 1e-12 * abs(history.mean[name][0])]
     telling = [name for name in moving if _rank(name)[0] != 1 or name.rpartition(".")[0] in harmonics]
     return telling or moving[:2] or list(history.sd)
 

@@ -23,6 +23,7 @@ from tvpfit.plots.canvas import (
     TimeAxis,
     name_axis,
 )
+from tvpfit.spec.observations import SECONDS
 from tvpfit.spec.result import History, Result
 
 MOST_CELLS = 384
@@ -126,6 +127,9 @@ def overlaid(results: Sequence[tuple[str, Result]]) -> Canvas:
         TimeAxis(result if dated else result.model_copy(update={"epoch": None}), result.grid or [0])
         for _, result in results
     ]
+    if not dated and (first := results[0][1].time_unit):
+        for (_, result), clock in zip(results, clocks, strict=True):
+            clock.scale = SECONDS[result.time_unit or first] / SECONDS[first]
     for axes, name in zip(column, names, strict=False):
         for (title, result), bands, time, colour in zip(results, each, clocks, PALETTE, strict=False):
             if band := bands.get(name):

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from tvpfit.errors import refusal
 from tvpfit.model.parser import parse
 from tvpfit.spec.base import Identifier, Part, Real
+from tvpfit.spec.observations import TimeUnit
 from tvpfit.spec.parts import Model
 
 CALIBRATION_VERSION = 1
@@ -68,6 +69,8 @@ class Calibration(Part):
     """The version of this layout."""
     equations: str = Field(max_length=64)
     """A digest of the equations that it was made for."""
+    time_unit: TimeUnit | None = None
+    """That of its constants, if the request stated one."""
     runs: int = Field(ge=1)
     """How many runs it rests on."""
     constants: dict[Identifier, CalibratedConstant]

@@ -153,6 +153,8 @@ def check_runs(request: Request) -> None:
     if calibration and calibration.equations != digest_of(request.system):
         problem = "it was made for other equations, outputs or counters; use those, or calibrate again."
         raise refusal(("calibration",), problem)
+    if calibration and request.time_unit and calibration.time_unit not in (None, request.time_unit):
+        raise refusal(("time_unit",), f"the calibration is in {calibration.time_unit}s; use those, or calibrate again.")
     for key in calibration.constants if calibration else ():
         if key in request.varying:
             raise refusal(("varying", key), f"the calibration holds '{key}' as a constant; calibrate again.")
