@@ -4,6 +4,7 @@ python -m benchmarks.recordings FOLDER
 
 FOLDER holds battery/run.csv, silverbox/run.csv, emps/run.csv, house/run.csv, tclab/sine_300s.csv, tclab/sine_120s.csv,
 measles/london_weekly.csv and measles/london_annual.csv. With --plot FILE, each curve is drawn over its truth.
+With --doubt, each named constant has a normal prior whose sd is a fifth of its value.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from matplotlib.figure import Figure
 
 import tvpfit
 from benchmarks.report import print_table
-from benchmarks.smoother import HEADINGS, compared
+from benchmarks.smoother import HEADINGS, compared, score
 
 # He, Ionides and King (2010), by the year.
 MEASLES = {"imports": 2.9, "death": 0.02, "onset": 28.9, "recovery": 30.4, "reported": 0.488}
@@ -41,34 +42,47 @@ def rigs(folder: Path) -> Iterator[tuple[str, tuple[dict[str, Any], Any]]]:
     cell = {
         "equations": {
             "used": "-I/10440",
-            "fast": "(0.0088731*I - fast)/0.82136",
-            "slow": "(0.0221079*I - slow)/33.7839",
+            "fast": "(R1*I - fast)/0.82136",
+            "slow": "(R2*I - slow)/33.7839",
         },
-        "outputs": {"V": "4.14622 - 1.10912*used + 0.454178*used**2 + 0.0245268*I + fast + slow"},
+        "outputs": {"V": "4.14622 - 1.10912*used + 0.454178*used**2 + R0*I + fast + slow"},
     }
-    start = dict.fromkeys(cell["equations"], 0)
-    yield "A battery's current", rig(read(folder / "battery/run.csv"), "I", ["V"], model=cell, initial=start)
-    duffing = {"equations": {"y": "v", "v": "(u - 2.24977e-4*v - 0.989498*y - 3.92214*y**3)/5.36926e-6"}}
-    start = {"y": about(0, 0.1), "v": about(0, 50)}
-    yield "Silverbox", rig(read(folder / "silverbox/run.csv"), "u", ["y"], model=duffing, initial=start)
-    stage = {"equations": {"q": "v", "v": "(35.15065*u - 203.5034*v - 20.3935*tanh(1000*v) + 3.1648)/95.1089"}}
-    start = {"q": about(0, 0.001), "v": about(0, 0.02)}
-    yield "A positioner's motor", rig(read(folder / "emps/run.csv"), "u", ["q"], model=stage, initial=start)
+    start, ohms = dict.fromkeys(cell["equations"], 0), {"R0": 0.0245268, "R1": 0.0088731, "R2": 0.0221079}
+    yield (
+        "A battery's current",
+        rig(read(folder / "battery/run.csv"), "I", ["V"], model=cell, constants=ohms, initial=start),
+    )
+    duffing = {"equations": {"y": "v", "v": "(u - c*v - k*y - 3.92214*y**3)/5.36926e-6"}}
+    start, known = {"y": about(0, 0.1), "v": about(0, 50)}, {"c": 2.24977e-4, "k": 0.989498}
+    yield (
+        "Silverbox",
+        rig(read(folder / "silverbox/run.csv"), "u", ["y"], model=duffing, constants=known, initial=start),
+    )
+    stage = {"equations": {"q": "v", "v": "(35.15065*u - Fv*v - Fc*tanh(1000*v) + 3.1648)/M"}}
+    start, known = {"q": about(0, 0.001), "v": about(0, 0.02)}, {"M": 95.1089, "Fv": 203.5034, "Fc": 20.3935}
+    yield (
+        "A positioner's motor",
+        rig(read(folder / "emps/run.csv"), "u", ["q"], model=stage, constants=known, initial=start),
+    )
     for period in (300, 120):
         table = read(folder / f"tclab/sine_{period}s.csv")
         room, table = float(table["T1"][0]), {"t": table["Time"], "T": table["T1"], "power": table["Q1"]}
-        heater = {"equations": {"H": f"(0.74236*power - H + {room})/141.313", "T": "(H - T)/18.6186"}}
-        start = dict.fromkeys("HT", about(room, 0.3))
-        yield f"A heater, {period} s sine", rig(table, "power", ["T"], model=heater, initial=start)
+        heater = {"equations": {"H": f"(gain*power - H + {room})/tau", "T": "(H - T)/18.6186"}}
+        start, known = dict.fromkeys("HT", about(room, 0.3)), {"gain": 0.74236, "tau": 141.313}
+        yield f"A heater, {period} s sine", rig(table, "power", ["T"], model=heater, constants=known, initial=start)
     house = {
         "equations": {
-            "Ti": "((Tw - Ti)/2.71431 + P)/0.836363",
-            "Tw": "((Ti - Tw)/2.71431 + (To - Tw)/27.0694)/4.56089",
+            "Ti": "((Tw - Ti)/Ri + P)/Ci",
+            "Tw": "((Ti - Tw)/Ri + (To - Tw)/Ro)/Cw",
         },
         "inputs": {"To": "linear"},
     }
     start = {"Ti": about(37.87, 0.2), "Tw": about(35.87, 3)}
-    yield "A house's heating", rig(read(folder / "house/run.csv"), "P", ["Ti", "To"], model=house, initial=start)
+    known = {"Ri": 2.71431, "Ro": 27.0694, "Ci": 0.836363, "Cw": 4.56089}
+    yield (
+        "A house's heating",
+        rig(read(folder / "house/run.csv"), "P", ["Ti", "To"], model=house, constants=known, initial=start),
+    )
 
 
 def measles(folder: Path) -> tvpfit.Result:
@@ -103,11 +117,23 @@ def measles(folder: Path) -> tvpfit.Result:
     )
 
 
+def in_doubt(request: dict[str, Any], truth: Any) -> list[str]:
+    priors = {name: about(value, abs(value) / 5) for name, value in request["constants"].items()}
+    result = tvpfit.estimate(request | {"constants": priors})
+    error, inside = score(result, next(iter(result.varying)), truth)
+    reasons = ", ".join(f"`{each.reason}`" for each in result.warnings)
+    return [f"{error:.3f}", f"{inside:.0%}", f"{result.provenance.seconds:.0f}", reasons]
+
+
 @click.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--plot", type=click.Path(path_type=Path))
-def main(folder: Path, plot: Path | None) -> None:
+@click.option("--doubt", is_flag=True)
+def main(folder: Path, plot: Path | None, doubt: bool) -> None:
     cases = dict(rigs(folder))
+    if doubt:
+        headings = ["Recording", "Error", "In band", "Seconds", "Warnings"]
+        return print_table("With doubtful constants", headings, ([name, *in_doubt(*cases[name])] for name in cases))
     figure = Figure((12, 2.2 * len(cases)), layout="constrained")
     rows = (
         compared(name, *case, axes)

@@ -1,7 +1,7 @@
 """The yardstick: an extended Kalman filter with a Rauch-Tung-Striebel smoother, as one would write for oneself.
 
 The one curve is a further state, a random walk or an integrated one, whichever is likelier. Both variances are by
-maximum likelihood. It takes one observed column and equations with numbers for their constants, and is told roughly how
+maximum likelihood. It takes one observed column and constants that are numbers, and is told roughly how
 large the curve is.
 """
 
@@ -29,7 +29,7 @@ def compiled(request: dict[str, Any], column: str) -> Callable[..., None]:
     names, inputs = [*model["equations"], curve], model.get("inputs", {})
     texts = [*model["equations"].values(), "z[-1]", "0.0", model.get("outputs", {}).get(column, column)]
     lines = [f"{name} = z[{i}]" for i, name in enumerate(names)] + [f"{name} = w[{i}]" for i, name in enumerate(inputs)]
-    space: dict[str, Any] = {"tanh": math.tanh}
+    space: dict[str, Any] = {"tanh": math.tanh, **request.get("constants", {})}
     exec("\n    ".join(["def f(z, w, out):", *lines, *(f"out[{i}] = {text}" for i, text in enumerate(texts))]), space)
     return njit(space["f"])
 
