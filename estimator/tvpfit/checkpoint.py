@@ -46,7 +46,10 @@ class Checkpoint:
         own = {"choices": json.dumps(self.choices), "spans": self.spans, "fit_warnings": self.fit_warnings}
         arrays: dict[str, Any] = own | {"states": self.states, "unknowns": self.unknowns}
         arrays |= {_FILTER + name: value for name, value in self.filter.items()}
-        arrays |= {"walk_states": self.walk_states, "aside": json.dumps(self.aside)} | _walk_arrays(self.walks)
+        # Each entry of the archive costs a small job more time than its numbers do, so empty ones are left out.
+        arrays |= {"walk_states": self.walk_states} if len(self.walk_states) else {}
+        arrays |= {"aside": json.dumps(self.aside)} if self.aside else {}
+        arrays |= _walk_arrays(self.walks) if self.walks else {}
         if self.reference:
             arrays |= {"reference_times": self.reference.times, "reference_states": self.reference.values}
         return arrays
@@ -91,7 +94,8 @@ class Checkpoint:
 def to_bytes(runs: dict[str, Checkpoint]) -> bytes:
     """The arrays of the further runs follow their number."""
     further = [name for name in runs if name != MAIN]
-    arrays = {"runs": json.dumps(further)} | (runs[MAIN].arrays() if MAIN in runs else {})
+    arrays = runs[MAIN].arrays() if MAIN in runs else {}
+    arrays |= {"runs": json.dumps(further)} if further else {}
     for number, name in enumerate(further):
         arrays |= {f"{number}.{key}": value for key, value in runs[name].arrays().items()}
     np.savez(file := io.BytesIO(), allow_pickle=False, format_version=FORMAT_VERSION, **arrays)

@@ -13,7 +13,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Select, and_, bindparam, delete, exists, func, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Executable,
+    Select,
+    and_,
+    bindparam,
+    delete,
+    exists,
+    func,
+    select,
+    update,
+)
 
 from tvpfit_store.admission import Admission, remove_empty_batches
 from tvpfit_store.database import Database
@@ -41,6 +53,9 @@ class JobStore(Admission):
         super().__init__(database)
         now = database.now
         self._tally = Tally(database)
+        # Built once: on the busiest paths, building a statement costs more than running it.
+        held = and_(jobs.c.id == bindparam("job"), jobs.c.claim == bindparam("token"))
+        self._success = self._ending(held, "succeeded", progress=1.0)
         self._claim = (
             update(jobs)
             .where(jobs.c.id == NEXT_IN_LANE.with_for_update(skip_locked=True).correlate(None).scalar_subquery())
@@ -105,7 +120,7 @@ class JobStore(Admission):
 
     def succeed(self, claim: Claim, outputs: Mapping[DocumentName, Content]) -> bool:
         with staged(self.database, outputs.values()) as staging, self.database.transaction() as connection:
-            if ended := self._end(connection, _held(claim), "succeeded", progress=1.0):
+            if ended := self._end(connection, self._success, job=claim.job_id, token=claim.token):
                 staging.add_documents(connection, [(claim.job_id, name) for name in outputs])
         return bool(ended)
 
@@ -155,7 +170,7 @@ class JobStore(Admission):
 
     def _cancel(self, which: ColumnElement[bool], batch: str | None = None) -> None:
         with self._alone_with(batch) as connection:
-            self._end(connection, and_(which, jobs.c.status.in_(UNDER_WAY)), "cancelled")
+            self._end(connection, self._ending(and_(which, jobs.c.status.in_(UNDER_WAY)), "cancelled"))
 
     def _delete(self, which: ColumnElement[bool], batch: str | None = None) -> int:
         with self._alone_with(batch) as connection:
@@ -178,12 +193,16 @@ class JobStore(Admission):
 
     def _fail(self, connection: Connection, which: ColumnElement[bool], failure: Failure) -> list[str]:
         message = failure.message.replace("\0", "")[:2_000]
-        return self._end(connection, which, "failed", error_code=failure.code, error_message=message)
+        return self._end(connection, self._ending(which, "failed", error_code=failure.code, error_message=message))
 
-    def _end(self, connection: Connection, which: ColumnElement[bool], status: Status, **values: Any) -> list[str]:
+    def _ending(self, which: ColumnElement[bool], status: Status, **values: Any) -> Executable:
         change = update(jobs).where(which).values(status=status, finished_at=self.database.now, **_UNCLAIMED, **values)
         times = (jobs.c.created_at, jobs.c.started_at, jobs.c.finished_at)
-        rows = connection.execute(change.returning(jobs.c.id, jobs.c.kind, jobs.c.error_code, *times)).all()
+        return change.returning(jobs.c.id, jobs.c.status, jobs.c.kind, jobs.c.error_code, *times)
+
+    def _end(self, connection: Connection, ending: Executable, **parameters: str) -> list[str]:
+        if not (rows := connection.execute(ending, parameters).all()):
+            return []
         endings = []
         for row in rows:
             if row.kind != "fit":
@@ -191,7 +210,7 @@ class JobStore(Admission):
                 connection.execute(delete(documents).where(documents.c.job_id == row.id, spent))
             started = row.started_at or row.finished_at
             endings.append(Ending(row.error_code or "", started - row.created_at, row.finished_at - started))
-        self._tally.add(connection, status, endings)
+        self._tally.add(connection, rows[0].status, endings)
         return [row.id for row in rows]
 
 

@@ -22,6 +22,8 @@ _LONG_ARRAY = 512
 # The kind of record, the numbers in a row of a matrix (0 for a plain list), and the bytes that follow.
 _HEADER = struct.Struct("<BII")
 _DOUBLE = np.dtype("<f8")
+# Told by their type, as asking pydantic whether each is a model would take longer than writing the JSON.
+_SCALARS = frozenset({float, int, bool, str})
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -34,14 +36,16 @@ class _Record(IntEnum):
 
 def _with_arrays(value: Any, swap: Callable[[list[Any]], list[Any]]) -> Any:
     """A copy with each list or matrix of numbers swapped, in the order of the JSON. Unchanged parts are shared."""
+    if type(value) is dict:
+        parts = ((key, part) for key, part in value.items() if part and type(part) not in _SCALARS)
+        changes = {key: new for key, part in parts if (new := _with_arrays(part, swap)) is not part}
+        return value | changes if changes else value
+    if type(value) is list and value:
+        of_models = type(value[0]) not in _SCALARS and isinstance(value[0], BaseModel)
+        return [_with_arrays(part, swap) for part in value] if of_models else swap(value)
     if isinstance(value, BaseModel):
         fields = _with_arrays(vars(value), swap)
         return value if fields is vars(value) else value.model_copy(update=fields)
-    if type(value) is dict:
-        swapped = {key: _with_arrays(part, swap) for key, part in value.items()}
-        return value if all(swapped[key] is part for key, part in value.items()) else swapped
-    if type(value) is list and value:
-        return [_with_arrays(part, swap) for part in value] if isinstance(value[0], BaseModel) else swap(value)
     return value
 
 

@@ -13,7 +13,7 @@ from itertools import chain as joined
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel
-from sqlalchemy import Connection, delete, exists, insert, select, tuple_, update
+from sqlalchemy import Connection, Update, delete, exists, insert, select, tuple_, update
 
 from tvpfit_store.database import Database
 from tvpfit_store.packing import PIECE_BYTES, cut, pack
@@ -26,6 +26,7 @@ _PIECES_A_COMMIT = 8
 _BYTES_A_COMMIT = _PIECES_A_COMMIT * PIECE_BYTES
 # A writer that has been silent for so long has died.
 _SILENCE_MS = 600_000
+_NEW_DOCUMENT = insert(documents)
 _UNUSED = select(chains.c.id).where(chains.c.writer.is_(None), ~exists().where(documents.c.chain == chains.c.id))
 
 
@@ -44,7 +45,6 @@ class Staging:
     def __init__(self, database: Database) -> None:
         self.stored: list[Stored] = []
         self._database, self._writer = database, secrets.token_hex(8)
-        self._ours = update(chains).where(chains.c.writer == self._writer)
         self._begun = self._in_rows = self._pending_bytes = 0
         self._pending: list[dict[str, Any]] = []
 
@@ -59,14 +59,12 @@ class Staging:
         """`places` has the job and the name of each."""
         self._hold(connection, writer=None)
         rows = zip(places, self.stored, strict=True)
-        connection.execute(
-            insert(documents), [{"job_id": job, "name": name, **own._asdict()} for (job, name), own in rows]
-        )
+        connection.execute(_NEW_DOCUMENT, [{"job_id": job, "name": name, **own._asdict()} for (job, name), own in rows])
 
     def give_up_the_rest(self) -> None:
         if self._begun:
             with self._database.transaction() as connection:
-                connection.execute(self._ours.values(writer=None))
+                connection.execute(self._change(writer=None))
             collect(self._database)
 
     def _add(self, format_version: int, parts: Iterator[bytes]) -> None:
@@ -94,8 +92,11 @@ class Staging:
         self._begun += len(new)
         self._pending, self._pending_bytes = [], 0
 
+    def _change(self, **values: Any) -> Update:
+        return update(chains).where(chains.c.writer == self._writer).values(**values)
+
     def _hold(self, connection: Connection, **values: Any) -> None:
-        if self._begun and connection.execute(self._ours.values(**values)).rowcount != self._begun:
+        if self._begun and connection.execute(self._change(**values)).rowcount != self._begun:
             raise DatabaseUnavailable("a document took so long to store that its first pieces were given up")
 
 

@@ -25,11 +25,8 @@ _JOB = select(jobs).where(jobs.c.id == bindparam("id"), jobs.c.owner == bindpara
 _IDS: BindParameter[list[str]] = bindparam("ids", expanding=True)
 _UNENDED = jobs.c.finished_at.is_(None)
 _OF_BATCH = exists().where(jobs.c.batch == batches.c.id)
-_UNDER_WAY = (
-    select(jobs.c.id, _UNENDED)
-    .where(jobs.c.id.in_(_IDS))
-    .union_all(select(batches.c.id, _OF_BATCH.where(_UNENDED)).where(batches.c.id.in_(_IDS)))
-)
+_JOBS_UNDER_WAY = select(jobs.c.id, _UNENDED).where(jobs.c.id.in_(_IDS))
+_BATCHES_UNDER_WAY = select(batches.c.id).where(batches.c.id.in_(_IDS), _OF_BATCH.where(_UNENDED))
 
 
 def record(row: Row[*tuple[Any, ...]]) -> JobRecord:
@@ -109,7 +106,10 @@ class JobReader:
     def under_way(self, ids: Collection[str]) -> set[str]:
         """Those of the jobs and batches that have not ended."""
         with self.database.transaction() as connection:
-            return {found for found, unended in connection.execute(_UNDER_WAY, {"ids": list(ids)}) if unended}
+            unended = {row[0]: row[1] for row in connection.execute(_JOBS_UNDER_WAY, {"ids": list(ids)})}
+            if rest := [each for each in ids if each not in unended]:
+                unended |= dict.fromkeys(connection.scalars(_BATCHES_UNDER_WAY, {"ids": rest}), True)
+        return {each for each in unended if unended[each]}
 
     def repeated(self, owner: str, idempotency: Idempotency) -> JobRecord | None:
         """The job that an earlier request with this key made."""
