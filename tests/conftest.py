@@ -11,6 +11,15 @@ for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
     os.environ[f"{library}_THREADS"] = "1"
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: takes half a minute or more, and so runs only with CI=true")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not IN_CI:
+        pytest.skip("slow; runs with CI=true")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     return _no_skip_in_ci((yield))

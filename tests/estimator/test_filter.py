@@ -81,6 +81,7 @@ def test_one_observed_state_is_enough():
     assert error(tvpfit.estimate(request), "force", two_tones) < 0.2
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_numbers_in_a_process_that_compiles_and_in_one_that_reads_the_cache(tmp_path):
     requests = [parse_request(single_pass() | changes).document() for changes in ({}, {"filter": {}, "noise": {}})]
     script = "import json, sys, tvpfit\nfor r in json.load(sys.stdin): print(tvpfit.estimate(r).model_dump_json())"

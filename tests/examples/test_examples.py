@@ -50,6 +50,7 @@ def test_the_pipeline_with_the_client(service, tmp_path):
     assert means[-1] == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_calibrating_once_and_fitting_later_files(tmp_path):
     printed = run(tmp_path, "sh", EXAMPLES / "calibration/run.sh")
     assert "from the model's measured error" in " ".join(printed.split())

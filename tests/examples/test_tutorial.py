@@ -9,6 +9,7 @@ from tests.support.tutorial import ROOT, TEXT, follow, true_power
 from tvpfit import Result
 
 
+@pytest.mark.slow
 def test_the_tutorial_holds(tmp_path):
     printed = " ".join(follow(tmp_path).split())
     first, second, rig, third = (

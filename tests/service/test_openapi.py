@@ -33,6 +33,7 @@ def test_every_field_and_parameter_is_described(service):
     assert [name for name, item in described.items() if not item.get("description")] == []
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_crash_and_no_reply_outside_the_schema(tmp_path):
     with Embedded(tmp_path, limits__job_seconds=2) as stack:
         # A real job, or every route below a job would only ever be seen to say 404. Deleting it is left to the end.

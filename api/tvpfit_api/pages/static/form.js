@@ -328,4 +328,6 @@ for (const kind of ["dragover", "dragleave", "drop"]) {
   });
 }
 refresh();
+// Until now the browser would have sent the form itself, and lost what was in it.
+find("#run").disabled = false;
 if (origin) inTurn(find("#drop"), takeOrigin);
