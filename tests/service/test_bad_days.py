@@ -69,7 +69,7 @@ def test_on_sqlites_full_disk_jobs_can_be_deleted_and_that_makes_room(tmp_path):
     with small_disk(tmp_path / "data", 100) as disk, Embedded(tmp_path, lease_seconds=3) as stack:
         eventually((disk / "tvpfit.db-reserve").exists)
         http = check_a_full_disk(stack, disk)
-        assert http.get("/health/ready").status_code == 200
+        eventually(lambda: http.get("/health/ready").status_code == 200)
         too_large = ended(http, submit(http, sample_of(20) | {"varying": {"force": {"period": 19, "terms": 12}}}))
         assert (too_large["error"]["code"], too_large["attempts"]) == ("storage_full", 1)
         assert ended(http, submit(http, paper_request()))["status"] == "succeeded"
