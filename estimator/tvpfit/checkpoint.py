@@ -1,4 +1,8 @@
-"""What a finished fit saves, so that predictions and later rows need no new one: named arrays in an npz file."""
+"""What a finished fit saves, so that predictions and later rows need no new one: named arrays in an npz file.
+
+An array's name is `[RUN.][PART:]KEY`. The request's own rows have no run number, and the first part of a mixture has no
+part number. Version 2 added walks and runs, and version 3 the further parts.
+"""
 
 import io
 import json
@@ -9,96 +13,188 @@ from typing import Any
 import numpy as np
 
 from tvpfit.arrays import Floats
+from tvpfit.basis.matern import Matern, Path, Profile
 from tvpfit.basis.spline import Spline
-from tvpfit.basis.walk import Path, Profile, Walk
 from tvpfit.errors import EstimationError
-from tvpfit.posterior.posterior import Members
-from tvpfit.problem.priors import working
-from tvpfit.problem.problem import Problem
+from tvpfit.inference.linearise import Trajectory
+from tvpfit.posterior.members import Draws, Members
+from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.pose import chosen_hypothesis
+from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Aside, Series
-from tvpfit.problem.resolve import Experiment, pose_settled
 from tvpfit.problem.settings import Settings
 from tvpfit.spec.runs import MAIN
 
-# Version 2 added walks and runs.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FILTER = "filter_"
+
+Arrays = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class SavedPart:
+    """The members of one part of the mixture, in natural units, with a column for each."""
+
+    choices: dict[str, Any]
+    spans: Floats  # by curve: that of a spline's knots
+    states: Floats
+    unknowns: Floats
+    process_states: Floats
+    # Of a refined fit, by curve: each Gaussian process and its path; and the states that go with those.
+    processes: dict[int, Matern]
+    paths: dict[int, Path]
+    reference: Series | None
+
+    @classmethod
+    def of(cls, members: Members, choices: Settings) -> "SavedPart":
+        hypothesis = members.hypothesis
+        trajectory = members.trajectory
+        return cls(
+            choices=choices.document(),
+            spans=np.array([getattr(curve.basis, "span", 0.0) for curve in hypothesis.curves]),
+            states=hypothesis.run.natural_states(members.states),
+            unknowns=hypothesis.unknowns.natural(members.points),
+            process_states=members.process_states,
+            processes=dict(hypothesis.processes) if trajectory else {},
+            paths=dict(trajectory.paths) if trajectory else {},
+            reference=trajectory.states if trajectory else None,
+        )
+
+    def hypothesis(self, run: Run) -> Hypothesis:
+        """The one that `unknowns` belong to, over the record of `run`."""
+        hypothesis = chosen_hypothesis(run, Settings.model_validate(self.choices), self.processes)
+        if hypothesis.unknowns.count != len(self.unknowns):
+            raise EstimationError("bad_checkpoint", "The checkpoint is of another model; fit the whole record anew.")
+        for index, curve in enumerate(hypothesis.curves):
+            if isinstance(curve.basis, Spline):
+                basis = replace(curve.basis, span=float(self.spans[index]))
+                hypothesis = hypothesis.with_curve(index, replace(curve, basis=basis))
+        return hypothesis
+
+    def members(self, run: Run, continues: bool) -> Members:
+        hypothesis = self.hypothesis(run)
+        points = hypothesis.unknowns.working(self.unknowns)
+        states = hypothesis.run.working_states(self.states)
+        trajectory = Trajectory(points.mean(axis=1), self.reference, self.paths) if self.reference else None
+        return Members(hypothesis, points, states, self.process_states, trajectory, continues)
+
+    def arrays(self) -> Arrays:
+        """Each entry of the archive costs a small job more time than its numbers do, so empty ones are left out."""
+        arrays: Arrays = {
+            "choices": json.dumps(self.choices),
+            "spans": self.spans,
+            "states": self.states,
+            "unknowns": self.unknowns,
+        }
+        if len(self.process_states):
+            arrays["walk_states"] = self.process_states
+        if self.processes:
+            levels = {i: [p.order, p.sd, p.timescale, p.onset, p.start_sd] for i, p in self.processes.items()}
+            arrays["walks"] = json.dumps(levels)
+        for index, process in self.processes.items():
+            if process.profile:
+                arrays[f"walk_{index}_profile"] = np.array([process.profile.knots, process.profile.logs])
+        for index, path in self.paths.items():
+            arrays[f"walk_{index}_path"] = np.array(path)
+        if self.reference:
+            arrays["reference_times"] = self.reference.times
+            arrays["reference_states"] = self.reference.values
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "SavedPart":
+        choices = json.loads(str(arrays["choices"]))
+        processes = {}
+        paths = {}
+        for key, (order, sd, timescale, onset, start_sd) in json.loads(str(arrays.get("walks", "{}"))).items():
+            profile = None
+            if f"walk_{key}_profile" in arrays:
+                # The process is no longer estimated, so the profile's prior plays no part.
+                knots, logs = arrays[f"walk_{key}_profile"]
+                profile = Profile(knots, logs, sd=1.0, correlation=0.0)
+            processes[int(key)] = Matern(order, sd, timescale, onset, profile, start_sd, estimated=False)
+            if f"walk_{key}_path" in arrays:
+                paths[int(key)] = Path(*arrays[f"walk_{key}_path"])
+        reference = None
+        if "reference_times" in arrays:
+            reference = Series(arrays["reference_times"], arrays["reference_states"])
+        # Version 1 has one span for all curves.
+        spans = arrays["spans"] if "spans" in arrays else np.full(len(choices["varying"]), arrays["span"])
+        process_states = arrays.get("walk_states", arrays["states"][:0])
+        return cls(choices, spans, arrays["states"], arrays["unknowns"], process_states, processes, paths, reference)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    choices: dict[str, Any]
-    spans: Floats  # by curve: that of a spline's knots
-    # The ensemble in natural units, with a column for each member.
-    states: Floats
-    unknowns: Floats
+    """Of one run."""
+
+    parts: list[SavedPart]  # the heaviest first
     # Those of the result's warnings that are about the fit, not about its predictions, come first: so many.
     fit_warnings: int
-    # Of a single pass, all that it needs to go on.
-    filter: dict[str, Any]
+    filter: Arrays  # of a single pass, all that it needs to go on
     aside: Aside
-    # The members' walks at the last row. Of a refined fit also each walk by curve, and the states that go with it.
-    walk_states: Floats
-    walks: dict[int, Walk]
-    reference: Series | None
 
-    def arrays(self) -> dict[str, Any]:
-        own = {"choices": json.dumps(self.choices), "spans": self.spans, "fit_warnings": self.fit_warnings}
-        arrays: dict[str, Any] = own | {"states": self.states, "unknowns": self.unknowns}
+    @property
+    def seed(self) -> int:
+        return int(self.parts[0].choices["seed"])
+
+    def draws(self, run: Run) -> Draws:
+        return [part.members(run, continues=not self.filter) for part in self.parts]
+
+    def start_for(self, hypothesis: Hypothesis) -> Trajectory:
+        """The point nearest to the saved answer, whose curves may be in other bases."""
+        part = self.parts[0]
+        old = part.hypothesis(hypothesis.run).unknowns
+        old_values = part.unknowns.mean(axis=1)
+        new = hypothesis.unknowns
+        by_name = dict(zip(old.names, old_values, strict=True))
+        values = np.array([by_name.get(*each) for each in zip(new.names, new.natural(new.centre), strict=True)])
+        for index, curve in enumerate(new.curves):
+            times = np.linspace(0, hypothesis.record.span, 4 * curve.basis.size + 100)
+            wanted = old.curves[index].basis.values(times, old_values[old.places[index], None])
+            if index in part.paths:
+                wanted += part.paths[index].at(times)[:, None]
+            values[new.coefficients(index)] = curve.nearest_coefficients(times, wanted, values[new.shape(index)])[:, 0]
+        return Trajectory(new.working(values))
+
+    def arrays(self) -> Arrays:
+        arrays = self.parts[0].arrays() | {"fit_warnings": self.fit_warnings}
+        for number, part in enumerate(self.parts[1:], 1):
+            arrays |= {f"{number}:{key}": value for key, value in part.arrays().items()}
         arrays |= {_FILTER + name: value for name, value in self.filter.items()}
-        # Each entry of the archive costs a small job more time than its numbers do, so empty ones are left out.
-        arrays |= {"walk_states": self.walk_states} if len(self.walk_states) else {}
-        arrays |= {"aside": json.dumps(self.aside)} if self.aside else {}
-        arrays |= _walk_arrays(self.walks) if self.walks else {}
-        if self.reference:
-            arrays |= {"reference_times": self.reference.times, "reference_states": self.reference.values}
+        if self.aside:
+            arrays["aside"] = json.dumps(self.aside)
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Any]) -> "Checkpoint":
-        choices = json.loads(str(arrays["choices"]))
+    def from_arrays(cls, arrays: Arrays) -> "Checkpoint":
+        parts = _grouped(arrays, ":")
         return cls(
-            choices=choices,
-            spans=arrays["spans"] if "spans" in arrays else np.full(len(choices["varying"]), arrays["span"]),
-            states=arrays["states"],
-            unknowns=arrays["unknowns"],
+            parts=[SavedPart.from_arrays(parts[number]) for number in sorted(parts, key=lambda key: int(key or 0))],
             fit_warnings=int(arrays["fit_warnings"]),
             filter={name.removeprefix(_FILTER): value for name, value in arrays.items() if name.startswith(_FILTER)},
             aside=json.loads(str(arrays.get("aside", "{}"))),
-            walk_states=arrays.get("walk_states", arrays["states"][:0]),
-            walks=_walks_from(arrays),
-            reference=Series(arrays["reference_times"], arrays["reference_states"])
-            if "reference_times" in arrays
-            else None,
         )
 
-    def problem(self, experiment: Experiment) -> Problem:
-        """The problem that `unknowns` belong to, over the record of `experiment`."""
-        problem = pose_settled(experiment, Settings.model_validate(self.choices), self.walks)
-        if len(problem.names) != len(self.unknowns):
-            raise EstimationError("bad_checkpoint", "The checkpoint is of another model; fit the whole record anew.")
-        for index, curve in enumerate(problem.curves):
-            if isinstance(curve.basis, Spline):
-                problem = problem.with_curve(
-                    index, replace(curve, basis=replace(curve.basis, span=float(self.spans[index])))
-                )
-        return replace(problem, reference=self.reference)
 
-    def members(self, experiment: Experiment) -> Members:
-        problem = self.problem(experiment)
-        return Members(
-            problem, problem.working_states(self.states), working(problem.links, self.unknowns), self.walk_states
-        )
+def _grouped(arrays: Arrays, separator: str) -> dict[str, Arrays]:
+    """By the number before the separator; under "" those that have none."""
+    groups: dict[str, Arrays] = {}
+    for key, value in arrays.items():
+        number, _, own = key.rpartition(separator)
+        groups.setdefault(number, {})[own] = value
+    return groups
 
 
 def to_bytes(runs: dict[str, Checkpoint]) -> bytes:
-    """The arrays of the further runs follow their number."""
     further = [name for name in runs if name != MAIN]
     arrays = runs[MAIN].arrays() if MAIN in runs else {}
-    arrays |= {"runs": json.dumps(further)} if further else {}
+    if further:
+        arrays["runs"] = json.dumps(further)
     for number, name in enumerate(further):
         arrays |= {f"{number}.{key}": value for key, value in runs[name].arrays().items()}
-    np.savez(file := io.BytesIO(), allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
+    file = io.BytesIO()
+    np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
     return file.getvalue()
 
 
@@ -112,39 +208,8 @@ def from_bytes(data: bytes) -> dict[str, Checkpoint]:
         raise EstimationError("bad_checkpoint", "This is no checkpoint of tvpfit; fit the whole record anew.") from None
     if version > FORMAT_VERSION:
         raise EstimationError("bad_checkpoint", f"This checkpoint has the newer format {version}; upgrade tvpfit.")
-    further: dict[str, dict[str, Any]] = {}
-    for key, value in arrays.items():
-        number, _, own = key.rpartition(".")
-        further.setdefault(number, {})[own] = value
-    runs = {MAIN: arrays} if "choices" in arrays else {}
-    runs |= {name: further[str(number)] for number, name in enumerate(json.loads(str(arrays.get("runs", "[]"))))}
+    groups = _grouped(arrays, ".")
+    runs = {MAIN: groups[""]} if "choices" in arrays else {}
+    for number, name in enumerate(json.loads(str(arrays.get("runs", "[]")))):
+        runs[name] = groups[str(number)]
     return {name: Checkpoint.from_arrays(own) for name, own in runs.items()}
-
-
-def _walk_arrays(walks: dict[int, Walk]) -> dict[str, Any]:
-    levels = {index: [walk.order, walk.sd, walk.timescale, walk.onset, walk.start_sd] for index, walk in walks.items()}
-    arrays: dict[str, Any] = {"walks": json.dumps(levels)}
-    for index, walk in walks.items():
-        if walk.path:
-            arrays[f"walk_{index}_path"] = np.array([walk.path.times, walk.path.values, walk.path.middles])
-        if walk.profile:
-            arrays[f"walk_{index}_profile"] = np.array([walk.profile.knots, walk.profile.logs])
-    return arrays
-
-
-def _walks_from(arrays: dict[str, Any]) -> dict[int, Walk]:
-    walks = {}
-    for index, (order, sd, timescale, onset, start_sd) in json.loads(str(arrays.get("walks", "{}"))).items():
-        path, profile = arrays.get(f"walk_{index}_path"), arrays.get(f"walk_{index}_profile")
-        walks[int(index)] = Walk(
-            order,
-            sd,
-            timescale,
-            onset,
-            # Its levels are closed, so the profile's prior plays no part.
-            profile=None if profile is None else Profile(profile[0], profile[1], sd=1.0, correlation=0.0),
-            start_sd=start_sd,
-            open=False,
-            path=None if path is None else Path(*path),
-        )
-    return walks

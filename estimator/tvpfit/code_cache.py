@@ -65,7 +65,8 @@ class CodeCache(NullCache):  # type: ignore[misc]
             stored = (path := self._path(signature, context.codegen())).read_bytes()
         except OSError:
             return None
-        checksum, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        checksum = stored[:_DIGEST_BYTES]
+        code = stored[_DIGEST_BYTES:]
         if hashlib.sha256(code).digest() != checksum:
             return None
         with suppress(OSError):
@@ -76,7 +77,8 @@ class CodeCache(NullCache):  # type: ignore[misc]
         # Such code holds addresses of this process.
         if compiled.library.has_dynamic_globals:
             return
-        code, path = dumps(compiled._reduce()), self._path(signature, compiled.codegen)
+        code = dumps(compiled._reduce())
+        path = self._path(signature, compiled.codegen)
         draft = path.with_suffix(f".{secrets.token_hex(4)}")
         try:
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -93,13 +95,15 @@ class CodeCache(NullCache):  # type: ignore[misc]
 
 def prune(most_bytes: int) -> None:
     """Remove what has long been unused, and then the least recently used. This version's kernels stay."""
-    ours, found = cache_folder(), []
+    ours = cache_folder()
+    found = []
     # Only in folders of our making: the user may have named one that holds other things too.
     for path in ours.parent.glob("[0-9a-f]" * len(ours.name) + "/**/*"):
         with suppress(OSError):
             if path.is_file() and (path.parent != ours or path.name.startswith(MODEL)):
                 found.append((path.stat(), path))
-    size, long_ago = sum(stat.st_size for stat, _ in found), time.time() - _UNUSED_SECONDS
+    size = sum(stat.st_size for stat, _ in found)
+    long_ago = time.time() - _UNUSED_SECONDS
     for stat, path in sorted(found, key=lambda entry: entry[0].st_mtime):
         if size <= most_bytes and stat.st_mtime > long_ago:
             break

@@ -28,7 +28,10 @@ def fast_normal(rng: np.random.Generator, rows: int, members: int) -> Floats:
 def matched_normal(rows: int, members: int, rng: np.random.Generator) -> Floats:
     """Standard normal draws whose sample mean is exactly 0 and, given enough members, whose covariance is I."""
     draws = rng.standard_normal((rows, members))
+    if members < 2:
+        return draws
     draws -= draws.mean(axis=1, keepdims=True)
     if members <= rows + 1:
-        return draws
+        # Centring took one degree of freedom.
+        return np.asarray(draws * np.sqrt(members / (members - 1)))
     return np.linalg.solve(np.linalg.cholesky(draws @ draws.T / (members - 1)), draws)

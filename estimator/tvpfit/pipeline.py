@@ -1,4 +1,4 @@
-"""One job from end to end: request → problem → filter → refine → result."""
+"""One job from end to end: request → problem → posterior → result."""
 
 import secrets
 from collections.abc import Callable, Iterator, Mapping
@@ -12,30 +12,29 @@ from pydantic import ValidationError
 from threadpoolctl import ThreadpoolController
 
 from tvpfit import checkpoint
-from tvpfit.aside import reconsidered
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
 from tvpfit.code_cache import compiling
 from tvpfit.errors import EstimationError
-from tvpfit.exploration import Exploration
-from tvpfit.job import Job, Outcome, Starts, job_for
 from tvpfit.model.catalogue import catalogue
+from tvpfit.outcome import Outcome
 from tvpfit.posterior.forecast import predict_scenario
-from tvpfit.posterior.posterior import Members
-from tvpfit.problem.record import Aside
+from tvpfit.posterior.members import Draws
 from tvpfit.problem.resolve import resolve
+from tvpfit.problem.settings import Settings
+from tvpfit.problem.times import Times
 from tvpfit.progress import Progress
-from tvpfit.report.documents import distinct, ensemble_of, history_of, prediction_of, result_of
+from tvpfit.refined import Findings, refined
+from tvpfit.report.documents import distinct, prediction_of, result_of
+from tvpfit.report.ensemble import ensemble_of, history_of
 from tvpfit.report.runs import joined_ensemble, joined_history, joined_result, joined_warnings
+from tvpfit.single_pass import single_pass
 from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Ensemble, History, Prediction, Result
 from tvpfit.spec.runs import MAIN
 from tvpfit.spec.warnings import ResultWarning
-from tvpfit.study import Findings, Study
 
-# Each further fit finds one more wild reading of each column, beyond those that show in the column alone.
-_MOST_FITS = 6
 _BLAS = ThreadpoolController().select(user_api="blas")
 
 
@@ -44,26 +43,30 @@ class Fit:
 
     def __init__(self, result: Result, outcomes: dict[str, Outcome], fit_warnings: int) -> None:
         self.result = result
-        self._outcomes, self._fit_warnings = outcomes, fit_warnings
+        self._outcomes = outcomes
+        self._fit_warnings = fit_warnings
 
     @cached_property
     def history(self) -> History:
         """The filter's estimates after each row, and the residuals."""
         with _numerics():
-            each = {name: history_of(run.posterior, run.filter(Progress())) for name, run in self._outcomes.items()}
+            each = {name: history_of(run.summary, run.history_pass(Progress())) for name, run in self._outcomes.items()}
             return joined_history(each)
 
     @cached_property
     def ensemble(self) -> Ensemble:
         """A sample of the posterior."""
         with _numerics():
-            each = {name: ensemble_of(run.posterior.members) for name, run in self._outcomes.items()}
+            each = {name: ensemble_of(run.summary.draws) for name, run in self._outcomes.items()}
             return joined_ensemble(each, list(self.result.constants))
 
     @cached_property
     def checkpoint(self) -> bytes:
         """What `fit(..., resume=checkpoint)` goes on from."""
-        return checkpoint.to_bytes({name: run.checkpoint(self._fit_warnings) for name, run in self._outcomes.items()})
+        with _numerics():
+            return checkpoint.to_bytes(
+                {name: run.checkpoint(self._fit_warnings) for name, run in self._outcomes.items()}
+            )
 
 
 def estimate(request: Request | Mapping[str, Any]) -> Result:
@@ -83,62 +86,56 @@ def fit(
     to the first rows of this request's record.
     """
     began = perf_counter()
-    request = request if isinstance(request, Request) else parse_request(request)
-    saved, reporter = checkpoint.from_bytes(resume) if resume else {}, Progress(progress)
-    earlier_seeds = (run.choices["seed"] for run in saved.values())
-    seed = request.seed if request.seed is not None else next(earlier_seeds, secrets.randbits(32))
+    if not isinstance(request, Request):
+        request = parse_request(request)
+    saved = checkpoint.from_bytes(resume) if resume else {}
+    reporter = Progress(progress)
+    seed = request.seed
+    if seed is None:
+        seed = next((each.seed for each in saved.values()), secrets.randbits(32))
+
     with _numerics():
-        outcomes, calibration, log_evidence = _findings(request, seed, saved.get(MAIN), reporter)
-        runs = request.each_run()
-        results = {
-            name: result_of(runs[name], run.posterior, run.choices, run.warnings) for name, run in outcomes.items()
-        }
-        result = joined_result(request, results, calibration, log_evidence) if request.is_study else results[MAIN]
-        reporter.stage(0.95)
-        result.warnings = distinct(result.warnings)
+        if request.filter.refine:
+            findings = refined(request, seed, saved, reporter)
+        else:
+            findings = Findings({MAIN: single_pass(request, seed, saved.get(MAIN), reporter)})
+        outcomes = findings.outcomes
+
+        result = _result(request, findings)
         fit_warnings = len(result.warnings)
-        result.predictions, more = _predictions(request, lambda name: outcomes[name].own_members, seed, reporter)
+        reporter.span(0.03)
+        result.predictions, more = _predictions(request, lambda name: outcomes[name].draws, seed, reporter)
         result.warnings = distinct(result.warnings + more)
-        result.provenance.seconds = perf_counter() - began
         if progress:
-            # The history's pass may be long, and only now can it be watched and stopped.
-            reporter.stage(1)
+            # Only now can the history's pass be watched and stopped, so it is not left for later.
+            reporter.span(0.07)
             outcomes = {name: outcome.with_history(reporter) for name, outcome in outcomes.items()}
+    result.provenance.seconds = perf_counter() - began
     reporter.finish()
     return Fit(result, outcomes, fit_warnings)
 
 
-def _findings(request: Request, seed: int, saved: checkpoint.Checkpoint | None, progress: Progress) -> Findings:
-    """Fitted again for as long as that changes which readings are wild."""
-    aside, sound = dict[str, Aside](), dict[str, Aside]()
-    runs = request.each_run()
-
-    def job_of(name: str) -> Job:
-        return job_for(runs[name], seed, aside.get(name), progress)
-
-    def refined(starts: dict[str, Starts]) -> Findings:
-        if request.is_study:
-            return Study(request, seed, progress, aside, starts).run()
-        return Findings({MAIN: job_of(MAIN)._replace(saved=saved, starts=starts.get(MAIN, ())).run()}, None, 0.0)
-
-    for _ in range(_MOST_FITS):
-        findings = Exploration(request, seed, progress, job_of, refined).run()
-        changes = {name: reconsidered(each, sound.setdefault(name, {})) for name, each in findings.outcomes.items()}
-        if all(rows is None for rows in changes.values()):
-            break
-        aside |= {name: rows for name, rows in changes.items() if rows is not None}
-    return findings
+def _result(request: Request, findings: Findings) -> Result:
+    """Without the predictions."""
+    results = {name: result_of(each.summary, each.choices[0]) for name, each in findings.outcomes.items()}
+    if request.is_study:
+        result = joined_result(request, results, findings.calibration, findings.log_evidence)
+    else:
+        result = results[MAIN]
+    result.warnings = distinct(result.warnings)
+    return result
 
 
 def _predictions(
-    request: Request, members_of: Callable[[str], Members], seed: int, progress: Progress
+    request: Request, draws_of: Callable[[str], Draws], seed: int, progress: Progress
 ) -> tuple[list[Prediction], list[ResultWarning]]:
-    predictions, warnings = [], dict[str, list[ResultWarning]]()
+    predictions = []
+    warnings: dict[str, list[ResultWarning]] = {}
     for scenario in request.predictions:
-        members = members_of(scenario.run or MAIN)
-        prediction, more = prediction_of(
-            members, predict_scenario(members, scenario, request.system, seed, progress), scenario.run
-        )
+        draws = draws_of(scenario.run or MAIN)
+        times = Times.of(scenario.grid, draws[0].hypothesis.record)
+        outlook = predict_scenario(draws, scenario, times, seed, progress)
+        prediction, more = prediction_of(draws[0], times, outlook, scenario.run)
         predictions.append(prediction)
         warnings.setdefault(scenario.run or MAIN, []).extend(more)
     return predictions, joined_warnings(warnings)
@@ -148,15 +145,23 @@ def predict(
     request: Request, stored: bytes, result: Result, *, progress: Callable[[float], None] | None = None
 ) -> Result:
     """`result` with the predictions of `request` in place of its own, from the posterior in its checkpoint."""
-    began, saved, reporter = perf_counter(), checkpoint.from_bytes(stored), Progress(progress)
+    began = perf_counter()
+    saved = checkpoint.from_bytes(stored)
+    reporter = Progress(progress)
+    seed = result.provenance.seed
     runs = request.each_run()
+
+    @cache
+    def draws_of(name: str) -> Draws:
+        return saved[name].draws(resolve(runs[name], Settings.of(runs[name], seed), name, saved[name].aside))
+
     with _numerics():
-        members_of = cache(lambda name: saved[name].members(resolve(runs[name], saved[name].aside)))
-        predictions, more = _predictions(request, members_of, result.provenance.seed, reporter)
+        predictions, more = _predictions(request, draws_of, seed, reporter)
+    fit_warnings = next(iter(saved.values())).fit_warnings
     changes = {
         "label": request.label,
         "predictions": predictions,
-        "warnings": distinct(result.warnings[: next(iter(saved.values())).fit_warnings] + more),
+        "warnings": distinct(result.warnings[:fit_warnings] + more),
         "provenance": result.provenance.model_copy(update={"seconds": perf_counter() - began}),
     }
     reporter.finish()
@@ -167,14 +172,11 @@ def warm_up() -> None:
     """Compile every kernel, or load it from the cache."""
     example = catalogue()["mass_spring"].request
     rows = {name: column[:40] for name, column in example["observations"].items()}
-    later = {"start": 0, "stop": 30, "step": 10}
+    small = example | {"observations": rows, "seed": 0}
     with compiling("kernels"):
-        for extra in ({"noise": {"process": {"v": 0.01}}, "grid": later}, {"noise": {"observation": {"p": 0.001}}}):
-            fit(example | {"observations": rows, "seed": 0} | extra)
-        fit(
-            example | {"observations": rows, "seed": 0, "varying": {"force": {"basis": "walk"}}},
-            progress=lambda _: None,
-        )
+        fit(small | {"noise": {"process": {"v": 0.01}}, "grid": {"start": 0, "stop": 30, "step": 10}})
+        fit(small | {"noise": {"observation": {"p": 0.001}}})
+        fit(small | {"varying": {"force": {"basis": "walk"}}}, progress=lambda _: None)
         for basis in (Fourier(1), Spline(1, 1.0), Steps(1)):
             basis.callback()
 

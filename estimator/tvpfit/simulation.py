@@ -11,11 +11,12 @@ from tvpfit.arrays import Floats
 from tvpfit.draws import generator
 from tvpfit.errors import EstimationError, refusal, suggest
 from tvpfit.model.parser import EquationError, names_used, with_names_replaced
-from tvpfit.posterior.forecast import Run, run_on
-from tvpfit.posterior.posterior import Members
+from tvpfit.posterior.members import Members
+from tvpfit.posterior.runner import Runner
+from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import column_of
-from tvpfit.problem.problem import Problem
-from tvpfit.problem.resolve import pose, resolve
+from tvpfit.problem.pose import first_hypothesis
+from tvpfit.problem.resolve import resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.spec.base import Identifier, Part, Real, validated
@@ -51,31 +52,36 @@ def simulate(
     """
     grid = times if isinstance(times, Mapping) else np.asarray(times).tolist()
     experiment = validated(_Experiment, {**spec, "times": grid})
-    model, stamps = _with_formulas(experiment), grid_times(experiment.times)
+    model = _with_formulas(experiment)
+    stamps = grid_times(experiment.times)
     observable = [*model.equations, *model.outputs]
     names = list(observe or experiment.noise.observation or observable)
     for name in names:
         if name not in observable:
             raise refusal(("observe",), f"'{name}' is not a state or an output. {suggest(name, observable)}")
-    request, seed = _as_request(experiment, model, stamps, names), secrets.randbits(32) if seed is None else seed
-    problem = pose(resolve(request, {}), Settings.of(request, seed)).problem
-    rng, nodes = generator(seed, 4), problem.record.times
+    request = _as_request(experiment, model, stamps, names)
+    if seed is None:
+        seed = secrets.randbits(32)
+    hypothesis = first_hypothesis(resolve(request, Settings.of(request, seed), aside={}))
+    record = hypothesis.record
+    nodes = record.times
+    rng = generator(seed, 4)
     nothing = np.empty((0, 1))
     with np.errstate(all="ignore"):
-        start, resets = problem.starting_states(nothing), np.ones(len(nodes), dtype=bool)
-        parts = run_on(Run(Members(problem, start, nothing, nothing), problem.links), nodes, resets, rng, Progress())
-        path = np.concatenate([seen for _, seen in parts])[:, :, 0]
+        start = Members(hypothesis, nothing, hypothesis.unknowns.starting_states(nothing), nothing)
+        path = Runner(start, nodes, np.ones(len(nodes), dtype=bool), rng, Progress()).at(nodes)[:, :, 0]
         if (lost := np.isnan(path[:, 0])).any():
-            when = problem.record.origin + nodes[lost].min()
+            when = record.origin + nodes[lost].min()
             raise EstimationError("diverged", f"The model blew up by t = {when:.6g}. Check its signs and units.")
         table: dict[str, list[Any]] = {"t": stamps.tolist()}
         # The record is in order of time, after any empty row for the start.
         order = np.append([-1] * (experiment.start is not None), stamps.argsort(kind="stable")).astype(np.int64)
         for name in names:
-            rows, values = order[problem.record.rows_of[name]], np.full(len(stamps), np.nan)
-            values[rows] = path[np.searchsorted(nodes, problem.record.columns[name].times), observable.index(name)]
+            rows = order[record.rows_of[name]]
+            values = np.full(len(stamps), np.nan)
+            values[rows] = path[np.searchsorted(nodes, record.columns[name].times), observable.index(name)]
             if name in experiment.noise.observation:
-                values[rows] = _measured(problem, name, path, rng)
+                values[rows] = _measured(hypothesis, name, path, rng)
                 values[np.isnan(values)] = 0 if experiment.noise.of(name).cumulative else np.nan
             table[name] = [value if np.isfinite(value) else None for value in values.tolist()]
     table.update(experiment.inputs)
@@ -90,12 +96,14 @@ def _names(text: str) -> tuple[str, ...]:
         return ()
 
 
-def _measured(problem: Problem, name: str, path: Floats, rng: np.random.Generator) -> Floats:
+def _measured(hypothesis: Hypothesis, name: str, path: Floats, rng: np.random.Generator) -> Floats:
     """One column's readings, from all that can be observed at each node."""
-    record, system, index = problem.record, problem.system, list(problem.record.columns).index(name)
-    how, states = record.measurements[index], dict(zip(system.observables, path.T, strict=True))
+    record = hypothesis.record
+    index = list(record.columns).index(name)
+    how = record.measurements[index]
+    states = dict(zip(hypothesis.system.observables, path.T, strict=True))
     clean = states[name][np.searchsorted(record.times, record.columns[name].times)]
-    family = column_of(problem, index, problem.known, states).family
+    family = column_of(hypothesis, index, hypothesis.run.known, states).family
     values = family.draw(np.log(clean.clip(0)) if record.cells.relative[index] else clean, rng)
     values = np.exp(values) if how.is_log_normal else values % how.wrap if how.wrap else values
     return values.cumsum() if how.cumulative else values.clip(*how.limits.interval) if how.limits else values
@@ -103,7 +111,8 @@ def _measured(problem: Problem, name: str, path: Floats, rng: np.random.Generato
 
 def _with_formulas(experiment: _Experiment) -> Model:
     """The model with each varying parameter written out."""
-    model, formulas = model_named(experiment.model), experiment.varying
+    model = model_named(experiment.model)
+    formulas = experiment.varying
     used = {name for text in (*model.equations.values(), *model.outputs.values()) for name in _names(text)}
     for name, formula in formulas.items():
         if name not in used:

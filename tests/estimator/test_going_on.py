@@ -23,7 +23,7 @@ def filtered_from(monkeypatch):
     """The node at which each run of the filter started."""
     starts, run = [], filter_module.EnsembleFilter.run
     monkeypatch.setattr(
-        filter_module.EnsembleFilter, "run", lambda self, p: starts.append(self.nodes_done) or run(self, p)
+        filter_module.EnsembleFilter, "run", lambda self, *given: starts.append(self.nodes_done) or run(self, *given)
     )
     return starts
 
@@ -81,9 +81,10 @@ def test_the_first_stored_format_still_opens():
     assert prediction.varying["force"].mean[0] == pytest.approx(result.varying["force"].mean[-1])
 
 
-def test_the_second_stored_format_still_opens():
-    """Of a walk with a profile."""
-    request = parse_request(json.loads((STORED / "request-2.json").read_text()) | {"predictions": [{"grid": [10, 30]}]})
-    result = tvpfit.Result.model_validate_json((STORED / "result-2.json").read_text())
-    band = predict(request, (STORED / "checkpoint-2.npz").read_bytes(), result).predictions[0].varying["u"]
+@pytest.mark.parametrize("version", [2, 3], ids=["a walk with a profile", "a mixture of forms"])
+def test_the_later_stored_formats_still_open(version):
+    stored = json.loads((STORED / f"request-{version}.json").read_text())
+    request = parse_request(stored | {"predictions": [{"grid": [10, 30]}]})
+    result = tvpfit.Result.model_validate_json((STORED / f"result-{version}.json").read_text())
+    band = predict(request, (STORED / f"checkpoint-{version}.npz").read_bytes(), result).predictions[0].varying["u"]
     assert (np.abs(np.subtract(band.mean, result.varying["u"].mean)) < result.varying["u"].sd).all()

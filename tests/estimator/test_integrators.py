@@ -3,8 +3,7 @@ import pytest
 
 import tvpfit
 from tests.estimator.cases import solved
-from tvpfit.problem.resolve import pose, resolve
-from tvpfit.problem.settings import Settings
+from tvpfit.problem.pose import first_hypotheses, pose
 from tvpfit.solve.ensemble import trace
 from tvpfit.solve.integrate import EVER_STIFF, STEPS, STIFF, new_controls
 from tvpfit.spec.request import parse_request
@@ -15,9 +14,11 @@ VAN_DER_POL = {"x": "y", "y": "mu*(1 - x^2)*y - x + sin(t)"}
 def integrate(mu, times, tolerance, implicit=False):
     request = {"model": {"equations": VAN_DER_POL}, "constants": {"mu": mu}, "initial": {"x": 2, "y": 0.5}}
     parsed = parse_request(request | {"observations": {"t": [0, 1], "x": [1, 1]}})
-    problem = pose(resolve(parsed), Settings.of(parsed, 0)).problem
+    (hypothesis,) = first_hypotheses(pose(parsed, 0, parsed.each_run()))
+    unknowns = hypothesis.unknowns
+    plant = unknowns.plant._replace(tolerance=tolerance)
     nothing, controls, seen = np.empty((0, 1)), new_controls(1), np.empty((len(times), 2, 1))
-    fixed = (problem.plant(tolerance), problem.lanes(), problem.links, problem.starting_states(nothing), nothing)
+    fixed = (plant, unknowns.lanes(), unknowns.links, unknowns.starting_states(nothing), nothing)
     steps = 0
     for index in range(len(times)):
         controls[0, STIFF] = implicit or controls[0, STIFF]

@@ -5,7 +5,7 @@ import pytest
 
 import tvpfit
 from tests.estimator.cases import coverage, error, noisy, solved, spring_request
-from tvpfit.search import surrogate
+from tvpfit.candidates import screen
 
 LAG = {"model": {"equations": {"x": "u - x/2"}}, "seed": 0}
 
@@ -31,7 +31,7 @@ def test_a_drive_with_many_switches_gets_steps(count):
 
 
 def test_a_form_that_runs_into_its_limit_says_so(monkeypatch):
-    monkeypatch.setattr(surrogate, "_MOST_COLUMNS", 20)
+    monkeypatch.setattr(screen, "_MOST_COLUMNS", 20)
     request = lagged(switching(30, 300)[1], np.linspace(0, 300, 700), 0.03, {"basis": "steps"})
     assert "too_many_terms" in {warning.reason for warning in tvpfit.estimate(request).warnings}
     unasked = tvpfit.estimate(request | {"varying": {"u": {}}})

@@ -1,21 +1,17 @@
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
+from scipy.optimize import minimize
 from scipy.signal import lfilter
 from scipy.special import gamma, kv
+from scipy.stats import multivariate_normal
 
 import tvpfit
 from tests.estimator.cases import between, codes, coverage, error, noisy, normal, solved
-from tvpfit.basis.walk import Profile, Walk
 from tvpfit.filter import ensemble_filter
 from tvpfit.model.parser import parse
 from tvpfit.model.tree import evaluate
 from tvpfit.pipeline import predict
-from tvpfit.problem.resolve import pose, resolve
-from tvpfit.problem.settings import Settings
-from tvpfit.progress import Progress
-from tvpfit.refine.levels import Levels
-from tvpfit.refine.sweeper import Sweeper
 from tvpfit.spec.request import parse_request
 
 FINE = np.linspace(0, 12, 1201)
@@ -110,23 +106,22 @@ def test_predictions_follow_the_gaussian_process_inside_the_record_and_beyond(fi
     assert codes(result) == {"extrapolation"}
 
 
-def test_the_slopes_by_every_level_are_those_of_the_evidence():
-    changes = {"varying": {"u": {"basis": "walk"}}, "noise": {"process": {"x": "auto"}}}
-    request = parse_request(Exact(2, direct=0.2).request(**changes))
-    problem = pose(resolve(request), Settings.of(request, 0)).problem
-    profile = Profile(np.linspace(0, 10, 5), np.array([0.3, -0.2, 0, 0.5, 0.1]), 1.0, 0.5)
-    walk = Walk(3, 1.2, 2.0, profile=profile, start_sd=0.8)
-    problem = problem.with_walks({0: walk}).with_noise(drift=np.array([0.7]), memory=np.array([1.5]))
-    here, levels = Sweeper(Progress())(problem, problem.centre), Levels(problem)
-    values = levels.values()
+def test_a_walks_size_and_timescale_are_those_of_the_highest_evidence():
+    exact = Exact(2)
+    covariance_of_level = exact.seen @ (exact.prior - np.pad(matern(2, 1.5, 3.0), (0, 1))) @ exact.seen.T
 
-    def height(step):
-        return levels.height(here.tuned(levels.applied(values + step)), values + step)
+    def log_evidence(logs):
+        of_walk = exact.seen[:, :-1] @ matern(2, *np.exp(logs)) @ exact.seen[:, :-1].T
+        covariance = of_walk + covariance_of_level + 0.1**2 * np.eye(len(ROWS))
+        return multivariate_normal.logpdf(exact.readings, exact.seen @ exact.mean, covariance)
 
-    expected = [(height(step) - height(-step)) / 2e-4 for step in 1e-4 * np.eye(len(values))]
-    # Noise, process noise, the drift's two, the walk's two, and the knots. Timescales have one-sided differences.
-    allowed = [1e-4, 1e-4, 1e-4, 0.05, 1e-4, 0.2, *[1e-4] * 5]
-    assert (np.abs(levels.slopes(here, values).gradient - expected) < allowed).all()
+    varying = {"u": {"basis": "walk", "walk": {"order": 2}, "range": between(-1, 3)}}
+    walk = tvpfit.estimate(exact.request(varying=varying)).varying["u"].walk
+    found = np.log([walk.sd, walk.timescale])
+    best = minimize(lambda logs: -log_evidence(logs), found, method="COBYQA", options={"maxfev": 15})
+    # The weak priors of the two may cost a little.
+    assert log_evidence(found) > -best.fun - 0.2
+    assert log_evidence(found) > log_evidence(found + np.log([3, 1])) + 1
 
 
 def rough_block(rows, seed=0, direct=0.0, sd=0.1, memory=100):
@@ -250,14 +245,14 @@ def test_keys_that_do_not_go_with_a_walk_are_refused(spec, field):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_mass_beside_a_rough_force_has_the_posterior_that_its_prior_gives(seed):
-    """The force's level has a wide prior, so the likelihood of the mass is in proportion to it."""
+def test_a_mass_beside_a_rough_force_keeps_its_prior(seed):
     times, sd = np.linspace(0, 60, 151), 0.35
     force = np.cumsum(np.random.default_rng(seed).normal(size=151)) / 5
     readings = noisy(solved(lambda t, x: np.interp(t, times, force) - x / 2, [1], times, max_step=0.1)[0], 0.05, seed)
     request = {"model": {"equations": {"x": "u/m - x/2"}}, "constants": {"m": normal(1, sd)}, "varying": {"u": {}}}
     result = tvpfit.estimate(request | {"observations": {"t": times, "x": readings}, "seed": 0})
-    assert result.constants["m"].mean == pytest.approx((1 + np.sqrt(1 + 4 * sd**2)) / 2, abs=0.06)
+    assert result.constants["m"].mean == pytest.approx(1, abs=0.06)
+    assert result.constants["m"].sd == pytest.approx(sd, rel=0.1)
     assert codes(result) == {"not_identifiable"}
 
 

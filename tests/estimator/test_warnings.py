@@ -3,8 +3,8 @@ import pytest
 
 import tvpfit
 from tests.estimator.cases import PERIOD, TIMES, between, codes, noisy, normal, single_pass, spring_request
+from tvpfit.inference import optimiser
 from tvpfit.noise.residuals import judge
-from tvpfit.refine import descend
 
 
 def message(result, code):
@@ -84,7 +84,8 @@ def test_a_filter_that_is_still_moving_has_not_converged():
 
 
 def test_a_descent_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(descend, "trust_step", lambda spectrum, radius: 1e-9 * spectrum.pulls / spectrum.curvatures)
+    step_within = optimiser.Quadratic.step_within
+    monkeypatch.setattr(optimiser.Quadratic, "step_within", lambda self, radius: step_within(self, 1e-9))
     assert "not_converged" in codes(tvpfit.estimate(spring_request(spec={"period": PERIOD, "terms": 3})))
 
 

@@ -1,4 +1,4 @@
-"""What the first release stored opens today, and its client reads what today's service gives."""
+"""What the releases stored opens today, and the first one's client reads what today's service gives."""
 
 import hashlib
 import io
@@ -9,9 +9,11 @@ import sys
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import psycopg
 import pytest
 
+from tests.service.released import make_6c8bfe7 as second_release
 from tests.service.released.make import AHEAD, LATER
 from tests.support.jobs import paper_request, result, submit
 from tests.support.processes import environment
@@ -92,3 +94,40 @@ def test_the_releases_client_parses_todays_results(service, tmp_path):
         timeout=600,
     )
     assert run.stdout.splitlines() == [f"{len(each['varying'])} True True 1" for each in [*requests, rough]], run.stderr
+
+
+def power_at(time, document):
+    return np.interp(time, document["grid"], document["varying"]["power"]["mean"])
+
+
+def test_walks_runs_calibrations_and_batches_of_the_second_release_are_served_and_go_on(tmp_path):
+    folder = HERE / "6c8bfe7"
+    served = json.loads((folder / "served.json").read_text())
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "tvpfit.db").write_bytes(lzma.decompress((folder / "tvpfit.db.xz").read_bytes()))
+    with Embedded(tmp_path) as stack:
+        http = stack.http
+        for job, digests in ((each["job"], each["sha256"]) for each in served.values()):
+            assert http.get(job["links"]["self"]).json() == job
+            found = {name: hashlib.sha256(http.get(job["links"][name]).content).hexdigest() for name in digests}
+            assert found == digests
+
+        runs = {"walk": None, "walk in a single pass": None, "calibrated": None, "runs": "a", "shared": "a"}
+        for name, run in runs.items():
+            job = served[name]["job"]
+            path = job["links"]["self"]
+            of_run = {"run": run} if run else {}
+            stored = result(http, job)
+            before = stored["runs"][run] if run else stored
+            ahead = {"predictions": [second_release.AHEAD | of_run]}
+            (prediction,) = result(http, submit(http, ahead, f"{path}/predictions"))["predictions"]
+            assert prediction["states"]["T"]["mean"][1] == pytest.approx(before["states"]["T"]["mean"][-1], abs=0.1)
+
+            later = {"observations": second_release.rows(0, part=slice(second_release.ROWS, None))}
+            longer = result(http, submit(http, later | of_run, f"{path}/observations"))
+            after = longer["runs"][run] if run else longer
+            assert power_at(40, after) == pytest.approx(power_at(40, before), abs=0.15)
+
+        calibration = served["calibrating"]["job"]["id"]
+        new = second_release.request(constants={}, calibration=calibration, observations=second_release.rows(4))
+        assert result(http, submit(http, new))["constants"]["loss"]["mean"] == pytest.approx(0.2, rel=0.02)

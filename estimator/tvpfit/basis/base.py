@@ -18,12 +18,12 @@ QUADRATURE_TO_LEGENDRE = (
 
 
 class Component(NamedTuple):
-    """A family of shapes that the data may support: coefficients are `scale * root @ normal`, for one fitted scale.
+    """A family of shapes that the data may support: coefficients are `scale * factor @ normal`, for one fitted scale.
 
     `cost` is the log evidence that it has to earn to be kept.
     """
 
-    root: Floats
+    factor: Floats
     cost: float
     local: bool = False  # whether it is one of many narrow ones, in time or in frequency
 
@@ -60,11 +60,11 @@ class Basis(ABC):
         """The longest interval over which the curve is close to a parabola."""
 
     @abstractmethod
-    def plain_root(self) -> Floats:
-        """The root of the coefficients' prior covariance, apart from the level, for a curve within about ±1."""
+    def plain_factor(self) -> Floats:
+        """A factor of the coefficients' prior covariance, apart from the level, for a curve within about ±1."""
 
     def components(self) -> list[Component]:
-        """What shrinkage chooses from, in place of `plain_root`."""
+        """What shrinkage chooses from, in place of `plain_factor`."""
         return []
 
     def level(self) -> Floats:

@@ -1,4 +1,4 @@
-"""One number: the level about which a walk moves."""
+"""One number: the level about which a Gaussian process moves."""
 
 import math
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class Constant(Basis):
     def resolution(self, shape: Floats) -> float:
         return math.inf
 
-    def plain_root(self) -> Floats:
+    def plain_factor(self) -> Floats:
         return np.empty((1, 0))
 
     def settings(self) -> dict[str, Any]:

@@ -6,19 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from tvpfit import odds
 from tvpfit.arrays import Floats
 from tvpfit.basis.base import Basis, Component, signed_sum
 from tvpfit.compiled import LANES, Pointer, address_of
 
-# A wave with corners or jumps is less usual than one of two or three tones, and has to show itself.
-_SPECTRUM_COST = 3.0
-
 
 def _shared_frequency(time: float, lanes: int, settings: Pointer, parameters: Pointer, out: Pointer) -> None:
     """One sine and cosine serve every lane; the harmonics follow by rotation."""
-    terms, frequency, slope, anchor = int(settings[0]), settings[1], settings[2], settings[3]
-    first_sine, first_cosine = math.sin(frequency * time), math.cos(frequency * time)
-    sine, cosine = first_sine, first_cosine
+    terms = int(settings[0])
+    frequency = settings[1]
+    slope = settings[2]
+    anchor = settings[3]
+    first_sine = math.sin(frequency * time)
+    first_cosine = math.cos(frequency * time)
+    sine = first_sine
+    cosine = first_cosine
     for lane in range(lanes):
         out[lane] = 0.0 if slope else parameters[lane]
     for term in range(1, terms + 1):
@@ -30,11 +33,16 @@ def _shared_frequency(time: float, lanes: int, settings: Pointer, parameters: Po
 
 
 def _own_period(time: float, lanes: int, settings: Pointer, parameters: Pointer, out: Pointer) -> None:
-    terms, slope, anchor = int(settings[0]), settings[2], settings[3]
+    terms = int(settings[0])
+    slope = settings[2]
+    anchor = settings[3]
     for lane in range(lanes):
         frequency = 2 * math.pi / parameters[(2 * terms + 1) * LANES + lane]
-        first_sine, first_cosine = math.sin(frequency * time), math.cos(frequency * time)
-        sine, cosine, total = first_sine, first_cosine, 0.0 if slope else parameters[lane]
+        first_sine = math.sin(frequency * time)
+        first_cosine = math.cos(frequency * time)
+        sine = first_sine
+        cosine = first_cosine
+        total = 0.0 if slope else parameters[lane]
         for term in range(1, terms + 1):
             odd, even = (term * frequency * cosine, -term * frequency * sine) if slope else (sine, cosine - anchor)
             total += odd * parameters[(2 * term - 1) * LANES + lane] + even * parameters[2 * term * LANES + lane]
@@ -82,7 +90,9 @@ class Fourier(Basis):
         turn = np.exp(1j * self.fundamental(shape) * times)
         harmonics = turn[:, None].repeat(self.terms, axis=1).cumprod(axis=1)
         design = np.empty((len(times), self.size))
-        design[:, 0], design[:, 1::2], design[:, 2::2] = 1, harmonics.imag, harmonics.real - self.anchored
+        design[:, 0] = 1
+        design[:, 1::2] = harmonics.imag
+        design[:, 2::2] = harmonics.real - self.anchored
         return design
 
     def gradient(self, times: Floats, parameters: Floats) -> Floats:
@@ -119,40 +129,61 @@ class Fourier(Basis):
         known = {"period": self.period, "increment": self.increment}
         return super().settings() | {key: value for key, value in known.items() if value}
 
-    def root_of(self, amplitudes: Floats) -> Floats:
-        """Independent coefficients with these sds by harmonic; those that are all but 0 are left out."""
+    def factor_of(self, amplitudes: Floats) -> Floats:
+        """A covariance factor of independent coefficients with these sds by harmonic. The negligible are left out."""
         sds = np.repeat(amplitudes, 2)
         kept = np.flatnonzero(sds > 1e-6 * sds.max(initial=0))
-        root = np.zeros((self.size, len(kept)))
-        root[kept + 1, np.arange(len(kept))] = sds[kept]
-        root[0] = self.anchored * root[2::2].sum(axis=0)
-        return root
+        factor = np.zeros((self.size, len(kept)))
+        factor[kept + 1, np.arange(len(kept))] = sds[kept]
+        if self.anchored:
+            factor[0] = factor[2::2].sum(axis=0)
+        return factor
 
-    def plain_root(self) -> Floats:
-        return self.root_of(0.5 * np.minimum(1, 3 / np.arange(1.0, self.terms + 1)))
+    def plain_factor(self) -> Floats:
+        """The first three harmonics are alike, and later ones fall off as those of a square wave do."""
+        numbers = np.arange(1.0, self.terms + 1)
+        return self.factor_of(0.5 * np.minimum(1, 3 / numbers))
 
     def components(self) -> list[Component]:
-        order = np.arange(1.0, self.terms + 1)
         if not self.terms:
             return []
         if self.increment:
-            widths = np.geomspace(1, max(self.terms / 2, 1), 5)
-            spectra = [np.exp(-((order / width) ** 2) / 2) for width in widths] + [order**-2]
-            smooth = [Component(self.root_of(spectrum / np.linalg.norm(spectrum)), 2.0) for spectrum in spectra]
-            # Narrow bands, for a tone on a trend or one whose phase wanders.
-            offsets = [
-                (order - mid) / reach for reach in (2, 4) for mid in range(reach + 2, self.terms + 1, reach // 2)
-            ]
-            bands = [np.where(np.abs(offset) <= 1, np.exp(-2 * offset**2), 0) for offset in offsets]
-            return smooth + [Component(self.root_of(band), 2 + math.log(len(bands)), local=True) for band in bands]
-        # Single harmonics for a sum of a few tones; decaying spectra for a wave with jumps, with corners, or smooth.
-        tones = [
-            Component(self.root_of((order == term).astype(np.float64)), 1 + 1.75 * math.log(term), local=True)
-            for term in order
+            return self._smooth_spectra() + self._narrow_bands()
+        return self._tones() + self._wave_spectra()
+
+    def _smooth_spectra(self) -> list[Component]:
+        numbers = np.arange(1.0, self.terms + 1)
+        widths = np.geomspace(1, max(self.terms / 2, 1), 5)
+        spectra = [np.exp(-((numbers / width) ** 2) / 2) for width in widths]
+        spectra.append(numbers**-2)
+        return [Component(self.factor_of(each / np.linalg.norm(each)), odds.SMOOTH_SPECTRUM_COST) for each in spectra]
+
+    def _narrow_bands(self) -> list[Component]:
+        """For a tone on a trend, or a tone whose phase wanders."""
+        numbers = np.arange(1.0, self.terms + 1)
+        bands = []
+        for reach in (2, 4):
+            for middle in range(reach + 2, self.terms + 1, reach // 2):
+                offsets = (numbers - middle) / reach
+                bands.append(np.where(np.abs(offsets) <= 1, np.exp(-2 * offsets**2), 0))
+        cost = odds.SMOOTH_SPECTRUM_COST + math.log(max(len(bands), 1))
+        return [Component(self.factor_of(band), cost, local=True) for band in bands]
+
+    def _tones(self) -> list[Component]:
+        """Single harmonics, for a sum of a few tones."""
+        amplitudes = np.eye(self.terms)
+        return [
+            Component(self.factor_of(amplitudes[number - 1]), odds.harmonic_cost(number), local=True)
+            for number in range(1, self.terms + 1)
         ]
-        spectra = [order**-1, order**-2, 0.7 ** (order - 1), 0.35 ** (order - 1)] if self.terms > 2 else []
+
+    def _wave_spectra(self) -> list[Component]:
+        """Decaying spectra, for a wave with jumps, a wave with corners, and smooth waves."""
+        if self.terms <= 2:
+            return []
+        numbers = np.arange(1.0, self.terms + 1)
+        spectra = [numbers**-1, numbers**-2, 0.7 ** (numbers - 1), 0.35 ** (numbers - 1)]
         # A wave whose second half mirrors its first, as a square or a triangle does, has only odd harmonics.
-        spectra += [spectrum * (order % 2) for spectrum in spectra[:2]]
-        return tones + [
-            Component(self.root_of(spectrum), _SPECTRUM_COST + math.log(len(spectra))) for spectrum in spectra
-        ]
+        spectra += [spectrum * (numbers % 2) for spectrum in spectra[:2]]
+        cost = odds.WAVE_SPECTRUM_COST + math.log(len(spectra))
+        return [Component(self.factor_of(spectrum), cost) for spectrum in spectra]

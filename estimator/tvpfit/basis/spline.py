@@ -1,23 +1,30 @@
 """A cubic B-spline on even knots over the record. Outside the record it keeps its end values."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.linalg import solve_banded
 from scipy.special import ndtr
 
+from tvpfit import odds
 from tvpfit.arrays import Floats
 from tvpfit.basis.base import Basis, Component, signed_sum
 from tvpfit.compiled import LANES, Pointer, address_of
 
 
 def _curve(time: float, lanes: int, settings: Pointer, parameters: Pointer, out: Pointer) -> None:
-    pieces, width = settings[0], settings[1]
+    pieces = settings[0]
+    width = settings[1]
     place = min(max(time / width, 0.0), pieces)
     piece = int(min(place, pieces - 1))
     u = place - piece
     v = 1 - u
-    first, second, third, fourth = v**3 / 6, 2 / 3 - u * u * (1 - u / 2), 2 / 3 - v * v * (1 - v / 2), u**3 / 6
+    first = v**3 / 6
+    second = 2 / 3 - u * u * (1 - u / 2)
+    third = 2 / 3 - v * v * (1 - v / 2)
+    fourth = u**3 / 6
     for lane in range(lanes):
         at = piece * LANES + lane
         out[lane] = (
@@ -69,35 +76,59 @@ class Spline(Basis):
         """Coefficients that lie on a polynomial give a spline that is one, of the same degree: 1, 2 and 3."""
         return np.polynomial.legendre.legvander(np.linspace(-1, 1, self.size), 3)[:, 1:].astype(np.float64)
 
-    def _walk(self, order: int) -> Floats:
+    def _differences(self, order: int) -> Floats:
         """Independent differences of this order, as in a penalised spline, with the trends that they leave free."""
-        walk = np.linalg.pinv(np.diff(np.eye(self.size), order, axis=0))
-        return np.hstack([walk / np.sqrt((walk**2).sum() / self.size), 2 * self._polynomials()[:, : order - 1]])
+        factor = np.linalg.pinv(np.diff(np.eye(self.size), order, axis=0))
+        mean_square = (factor**2).sum() / self.size
+        return np.hstack([factor / np.sqrt(mean_square), 2 * self._polynomials()[:, : order - 1]])
 
-    def plain_root(self) -> Floats:
-        return 0.7 * self._walk(1)
+    def plain_factor(self) -> Floats:
+        return 0.7 * self._differences(1)
+
+    def coefficient_times(self) -> Floats:
+        """Where each B-spline peaks. Its coefficient is close to the curve's value there."""
+        return np.asarray(self.width * np.arange(-1.0, self.size - 1))
+
+    def through(self, values: Floats) -> Floats:
+        """The coefficients of the splines that have these values at `coefficient_times`, a column for each.
+
+        At a knot a cubic spline is (c₋ + 4c + c₊)/6. The two coefficients outside the record are the values themselves.
+        """
+        diagonals = np.tile([[1 / 6], [4 / 6], [1 / 6]], self.size)
+        diagonals[1, [0, -1]] = 1
+        diagonals[0, 1] = 0
+        diagonals[2, -2] = 0
+        return np.asarray(solve_banded((1, 1), diagonals, values, check_finite=False))
 
     def components(self) -> list[Component]:
-        trends = self._polynomials()
-        polynomials = [
-            Component(trends[:, :degree] / np.arange(1, degree + 1), 1.0, local=True) for degree in (1, 2, 3)
-        ]
-        return (
-            polynomials + [Component(self._walk(order), 2.0) for order in (1, 2, 3)] + self._decays() + self._events()
-        )
+        components = []
+        for degree in (1, 2, 3):
+            factor = self._polynomials()[:, :degree] / np.arange(1, degree + 1)
+            components.append(Component(factor, odds.POLYNOMIAL_COST, local=True))
+        for order in (1, 2, 3):
+            components.append(Component(self._differences(order), odds.SMOOTH_SPECTRUM_COST))
+        return components + self._decays() + self._events()
 
     def _decays(self) -> list[Component]:
         """Exponential approaches to a level, as after a dose or a switch at the start; each of a few nearby rates."""
         places = np.arange(-1, self.size - 1)[:, None]
-        lengths = self.terms / 2.0 ** np.arange(2, np.log2(self.terms))
-        roots = (np.exp(-places / (length * np.array([0.5, 1, 2, 4]))) * [0.3, 1, 1, 0.3] for length in lengths)
-        return [Component(root - root.mean(axis=0), 2.5, local=True) for root in roots]
+        components = []
+        for length in self.terms / 2.0 ** np.arange(2, np.log2(self.terms)):
+            factor = np.exp(-places / (length * np.array([0.5, 1, 2, 4]))) * [0.3, 1, 1, 0.3]
+            components.append(Component(factor - factor.mean(axis=0), odds.DECAY_COST, local=True))
+        return components
 
     def _events(self) -> list[Component]:
-        """A smooth change within one stretch, as in a pulse or a transition; at every place and of every length."""
-        places, roots = np.arange(self.size)[:, None], []
+        """A smooth change within one stretch, as in a pulse or a transition; at every place and of every length.
+
+        Each is a sum of seven smooth steps, of which those in the middle are the largest.
+        """
+        places = np.arange(self.size)[:, None]
+        offsets = np.linspace(-1, 1, 7)
+        factors = []
         for length in 2.0 ** np.arange(2, np.log2(self.size) - 0.5):
             for middle in np.arange(1, self.size, length / 2):
-                nodes = np.linspace(-1, 1, 7)
-                roots.append(ndtr((places - middle - nodes * length * 0.6) / (length / 7)) * np.exp(-(nodes**2)))
-        return [Component(root - root.mean(axis=0), 1 + np.log(len(roots)), local=True) for root in roots]
+                steps = ndtr((places - middle - offsets * length * 0.6) / (length / 7))
+                factors.append(steps * np.exp(-(offsets**2)))
+        cost = odds.LOCAL_EVENT_COST + math.log(max(len(factors), 1))
+        return [Component(factor - factor.mean(axis=0), cost, local=True) for factor in factors]

@@ -48,14 +48,16 @@ class Steps(Basis):
 
     def moments(self, starts: Floats, stops: Floats, parameters: Floats) -> Floats:
         """In closed form, as quadrature cannot see a jump. Moving one is an impulse at its time."""
-        jumps, changes = parameters[1 : self.size], parameters[self.size :]
+        jumps = parameters[1 : self.size]
+        changes = parameters[self.size :]
         passed = stops[:, None] > changes
         moments = np.zeros((len(stops), 4, len(parameters)))
         moments[:, 0, 0] = moments[:, 3, 0] = 1
         moments[:, 0, 1 : self.size] = moments[:, 3, 1 : self.size] = passed
         within, which = np.nonzero(passed & (starts[:, None] <= changes))
         widths = np.maximum(stops - starts, 1e-300)[within]
-        u, impulse = 2 * (changes[which] - starts[within]) / widths - 1, -jumps[which] / widths
+        u = 2 * (changes[which] - starts[within]) / widths - 1
+        impulse = -jumps[which] / widths
         moments[within, :3, 1 + which] = np.array([(1 - u) / 2, 0.75 * (1 - u**2), 1.25 * u * (1 - u**2)]).T
         moments[within, :3, self.size + which] = (impulse * np.array([u**0, 3 * u, 7.5 * u**2 - 2.5])).T
         return moments
@@ -67,5 +69,5 @@ class Steps(Basis):
     def resolution(self, shape: Floats) -> float:
         return math.inf
 
-    def plain_root(self) -> Floats:
+    def plain_factor(self) -> Floats:
         return np.eye(self.size)[:, 1:]

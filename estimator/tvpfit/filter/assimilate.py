@@ -55,16 +55,24 @@ def _total(values: Floats) -> float:
 def _moments(rows: Floats, out: Floats) -> None:
     """Over the members that are finite."""
     for row in range(len(rows)):
-        values, shift = rows[row], rows[row, 0]
-        count, total, squares = len(values), 0.0, 0.0
+        values = rows[row]
+        shift = rows[row, 0]
+        count = len(values)
+        total = 0.0
+        squares = 0.0
         for member in range(count):
-            total, squares = total + (values[member] - shift), squares + (values[member] - shift) ** 2
+            total = total + (values[member] - shift)
+            squares = squares + (values[member] - shift) ** 2
         if not squares < 1e300:
-            count, total, squares = 0, 0.0, 0.0
+            count = 0
+            total = 0.0
+            squares = 0.0
             for value in values:
                 if abs(value) < 1e150:
                     shift = shift if count else value
-                    count, total, squares = count + 1, total + (value - shift), squares + (value - shift) ** 2
+                    count = count + 1
+                    total = total + (value - shift)
+                    squares = squares + (value - shift) ** 2
         out[row, 0] = shift + total / count if count else math.nan
         out[row, 1] = math.sqrt(max(squares - total * total / max(count, 1), 0) / max(count - 1, 1))
 
@@ -73,12 +81,15 @@ def _moments(rows: Floats, out: Floats) -> None:
 def _mark_astray(values: Floats, lost: Floats, counts: Ints, bounded: bool, least: float) -> bool:
     """Write NaN into `lost` for members whose value is not finite, or would swamp the covariance."""
     members = len(values)
-    mean, squares = _total(values) / members, 0.0
+    mean = _total(values) / members
+    squares = 0.0
     for member in range(members):
         squares += (values[member] - mean) ** 2
     # One member at distance D from the rest, whose sd is s, holds this share of the squares when D = _ASTRAY × s.
     limit = squares * (members - 1) / members * _ASTRAY**2 / (_ASTRAY**2 + members) if members >= 20 else math.inf
-    broken, count, limit = not squares < 1e300, 0, max(limit, least * least)
+    broken = not squares < 1e300
+    count = 0
+    limit = max(limit, least * least)
     for member in range(members):
         count += (values[member] - mean) ** 2 > limit
     for member in range(members if broken or count else 0):
@@ -91,7 +102,8 @@ def _mark_astray(values: Floats, lost: Floats, counts: Ints, bounded: bool, leas
 @inlined
 def _replace_lost(ensemble: Floats, counts: Ints) -> None:
     """Each lost member becomes a copy of a survivor; perturbed observations part the twins again."""
-    members, marks = ensemble.shape[1], ensemble[0]
+    members = ensemble.shape[1]
+    marks = ensemble[0]
     lost = 0
     for member in range(members):
         lost += marks[member] != marks[member]
@@ -113,7 +125,8 @@ def _replace_lost(ensemble: Floats, counts: Ints) -> None:
 def _cull(plant: Plant, ensemble: Floats, counts: Ints) -> None:
     for row in range(len(plant.counted)):
         # The first member to switch on is far from the rest too, but not far for its state.
-        bounded, least = plant.logged[row] or plant.counted[row], 5.0 if plant.logged[row] else 10 * plant.sizes[row]
+        bounded = plant.logged[row] or plant.counted[row]
+        least = 5.0 if plant.logged[row] else 10 * plant.sizes[row]
         for _ in range(8):
             if counts[FAILED] or not _mark_astray(ensemble[row], ensemble[0], counts, bounded, least):
                 break
@@ -125,7 +138,8 @@ def _predict(cells: Cells, first: int, count: int, seen: Floats, predicted: Floa
     """Each member's reading of some cells. Returns whether all are finite; the others are marked in `lost`."""
     sound = True
     for index in range(count):
-        column, out = cells.columns[first + index], predicted[index]
+        column = cells.columns[first + index]
+        out = predicted[index]
         source = seen[cells.observables[column]]
         for member in range(len(out)):
             out[member] = source[member]
@@ -133,7 +147,8 @@ def _predict(cells: Cells, first: int, count: int, seen: Floats, predicted: Floa
             out[member] = log_reading(out[member], cells.values[first + index])
         for member in range(0 if abs(_total(out)) < 1e140 else len(out)):
             if not abs(out[member]) < 1e140:
-                lost[member], sound = math.nan, False
+                lost[member] = math.nan
+                sound = False
     return sound
 
 
@@ -146,14 +161,18 @@ def _update(
     The anomalies of G and the surprises are both multiplied by L⁻¹, which leaves K as plain covariances.
     """
     members = ensemble.shape[1]
-    anomalies, surprises, factor = scratch.predicted, scratch.surprises, scratch.factor
+    anomalies = scratch.predicted
+    surprises = scratch.surprises
+    factor = scratch.factor
     for i in range(count):
-        mean, sd = _total(anomalies[i]) / members, noise[first + i]
+        mean = _total(anomalies[i]) / members
+        sd = noise[first + i]
         value = unwrapped(cells.values[first + i], mean, cells.wraps[cells.columns[first + i]])
         for member in range(members):
             surprises[i, member] = value + sd * draws[i, member] - anomalies[i, member]
             anomalies[i, member] -= mean
-        innovation, variance = value - mean, sd * sd
+        innovation = value - mean
+        variance = sd * sd
         for j in range(i + 1):
             # The rows before i are already multiplied by L⁻¹, so their products with row i are L's own entries.
             product = 0.0
@@ -168,22 +187,28 @@ def _update(
                 anomalies[i, member] -= factor[j] * anomalies[j, member]
                 surprises[i, member] -= factor[j] * surprises[j, member]
         spread = math.sqrt(max(variance, sd * sd, 1e-14 * factor[i]))
-        log.innovations[first + i], log.spreads[first + i] = innovation / spread, spread
+        log.innovations[first + i] = innovation / spread
+        log.spreads[first + i] = spread
         for member in range(members):
             anomalies[i, member] /= spread
             surprises[i, member] /= spread
     for row in range(len(ensemble)):
-        values, shift = ensemble[row], ensemble[row, 0]
+        values = ensemble[row]
+        shift = ensemble[row, 0]
         # Two cells at a time, which halves the passes over the ensemble.
         for i in range(0, count, 2):
-            j, one, two = min(i + 1, count - 1), 0.0, 0.0
+            j = min(i + 1, count - 1)
+            one = 0.0
+            two = 0.0
             for member in range(members):
                 one += (values[member] - shift) * anomalies[i, member]
                 two += (values[member] - shift) * anomalies[j, member]
-            factor[i], factor[j] = one / (members - 1), two / (members - 1)
+            factor[i] = one / (members - 1)
+            factor[j] = two / (members - 1)
         for i in range(0, count, 2):
             j = min(i + 1, count - 1)
-            one, two = factor[i], factor[j] if j > i else 0.0
+            one = factor[i]
+            two = factor[j] if j > i else 0.0
             for member in range(members):
                 values[member] += one * surprises[i, member] + two * surprises[j, member]
 
@@ -193,7 +218,8 @@ def _report(
     plant: Plant, lanes: Lanes, links: Links, ensemble: Floats, time: float, until: float, log: Log, scratch: Scratch
 ) -> None:
     """The running estimate at the grid points before `until`. It moves a copy, so the grid never alters the fit."""
-    counts, states = log.counts, len(scratch.ahead)
+    counts = log.counts
+    states = len(scratch.ahead)
     if counts[POINT] < len(log.grid) and log.grid[counts[POINT]] < until:
         copy_rows(scratch.ahead, ensemble[:states], ensemble.shape[1])
     while counts[POINT] < len(log.grid) and log.grid[counts[POINT]] < until:
@@ -246,8 +272,10 @@ def assimilate(
 
     `moves` are the walks', up to that for the node before `stop`.
     """
-    counts, work = log.counts, 0.0
-    states, unknowns = ensemble[: len(plant.counted)], ensemble[len(plant.counted) :]
+    counts = log.counts
+    work = 0.0
+    states = ensemble[: len(plant.counted)]
+    unknowns = ensemble[len(plant.counted) :]
     while counts[NODE] < stop and work < CHUNK_STEPS:
         node = counts[NODE]
         time = cells.times[node]

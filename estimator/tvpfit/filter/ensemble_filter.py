@@ -14,83 +14,105 @@ from tvpfit.compiled import LANES
 from tvpfit.draws import fast_normal, generator
 from tvpfit.errors import EstimationError
 from tvpfit.filter.assimilate import DRAW, FAILED, LOST, NODE, POINT, Log, Scratch, assimilate
+from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import rough_sds
 from tvpfit.problem.priors import draw
-from tvpfit.problem.problem import Problem
-from tvpfit.problem.walk_rows import WalkRows
+from tvpfit.problem.process_rows import ProcessRows, with_parabolas
+from tvpfit.problem.unknowns import Unknowns
 from tvpfit.progress import Progress
-from tvpfit.solve.integrate import EVER_STIFF, new_controls
+from tvpfit.solve.integrate import EVER_STIFF, STEPS, new_controls
 
 _DRAWS_AT_ONCE = 2**16
-_HISTORY_ROWS, _HISTORY_NUMBERS = 2_000, 400_000
+# The history keeps at most so many rows, and so many numbers.
+_HISTORY_ROWS = 2_000
+_HISTORY_NUMBERS = 400_000
 
 
-def filter_tolerance(problem: Problem) -> float:
+def filter_tolerance(hypothesis: Hypothesis) -> float:
     """The integrator's local error stays a hundredth of the noise."""
-    return min(max(0.01 * problem.noise_share(), 1e-9), 1e-4)
+    return min(max(0.01 * hypothesis.noise_to_signal(), 1e-9), 1e-4)
 
 
-def _tracking(problem: Problem) -> Problem:
+def _tracking(hypothesis: Hypothesis) -> Hypothesis:
     """The derivative form: every curve is a state, whose slope the series gives."""
+    run = hypothesis.run
     curves = tuple(
-        replace(c, basis=replace(c.basis, slope=True)) for c in problem.curves if isinstance(c.basis, Fourier)
+        replace(curve, basis=replace(curve.basis, slope=True))
+        for curve in hypothesis.curves
+        if isinstance(curve.basis, Fourier)
     )
-    sizes = [np.exp(c.level.centre) if c.name in problem.system.positive else c.level.sd for c in curves]
-    wider = {key: np.pad(getattr(problem.noise, key), [(0, 0), (0, len(curves))]) for key in ("process", "inflation")}
-    tracked = replace(problem, system=problem.system.tracking, curves=curves, sizes=np.append(problem.sizes, sizes))
-    cells = problem.record.cells
-    moved = cells.observables + len(curves) * (cells.observables >= len(problem.system.states))
-    return replace(tracked.with_noise(**wider), record=replace(problem.record, cells=cells._replace(observables=moved)))
+    sizes = [np.exp(curve.level.centre) if curve.name in run.system.positive else curve.level.sd for curve in curves]
+    # The new states come before the outputs.
+    cells = run.record.cells
+    observables = cells.observables + len(curves) * (cells.observables >= len(run.system.states))
+    record = replace(run.record, cells=cells._replace(observables=observables))
+    tracked = replace(run, system=run.system.tracking, record=record, sizes=np.append(run.sizes, sizes))
+    noise = replace(hypothesis.noise, process=np.pad(hypothesis.noise.process, [(0, 0), (0, len(curves))]))
+    return replace(hypothesis, unknowns=Unknowns(tracked, curves), noise=noise)
 
 
 class EnsembleFilter:
-    """`ensemble` holds the states, the unknowns and the walks, in working coordinates, a column a member."""
+    """`ensemble` holds the states, the unknowns and the Gaussian processes in working coordinates, by member."""
 
-    def __init__(self, problem: Problem, members: int, seed: int, grid: Floats, derivative: bool = False) -> None:
-        self.problem = tracked = _tracking(problem) if derivative else problem
-        self.seed, self.rng = seed, generator(seed, 0)
-        unknowns = draw(problem.scalars, members, self.rng)
-        for index, curve in enumerate(problem.curves):
-            if curve.each is None:
-                block = unknowns[problem.coefficients(index)]
-                block[:] = curve.centre[:, None] + curve.root @ block[: curve.root.shape[1]]
-        first_values = [unknowns[place][:1] for place in problem.places] if derivative else []
-        self.walks, curves = WalkRows(problem), len(problem.curves) * bool(problem.walks)
-        walks = [self.walks.first(members, self.rng)] if problem.walks else []
-        walking = dict(zip(problem.walks, walks[0][::3] if walks else (), strict=False))
-        self.ensemble = np.concatenate([problem.starting_states(unknowns, walking), *first_values, unknowns, *walks])
+    def __init__(self, hypothesis: Hypothesis, members: int, grid: Floats) -> None:
+        settings = hypothesis.run.settings
+        derivative = settings.filter.form == "derivative"
+        self.hypothesis = _tracking(hypothesis) if derivative else hypothesis
+        self.seed = settings.seed
+        self.rng = generator(self.seed, 0)
+        self.process_rows = ProcessRows(hypothesis.processes)
+        self.ensemble = self._first_ensemble(hypothesis, members, derivative)
         self.controls = new_controls(-(-members // LANES))
 
-        nodes, cells = len(problem.record.times), len(problem.record.cells.values)
-        most = min(_HISTORY_ROWS, max(_HISTORY_NUMBERS // len(self.ensemble), 50))
+        nodes = len(hypothesis.record.times)
+        cells = len(hypothesis.record.cells.values)
+        logged_curves = len(hypothesis.curves) if hypothesis.processes else 0
+        most_rows = min(_HISTORY_ROWS, max(_HISTORY_NUMBERS // len(self.ensemble), 50))
         # A power of two, so that a longer record keeps a subset of the same rows.
-        stride = 1 << (-(-nodes // most) - 1).bit_length()
+        stride = 1 << (-(-nodes // most_rows) - 1).bit_length()
         self.log = Log(
             counts=np.zeros(6, dtype=np.int64),
             stride=stride,
-            history=np.zeros(((nodes + stride - 2) // stride + 1, len(self.ensemble) + curves, 2)),
+            history=np.zeros(((nodes + stride - 2) // stride + 1, len(self.ensemble) + logged_curves, 2)),
             grid=grid,
-            running=np.zeros((len(grid), len(tracked.system.observables) + curves, 2)),
+            running=np.zeros((len(grid), len(self.hypothesis.system.observables) + logged_curves, 2)),
             innovations=np.zeros(cells),
             spreads=np.zeros(cells),
         )
 
+    def _first_ensemble(self, hypothesis: Hypothesis, members: int, derivative: bool) -> Floats:
+        """Drawn from the priors."""
+        unknowns = hypothesis.unknowns
+        points = draw(unknowns.scalars, members, self.rng)
+        for index, curve in enumerate(hypothesis.curves):
+            if curve.each is None:
+                block = points[unknowns.coefficients(index)]
+                block[:] = curve.centre[:, None] + curve.square_factor @ block[: curve.square_factor.shape[1]]
+        rows = [points]
+        if derivative:
+            rows = [*(points[place][:1] for place in unknowns.places), points]
+        process_values = {}
+        if hypothesis.processes:
+            rows.append(self.process_rows.at_origin(members, self.rng))
+            process_values = dict(zip(hypothesis.processes, rows[-1][::3], strict=False))
+        return np.concatenate([unknowns.starting_states(points, process_values), *rows])
+
     @property
     def states(self) -> Floats:
-        return self.ensemble[: len(self.problem.system.states)]
+        return self.ensemble[: len(self.hypothesis.system.states)]
 
     @property
     def unknowns(self) -> Floats:
-        return self.ensemble[len(self.problem.system.states) :][: len(self.problem.scalars)]
+        return self.ensemble[len(self.hypothesis.system.states) :][: self.hypothesis.unknowns.count]
 
     @property
-    def walk_states(self) -> Floats:
-        return self.ensemble[len(self.ensemble) - self.walks.count + self.walks.parabolas :]
+    def process_states(self) -> Floats:
+        return self.ensemble[len(self.ensemble) - self.process_rows.count + self.process_rows.parabolas :]
 
     @property
     def kept_nodes(self) -> Ints:
         """The nodes that `log.history` is for."""
-        return np.minimum(np.arange(len(self.log.history)) * self.log.stride, len(self.problem.record.times) - 1)
+        return np.minimum(np.arange(len(self.log.history)) * self.log.stride, len(self.hypothesis.record.times) - 1)
 
     @property
     def nodes_done(self) -> int:
@@ -104,38 +126,56 @@ class EnsembleFilter:
     def stiff(self) -> bool:
         return bool(self.controls[:, EVER_STIFF].any())
 
-    def run(self, progress: Progress) -> "EnsembleFilter":
-        problem, counts, members = self.problem, self.log.counts, self.ensemble.shape[1]
-        cells, noise, process = problem.record.cells, rough_sds(problem), problem.noise.total_process
-        links, moves = self.walks.linked(problem.links, self.walks.count), np.empty((0, 0, 0))
-        arguments = (problem.plant(filter_tolerance(problem)), problem.lanes(), links, cells, noise, process)
+    def run(self, progress: Progress, most_work: float = math.inf) -> "EnsembleFilter":
+        """To the last row, or until it has done so much work, in the units of `Progress.work`."""
+        hypothesis = self.hypothesis
+        unknowns = hypothesis.unknowns
+        cells = hypothesis.record.cells
+        counts = self.log.counts
+        members = self.ensemble.shape[1]
+        rows = self.process_rows
+        plant = unknowns.plant._replace(tolerance=filter_tolerance(hypothesis))
+        lanes = unknowns.lanes(parabolas=bool(hypothesis.processes))
+        links = with_parabolas(unknowns.links, unknowns, list(hypothesis.processes), rows.count - rows.parabolas)
+        arguments = (plant, lanes, links, cells, rough_sds(hypothesis), hypothesis.process_noise)
         scratch = Scratch(
             seen=np.empty((self.log.running.shape[1], members)),
             predicted=np.empty((len(cells.observables), members)),
             surprises=np.empty((len(cells.observables), members)),
             factor=np.empty(len(cells.observables)),
             ahead=np.empty_like(self.states),
-            walks=np.empty((self.walks.count, members)),
+            walks=np.empty((rows.count, members)),
             controls=self.controls.copy(),
         )
-        # Rows of draws before each node. They are taken in order, so where the filter pauses changes nothing.
+
+        # The rows of random draws before each node. They are taken in order, so where the filter pauses changes
+        # nothing.
         nodes = len(cells.times)
-        before = cells.starts + (int(process.any(axis=0).sum()) + self.walks.draws) * np.maximum(
-            np.arange(-1, nodes), 0
-        )
+        draws_each = int(hypothesis.process_noise.any(axis=0).sum()) + rows.draws
+        drawn_before = cells.starts + draws_each * np.maximum(np.arange(-1, nodes), 0)
+        moves = np.empty((0, 0, 0))
         while (first := int(counts[NODE])) < nodes:
-            stop = max(int(np.searchsorted(before, before[first] + _DRAWS_AT_ONCE // members, "right")) - 1, first + 1)
-            draws, counts[DRAW] = fast_normal(self.rng, before[stop] - before[first], members), 0
-            moves = self.walks.moves(cells.times[max(first - 1, 0) : stop]) if problem.walks else moves
+            affordable = drawn_before[first] + _DRAWS_AT_ONCE // members
+            stop = max(int(np.searchsorted(drawn_before, affordable, "right")) - 1, first + 1)
+            draws = fast_normal(self.rng, drawn_before[stop] - drawn_before[first], members)
+            counts[DRAW] = 0
+            if hypothesis.processes:
+                moves = rows.transitions(cells.times[max(first - 1, 0) : stop])
             while counts[NODE] < stop:
                 assimilate(*arguments, self.ensemble, self.controls, draws, moves, stop, self.log, scratch)
                 if counts[FAILED] or not math.isfinite(self.ensemble[:, 0].sum()):
                     raise self._failure()
                 progress.reach(counts[NODE] / nodes)
+                if most_work < math.inf and self._work() > most_work:
+                    return self
         return self
 
+    def _work(self) -> float:
+        """As measured: each step of a block evaluates the states' equations and every coefficient of the curves."""
+        return float(self.controls[:, STEPS].sum() * (len(self.states) + len(self.unknowns) / 6))
+
     def _failure(self) -> EstimationError:
-        record = self.problem.record
+        record = self.hypothesis.record
         time = record.origin + record.times[min(self.log.counts[NODE], len(record.times) - 1)]
         return EstimationError(
             "diverged",
@@ -151,45 +191,45 @@ class EnsembleFilter:
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Take up where a filter over the first rows of this record stopped."""
-        log, done = self.log, int(saved["counts"][NODE])
+        log = self.log
+        done = int(saved["counts"][NODE])
         self.rng.bit_generator.state = json.loads(str(saved["rng"]))
-        self.ensemble, self.controls = saved["ensemble"].copy(), saved["controls"].copy()
+        self.ensemble = saved["ensemble"].copy()
+        self.controls = saved["controls"].copy()
         earlier = self.kept_nodes[self.kept_nodes < done]
         log.history[: len(earlier)] = saved["history"][np.searchsorted(saved["kept"], earlier)]
         log.innovations[: len(saved["innovations"])] = saved["innovations"]
         log.spreads[: len(saved["spreads"])] = saved["spreads"]
-        past = log.grid[log.grid <= self.problem.record.times[done - 1]]
+        past = log.grid[log.grid <= self.hypothesis.record.times[done - 1]]
         log.running[: len(past)] = saved["running"][np.searchsorted(saved["grid"], past)]
         log.counts[:] = saved["counts"]
         log.counts[POINT] = len(past)
 
     def can_restore(self, saved: dict[str, Any]) -> bool:
         """Whether `saved` is of the same problem over this record's first rows, and has the grid points among them."""
-        done, times = int(saved["counts"][NODE]), self.problem.record.times
+        done = int(saved["counts"][NODE])
+        times = self.hypothesis.record.times
         if done > len(times) or saved["ensemble"].shape != self.ensemble.shape:
             return False
         past = self.log.grid[self.log.grid <= times[done - 1]]
         return str(saved["digest"]) == self._digest(done) and bool(np.isin(past, saved["grid"]).all())
 
     def _digest(self, nodes: int) -> str:
-        """Of all that decided the filter's numbers over so many nodes."""
-        problem, cells = self.problem, self.problem.record.cells
-        stated = (problem.system.slopes, problem.system.outputs, problem.known, problem.scalars, self.seed)
-        digest = hashlib.sha256(repr((stated, [(curve.basis, curve.level) for curve in problem.curves])).encode())
-        for walk in problem.walks.values():
-            digest.update(repr((walk.order, walk.sd, walk.timescale)).encode())
-        times, count = cells.times[:nodes], cells.starts[nodes]
-        data = (times, cells.columns[:count], cells.values[:count], problem.drivers.at(times))
-        if problem.start or len(problem.changes) or problem.system.delays or problem.record.special:
-            changes = problem.changes[problem.changes[:, 0] < times[-1]].tolist()
-            more = (problem.start, changes, problem.system.extras, rough_sds(problem)[:count].tolist())
-            digest.update(repr(more).encode())
-        for array in (
-            *data,
-            problem.noise.observation,
-            problem.noise.process,
-            problem.system.logged,
-            problem.system.counted,
-        ):
+        """Of all that decided the filter's numbers over so many nodes. Checkpoints hold it, so it cannot change."""
+        hypothesis = self.hypothesis
+        run = hypothesis.run
+        system = run.system
+        cells = run.record.cells
+        stated = (system.slopes, system.outputs, run.known, hypothesis.unknowns.scalars, self.seed)
+        digest = hashlib.sha256(repr((stated, [(curve.basis, curve.level) for curve in hypothesis.curves])).encode())
+        for process in hypothesis.processes.values():
+            digest.update(repr((process.order, process.sd, process.timescale)).encode())
+        times = cells.times[:nodes]
+        count = cells.starts[nodes]
+        if run.start or len(run.changes) or system.delays or run.record.special:
+            changes = run.changes[run.changes[:, 0] < times[-1]].tolist()
+            digest.update(repr((run.start, changes, system.extras, rough_sds(hypothesis)[:count].tolist())).encode())
+        data = (times, cells.columns[:count], cells.values[:count], run.drivers.at(times))
+        for array in (*data, hypothesis.noise.sd, hypothesis.noise.process, system.logged, system.counted):
             digest.update(np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()

@@ -6,7 +6,8 @@ from functools import cache
 from tvpfit.model.parser import parse
 from tvpfit.model.tree import Name, Node, Number, call, substitute
 
-ZERO, ONE = Number(0.0), Number(1.0)
+ZERO = Number(0.0)
+ONE = Number(1.0)
 
 # The derivative of f(a) or f(a, b) by each argument.
 _PARTIALS: dict[str, tuple[str, ...]] = {
@@ -66,7 +67,8 @@ def derivative(node: Node, name: str) -> Node:
         return ZERO if all(slope is ZERO for slope in slopes) else call("where", condition, *slopes)
     total: Node = ZERO
     for position, argument in enumerate(node.arguments):
-        inner, outer = derivative(argument, name), _partial(node.function, position)
+        inner = derivative(argument, name)
+        outer = _partial(node.function, position)
         if inner is ZERO or _is(outer, ZERO):
             continue
         if node.function == "**" and isinstance(power := node.arguments[1], Number):

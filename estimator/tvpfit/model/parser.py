@@ -65,7 +65,8 @@ def with_names_replaced(text: str, replacements: Mapping[str, str]) -> str:
 
 
 def _depth(node: Node) -> int:
-    depth, level = 0, [node]
+    depth = 0
+    level = [node]
     while level := [argument for part in level if isinstance(part, Call) for argument in part.arguments]:
         depth += 1
     return depth

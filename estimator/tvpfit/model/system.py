@@ -57,6 +57,13 @@ class System:
         return np.array([state in self.counters for state in self.slopes])
 
     @cached_property
+    def effort(self) -> int:
+        """Of evaluating the equations: one for each state, and four for each function such as exp, as measured."""
+        parts = (part for slope in self.slopes.values() for part in walk(slope))
+        functions = {part for part in parts if isinstance(part, Call) and part.function.isalpha()}
+        return len(self.slopes) + 4 * len(functions)
+
+    @cached_property
     def jumps(self) -> list[Call]:
         """The parts of the equations at which they are discontinuous."""
         parts = (part for slope in self.slopes.values() for part in walk(slope))

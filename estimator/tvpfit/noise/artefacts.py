@@ -6,7 +6,8 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 
-_LEAST_PLATEAU, _LEAST_TURNING = 5, 10
+_LEAST_PLATEAU = 5
+_LEAST_TURNING = 10
 # The approach to a plateau has to cover this many steps of the sensor, or sds of its noise.
 _APPROACH = 5.0
 # Over twice the rows, a straight approach covers twice as much. One that levels off covers many times more.
@@ -41,13 +42,15 @@ def clipped_at(values: Floats) -> dict[str, float]:
 
 def wraps_at(values: Floats) -> float | None:
     """A usual full turn within which the column stays, and by which it jumps where it otherwise moves steadily."""
-    steps, (least, most) = np.diff(values), (values.min(), values.max())
+    steps = np.diff(values)
+    (least, most) = (values.min(), values.max())
     largest = np.abs(steps).max(initial=0)
     if 2 * largest <= most - least:
         return None
     for turn in (turn for turn in _TURNS if len(values) >= _LEAST_TURNING and turn / 2 < largest <= turn):
         inside = any(low <= least and most <= low + turn for low in (0, -turn / 2))
-        jumps, rest = np.abs(steps) > turn / 2, np.abs(steps - turn * np.round(steps / turn))
+        jumps = np.abs(steps) > turn / 2
+        rest = np.abs(steps - turn * np.round(steps / turn))
         if inside and jumps.any() and not jumps.all() and np.median(rest) < turn / 5:
             usual = np.quantile(rest[~jumps], 0.9)
             if usual < turn / 4 and (rest[jumps] <= min(2 * usual, turn / 4)).all():

@@ -1,5 +1,6 @@
 """The likelihood of one column's readings, and the normal readings that stand in for them in a linear model."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +12,21 @@ from tvpfit.noise.normal import Normal
 
 # The step of a finite difference, in sds.
 _STEP = 1e-3
-# A reading well beyond its limit says nothing. Its stand-in keeps this share of a reading's weight, to stay finite.
+# A reading well beyond its limit says nothing. It keeps this share of a reading's weight, so that it stays finite.
 _LEAST_WEIGHT = 1e-8
 # Past so many sds from a count, Fisher scoring would overshoot or crawl, so the step goes by the logarithms.
 _FAR = 5.0
 
 
-class StandIns(NamedTuple):
-    """Normal readings with the true likelihood's slope, and its curvature or what that is expected to be."""
+class WorkingResponse(NamedTuple):
+    """Normal readings that have the true likelihood's gradient and its information, as in a generalised linear model.
+
+    Near the model's values, log likelihood ≈ `log_constant` − ½ Σ (residual − change)² / variance.
+    """
 
     residuals: Floats
     variances: Floats
-    excess: float  # by how much the true log likelihood exceeds theirs
+    log_constant: float
 
 
 class Column(NamedTuple):
@@ -35,33 +39,45 @@ class Column(NamedTuple):
     def log_likelihoods(self, means: Floats) -> Floats:
         logs = self.family.log_density(self.values, means)
         for side in (-1, 1):
-            if (beyond := self.sides == side).any():
+            beyond = self.sides == side
+            if beyond.any():
                 logs = np.where(beyond, self.family.log_tail(self.values, means, side), logs)
         return logs
 
-    def stand_ins(self, means: Floats) -> StandIns:
-        variances = self.family.variance(means) + 0 * means
-        step = _STEP * np.sqrt(np.minimum(variances, 1) if isinstance(self.family, Counts) else variances)
-        below, here, above = (self.log_likelihoods(means + side * step) for side in (-1, 0, 1))
-        slopes = (above - below) / (2 * step)
-        weights = np.maximum((2 * here - above - below) / step**2, _LEAST_WEIGHT / variances)
-        variances = np.where(self.sides, 1 / weights, variances)
+    def working_response(self, means: Floats) -> WorkingResponse:
+        variances = self.family.variance(means) + np.zeros(len(means))
+        if isinstance(self.family, Normal) and not (self.family.relative.any() or self.sides.any()):
+            return WorkingResponse(self.values - means, variances, -np.log(2 * math.pi * variances).sum() / 2)
+
+        step = _STEP * np.sqrt(variances)
         if isinstance(self.family, Counts):
-            way = np.log(self.values + 0.5) - np.logaddexp(means, np.log(0.5))
-            far = (slopes**2 * variances > _FAR**2) & (way * slopes > 0)
-            variances = np.where(far, way / np.where(far, slopes, 1), variances)
-        residuals = slopes * variances
-        return StandIns(
-            residuals,
-            variances,
-            float((here - Normal(variances**0.5, np.zeros(1)).log_density(residuals, 0 * means)).sum()),
-        )
+            step = np.minimum(step, _STEP)
+        below = self.log_likelihoods(means - step)
+        here = self.log_likelihoods(means)
+        above = self.log_likelihoods(means + step)
+        gradients = (above - below) / (2 * step)
+
+        # At a limit the observed information serves, and elsewhere the expected information.
+        curvatures = np.maximum((2 * here - above - below) / step**2, _LEAST_WEIGHT / variances)
+        variances = np.where(self.sides, 1 / curvatures, variances)
+        if isinstance(self.family, Counts):
+            distances = np.log(self.values + 0.5) - np.logaddexp(means, np.log(0.5))
+            far = (gradients**2 * variances > _FAR**2) & (distances * gradients > 0)
+            variances = np.where(far, distances / np.where(far, gradients, 1), variances)
+        residuals = gradients * variances
+        return WorkingResponse(residuals, variances, float((here + residuals * gradients / 2).sum()))
 
     def quantile_residuals(self, means: Floats, uniform: Floats) -> Floats:
-        """Standard normal under the model, also for counts and at limits, as each is spread over its range of
-        probabilities by a `uniform` number (Dunn and Smyth, 1996)."""
-        at_most, at_least = (np.exp(self.family.log_tail(self.values, means, side)) for side in (-1, 1))
-        below, above = (1 - at_least) * (self.sides >= 0), (1 - at_most) * (self.sides <= 0)
+        """Randomised quantile residuals (Dunn and Smyth, 1996), which are standard normal under the model.
+
+        A count or a reading at a limit stands for a range of probabilities. A `uniform` number picks one in it.
+        """
+        at_most = np.exp(self.family.log_tail(self.values, means, -1))
+        at_least = np.exp(self.family.log_tail(self.values, means, 1))
+        below = (1 - at_least) * (self.sides >= 0)
+        above = (1 - at_most) * (self.sides <= 0)
         own = (1 - below - above).clip(0)
-        lower, upper = below + uniform * own, above + (1 - uniform) * own
-        return np.asarray(np.where(lower < upper, ndtri(lower.clip(1e-16)), -ndtri(upper.clip(1e-16))))
+        lower_tail = (below + uniform * own).clip(1e-16)
+        upper_tail = (above + (1 - uniform) * own).clip(1e-16)
+        # The smaller tail has the more digits.
+        return np.asarray(np.where(lower_tail < upper_tail, ndtri(lower_tail), -ndtri(upper_tail)))

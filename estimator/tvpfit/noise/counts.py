@@ -13,7 +13,8 @@ class Counts:
     """As `Normal`, but `means` are the logarithms of the expected counts, in which most models are nearer to linear."""
 
     def __init__(self, relative: Floats) -> None:
-        self.relative, self.poisson = relative, bool(np.all(relative < _LEAST_RELATIVE))
+        self.relative = relative
+        self.poisson = bool(np.all(relative < _LEAST_RELATIVE))
         self.size = 1 / np.maximum(relative, _LEAST_RELATIVE) ** 2
 
     def variance(self, means: Floats) -> Floats:
@@ -28,8 +29,10 @@ class Counts:
         return np.asarray(ways + values * odds - (values + self.size) * np.logaddexp(0, odds))
 
     def log_tail(self, values: Floats, means: Floats, side: int) -> Floats:
-        expected, values = np.exp(means), np.floor(values) if side < 0 else np.ceil(values)
-        order, share = values + (side < 0), expected / (expected + self.size)
+        expected = np.exp(means)
+        values = np.floor(values) if side < 0 else np.ceil(values)
+        order = values + (side < 0)
+        share = expected / (expected + self.size)
         if self.poisson:
             tail = (gammainc if side > 0 else gammaincc)(order.clip(1e-300), expected)
         else:

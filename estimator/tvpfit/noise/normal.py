@@ -12,7 +12,8 @@ class Normal:
     """`sd` and `relative` are by cell, or one for all. The methods take the model's values as `means`."""
 
     def __init__(self, sd: Floats, relative: Floats) -> None:
-        self.sd, self.relative = sd, relative
+        self.sd = sd
+        self.relative = relative
 
     def variance(self, means: Floats) -> Floats:
         return self.sd**2 + (self.relative * means) ** 2

@@ -10,13 +10,15 @@ _LONGEST_BURST = 3
 # In sds of a reading about the line between its neighbours. Noise alone never gets this far.
 _WILD = 6.0
 _CALM = 3.5
-_LEAST_ROWS, _WINDOW = 12, 21
+_LEAST_ROWS = 12
+_WINDOW = 21
 _SD_OF_MAD = 1.4826
 
 
 def suspects(readings: Floats, least_sd: float = 0.0) -> Flags:
     """From the column alone, so that a first fit can do without them."""
-    count, found = len(readings), np.zeros(len(readings), dtype=bool)
+    count = len(readings)
+    found = np.zeros(len(readings), dtype=bool)
     if count < _LEAST_ROWS:
         return found
     bends = np.abs(readings[1:-1] - (readings[:-2] + readings[2:]) / 2)
@@ -26,7 +28,9 @@ def suspects(readings: Floats, least_sd: float = 0.0) -> Flags:
     sds = np.pad(np.maximum(_SD_OF_MAD * median_filter(bends, _WINDOW, mode="mirror"), least), 1, mode="edge")
     for length in range(1, _LONGEST_BURST + 1):
         first = np.arange(2, count - length - 1)
-        before, after, sd = readings[first - 1], readings[first + length], sds[first]
+        before = readings[first - 1]
+        after = readings[first + length]
+        sd = sds[first]
         inside = first[:, None] + np.arange(length)
         line = before[:, None] + (after - before)[:, None] * np.arange(1, length + 1) / (length + 1)
         away = np.abs(readings[inside] - line).min(axis=1)
@@ -40,5 +44,6 @@ def suspects(readings: Floats, least_sd: float = 0.0) -> Flags:
 
 def stands_alone(residuals: Floats, cell: int) -> bool:
     """Whether a large residual's neighbours show nothing of it. A filter's innovations may swing back after one."""
-    sd, side = max(_SD_OF_MAD * float(np.median(np.abs(residuals))), 1e-300), np.sign(residuals[cell])
+    sd = max(_SD_OF_MAD * float(np.median(np.abs(residuals))), 1e-300)
+    side = np.sign(residuals[cell])
     return bool((side * np.delete(residuals, cell)[max(cell - 2, 0) : cell + 2] < (_CALM - 1) * sd).all())

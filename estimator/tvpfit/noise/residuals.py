@@ -43,7 +43,8 @@ def _correlations(values: Floats) -> tuple[float, list[float]]:
 
 def _judge(residuals: Floats, chance: float) -> Verdict:
     """A fault has to be both significant and large: on a long record, any real sensor fails an exact test."""
-    count, sizes = len(residuals), np.abs(residuals)
+    count = len(residuals)
+    sizes = np.abs(residuals)
     squares, correlations = _correlations(residuals)
     variance = squares / count
     too_large = variance > max(chdtri(count, chance) / count, 1.2)

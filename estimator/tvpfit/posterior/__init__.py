@@ -1,1 +1,1 @@
-"""One kind of posterior, from the filter or from refinement, and running it on."""
+"""The posterior as a weighted mixture, and all that is worked out from it: bands, members and predictions."""

@@ -1,25 +1,19 @@
 """Bands as arrays whose first axis is mean, sd, lower and upper."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.special import ndtr
 
-from tvpfit.arrays import Floats
+from tvpfit.arrays import Floats, batches
 from tvpfit.problem.priors import natural
-from tvpfit.problem.problem import Problem
+from tvpfit.problem.unknowns import Unknowns
 from tvpfit.solve.ensemble import Links
 
+# The 97.5 % quantile of the standard normal distribution.
 _Z = 1.959963984540054
-_NUMBERS_AT_ONCE = 2**20
 _BISECTIONS = 16
+# Gauss-Hermite quadrature, for the moments of a linked unknown.
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-
-
-def batches(count: int, numbers_each: int) -> Iterator[slice]:
-    size = max(_NUMBERS_AT_ONCE // max(numbers_each, 1), 1)
-    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def normal_band(mean: Floats, sd: Floats) -> Floats:
@@ -57,75 +51,98 @@ def linked_band(links: Links, mean: Floats, sd: Floats) -> Floats:
 def sample_band(samples: Floats) -> Floats:
     """Over the last axis, from the samples that are finite; NaN where none is."""
     finite = np.abs(samples) < 1e150
-    counts, ordered = finite.sum(axis=-1), np.sort(np.where(finite, samples, np.nan))
+    counts = finite.sum(axis=-1)
     mean = np.where(finite, samples, 0).sum(axis=-1) / counts
-    sd = np.sqrt((np.where(finite, samples - mean[..., None], 0) ** 2).sum(axis=-1) / np.maximum(counts - 1, 1))
-    last, ends = np.maximum(counts - 1, 0), []
+    squares = (np.where(finite, samples - mean[..., None], 0) ** 2).sum(axis=-1)
+    sd = np.sqrt(squares / np.maximum(counts - 1, 1))
+    ordered = np.sort(np.where(finite, samples, np.nan))
+    ends = []
     for share in (0.025, 0.975):
         # The k-th of n ordered draws has k / (n + 1) of the distribution below it, on average.
-        place = np.clip(share * (counts + 1) - 1, 0, last)[..., None]
-        below, above = (np.take_along_axis(ordered, side(place).astype(np.int64), -1) for side in (np.floor, np.ceil))
+        place = np.clip(share * (counts + 1) - 1, 0, np.maximum(counts - 1, 0))[..., None]
+        below = np.take_along_axis(ordered, np.floor(place).astype(np.int64), -1)
+        above = np.take_along_axis(ordered, np.ceil(place).astype(np.int64), -1)
         ends.append((below + (above - below) * (place % 1))[..., 0])
     return np.array([mean, sd, np.minimum(ends[0], mean), np.maximum(ends[1], mean)])
 
 
-def curve_band(problem: Problem, index: int, times: Floats, mean: Floats, root: Floats, shaped: Floats) -> Floats:
-    """Exact where the curve is linear in its unknowns; else from the sample `shaped`."""
-    curve, place, band = problem.curves[index], problem.places[index], np.empty((4, len(times)))
-    positive = curve.name in problem.system.positive
-    if curve.shape:
-        samples = natural(problem.links, shaped)[place]
-        for batch in batches(len(times), samples.shape[1]):
-            values = curve.basis.values(times[batch], samples)
-            band[:, batch] = sample_band(np.exp(np.minimum(values, 300)) if positive else values)
-        return band
-    for batch in batches(len(times), root.shape[1] + curve.basis.size):
-        design = curve.basis.design(times[batch], np.empty(0))
-        spread = design @ root[place]
-        sd = np.sqrt(np.vecdot(spread, spread))
-        band[:, batch] = (log_normal_band if positive else normal_band)(design @ mean[place], sd)
+def curve_band(mean: Floats, sd: Floats, positive: bool) -> Floats:
+    """Of a curve that is normal in its working coordinates."""
+    return log_normal_band(mean, sd) if positive else normal_band(mean, sd)
+
+
+def drawn_series_band(unknowns: Unknowns, index: int, times: Floats, points: Floats) -> Floats:
+    """Of a curve's series, from a sample of the unknowns."""
+    curve = unknowns.curves[index]
+    samples = unknowns.natural(points)[unknowns.places[index]]
+    band = np.empty((4, len(times)))
+    for batch in batches(len(times), samples.shape[1]):
+        values = curve.basis.values(times[batch], samples)
+        if curve.name in unknowns.run.system.positive:
+            values = np.exp(np.minimum(values, 300))
+        band[:, batch] = sample_band(values)
     return band
 
 
-def mixed(bands: list[Floats], weights: Floats) -> Floats:
-    """The band of a mixture. Each part is taken as two halves of normal distributions that meet at its mean.
+def series_band(unknowns: Unknowns, index: int, times: Floats, mean: Floats, factor: Floats, points: Floats) -> Floats:
+    """Exact where the series is linear in its unknowns, and otherwise from the sample `points`."""
+    curve = unknowns.curves[index]
+    if curve.shape:
+        return drawn_series_band(unknowns, index, times, points)
+    place = unknowns.places[index]
+    positive = curve.name in unknowns.run.system.positive
+    band = np.empty((4, len(times)))
+    for batch in batches(len(times), factor.shape[1] + curve.basis.size):
+        design = curve.basis.design(times[batch], np.empty(0))
+        spread = design @ factor[place]
+        band[:, batch] = curve_band(design @ mean[place], np.sqrt(np.vecdot(spread, spread)), positive)
+    return band
 
-    `weights` has a row for each part, which may differ along the band.
-    """
+
+def mixed(bands: list[Floats], weights: list[float]) -> Floats:
+    """The band of a mixture. Each part is taken as two halves of normal distributions that meet at its mean."""
     if len(bands) == 1:
         return bands[0]
     means, sds, lowers, uppers = np.array(bands).swapaxes(0, 1)
-    mean = (weights * means).sum(axis=0)
-    below, above = (np.maximum(reach / _Z, 1e-300) for reach in (means - lowers, uppers - means))
+    shares = np.array(weights) / sum(weights)
+    mean = np.tensordot(shares, means, 1)
+    sd = np.sqrt(np.tensordot(shares, sds**2 + (means - mean) ** 2, 1))
+    sds_below = np.maximum((means - lowers) / _Z, 1e-300)
+    sds_above = np.maximum((uppers - means) / _Z, 1e-300)
     ends = []
-    for share, parts in ((0.025, lowers), (0.975, uppers)):
-        low, high = parts.min(axis=0), parts.max(axis=0)
+    for wanted, own_ends in ((0.025, lowers), (0.975, uppers)):
+        low = own_ends.min(axis=0)
+        high = own_ends.max(axis=0)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            past = (weights * ndtr((middle - means) / np.where(middle < means, below, above))).sum(axis=0) > share
-            low, high = np.where(past, low, middle), np.where(past, middle, high)
+            below = ndtr((middle - means) / np.where(middle < means, sds_below, sds_above))
+            past = np.tensordot(shares, below, 1) > wanted
+            low = np.where(past, low, middle)
+            high = np.where(past, middle, high)
         ends.append((low + high) / 2)
-    sd = np.sqrt((weights * (sds**2 + (means - mean) ** 2)).sum(axis=0))
     return np.array([mean, sd, np.minimum(ends[0], mean), np.maximum(ends[1], mean)])
 
 
 def widened(band: Floats, sd: Floats, positive: bool) -> Floats:
     """With a further, independent error."""
-    mean, own, lower, upper = band
-    lower, upper = mean - np.hypot(mean - lower, _Z * sd), mean + np.hypot(upper - mean, _Z * sd)
-    return np.array([mean, np.hypot(own, sd), lower.clip(0) if positive else lower, upper])
+    mean, own_sd, lower, upper = band
+    lower = mean - np.hypot(mean - lower, _Z * sd)
+    upper = mean + np.hypot(upper - mean, _Z * sd)
+    return np.array([mean, np.hypot(own_sd, sd), lower.clip(0) if positive else lower, upper])
 
 
 def within(band: Floats, low: float, high: float) -> Floats:
-    """Of a curve that rests on a bound wherever it would pass it."""
-    mean, sd = band[0], band[1].clip(1e-300)
-    below, above = ((end - mean) / sd for end in (low, high))
-    first, second = np.clip([below, above], -8, 8)
-    inside, bells = ndtr(second) - ndtr(first), np.exp(-(np.array([first, second]) ** 2) / 2) / np.sqrt(2 * np.pi)
-    shift = first * ndtr(first) + second * ndtr(-second) + bells[0] - bells[1]
-    squares = first**2 * ndtr(first) + second**2 * ndtr(-second) + inside + first * bells[0] - second * bells[1]
-    mean = (mean + sd * shift).clip(low, high)
+    """Of a curve that rests on a bound wherever it would pass it: a censored normal distribution."""
+    mean = band[0]
+    sd = band[1].clip(1e-300)
+    a = np.clip((low - mean) / sd, -8, 8)
+    b = np.clip((high - mean) / sd, -8, 8)
+    density_a = np.exp(-(a**2) / 2) / np.sqrt(2 * np.pi)
+    density_b = np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi)
+    # The first two moments of a standard normal variable that is clipped to [a, b].
+    first = a * ndtr(a) + b * ndtr(-b) + density_a - density_b
+    second = a**2 * ndtr(a) + b**2 * ndtr(-b) + ndtr(b) - ndtr(a) + a * density_a - b * density_b
+    mean = (mean + sd * first).clip(low, high)
     lower, upper = band[2:].clip(low, high)
-    return np.array(
-        [mean, band[1] * np.sqrt((squares - shift**2).clip(0)), np.minimum(lower, mean), np.maximum(upper, mean)]
-    )
+    clipped_sd = band[1] * np.sqrt((second - first**2).clip(0))
+    return np.array([mean, clipped_sd, np.minimum(lower, mean), np.maximum(upper, mean)])

@@ -9,22 +9,24 @@ from dataclasses import replace
 import numpy as np
 
 from tvpfit.posterior.bands import within
-from tvpfit.posterior.posterior import Posterior
+from tvpfit.posterior.summary import Summary
 
 # The data contradict a bound if the free curve is beyond it by so many sds, over this share of the record.
-_BEYOND, _SHARE = 4.0, 0.05
+_BEYOND = 4.0
+_SHARE = 0.05
 
 
-def bounded(posterior: Posterior) -> Posterior:
-    problem, curves, passed = posterior.problem, list(posterior.curves), []
-    count = len(posterior.times.within(problem))
-    for name, (low, high) in problem.bounds.items():
-        index = problem.system.curves.index(name)
+def bounded(summary: Summary) -> Summary:
+    run = summary.hypothesis.run
+    if not run.bounds:
+        return summary
+    curves = list(summary.curves)
+    passed = []
+    count = len(summary.times.within)
+    for name, (low, high) in run.bounds.items():
+        index = run.system.curves.index(name)
         mean, sd = curves[index][:2, :count]
-        passed += [name] * bool(count and np.mean(np.maximum(low - mean, mean - high) > _BEYOND * sd) > _SHARE)
+        if count and np.mean(np.maximum(low - mean, mean - high) > _BEYOND * sd) > _SHARE:
+            passed.append(name)
         curves[index] = within(curves[index], low, high)
-    return (
-        replace(posterior, curves=curves, doubts=replace(posterior.doubts, past_bounds=passed))
-        if problem.bounds
-        else posterior
-    )
+    return replace(summary, curves=curves, doubts=replace(summary.doubts, past_bounds=passed))

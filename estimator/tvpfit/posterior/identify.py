@@ -1,69 +1,130 @@
 """Which unknowns the data cannot determine, or cannot tell apart.
 
-Such an unknown owes its band to the priors: make them all wider, and it widens too. That also holds for a constant
-that the user simply knows better than the data do, so it is named only if other unknowns can stand in for it and
-it is left in real doubt. The bands include that doubt either way.
+Such an unknown owes its band to the priors: make them all wider, and it widens too. That also holds for a constant that
+the user simply knows better than the data do. So it is named only if other unknowns can stand in for it, and it is left
+in real doubt. The bands include that doubt either way.
 """
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.problem.priors import link_slopes, natural
-from tvpfit.problem.problem import Problem
+from tvpfit.inference.coordinates import Coordinates, Part, coordinates_of
+from tvpfit.inference.fit import RunFit
+from tvpfit.posterior.summary import Dependence
+from tvpfit.problem.hypothesis import Hypothesis
 
-_WIDER = 1e3  # in variance
-# A constant that is known to this share of its value, or a curve of its swing, is no trouble.
+# The priors' variances are multiplied by the first figure. A variance that then grows by the second rests on them.
+_WIDER = 1e3
+_GROWS = 30
+# An unknown is replaceable if it would be known this many times better in variance, were all the others known.
+_REPLACEABLE = 100
+# A constant that is known to this share of its value, or a curve to this share of its swing, is no trouble.
 _KNOWN = 0.05
+# An unknown that keeps this share of its prior's variance has learnt next to nothing.
+_KEPT = 0.5
+_LOOKS = 200
 
 
-def unreached(problem: Problem) -> list[str]:
+def unreached(hypothesis: Hypothesis) -> list[str]:
     """Unknowns on which no observed column depends."""
-    reaching, start = problem.system.reaching(problem.record.columns), problem.start
-    reaching |= start.names
-    reaching |= {name for how in problem.record.measurements for name in how.names()}
-    return [name for name in (*problem.constants, *(curve.name for curve in problem.curves)) if name not in reaching]
+    run = hypothesis.run
+    reaching = run.system.reaching(run.record.columns) | run.start.names | run.record.names_in_noise
+    return [name for name in (*run.constants, *run.system.curves) if name not in reaching]
 
 
-def _posterior_root(root: Floats, information: Floats) -> Floats:
-    strengths, directions = np.linalg.eigh(root.T @ information @ root)
-    strengths = np.where(strengths > 1e-15 * strengths.max(initial=0), strengths, 0)
-    return np.asarray(root @ directions / np.sqrt(strengths + 1))
+def undetermined(
+    hypotheses: Sequence[Hypothesis], means: Sequence[Floats], informations: Sequence[Floats]
+) -> list[list[str]]:
+    """By run, from what the linearised runs say together."""
+    coordinates = coordinates_of(hypotheses, means, Part.ALL)
+    narrow = _covariance_factors(coordinates, informations, np.ones(coordinates.size))
+    precisions = np.full(coordinates.size, 1 / _WIDER)
+    for run, hypothesis in enumerate(hypotheses):
+        known = _known_constants(hypothesis, means[run], np.linalg.norm(narrow[run], axis=1))
+        precisions[coordinates.indices[run][coordinates.factors[run][known].any(axis=0)]] = 1
+    wide = _covariance_factors(coordinates, informations, precisions)
+    each_run = zip(hypotheses, means, informations, coordinates.factors, narrow, wide, strict=True)
+    return [_undetermined_in(*each) for each in each_run]
 
 
-def undetermined(problem: Problem, mean: Floats, information: Floats, scaling: Floats) -> list[str]:
-    """`information` is with the curves tied to the constants by `scaling`."""
-    root, values = problem.root, natural(problem.links, mean)
-    narrow = _posterior_root(root, information)
-    sds, constants = np.linalg.norm(narrow, axis=1) * link_slopes(problem.links, mean), problem.constant_places
-    widths = np.full(root.shape[1], _WIDER**0.5)
-    widths[root[constants][sds[constants] < _KNOWN * np.abs(values[constants])].any(axis=0)] = 1
-    wide = _posterior_root(root * widths, information)
+def _covariance_factors(coordinates: Coordinates, informations: Sequence[Floats], precisions: Floats) -> list[Floats]:
+    # Information below this share of a coordinate's own is rounding error, and must not pass for knowledge.
+    arrow = coordinates.information(informations, precisions)
+    arrow = replace(arrow, blocks=[block + 1e-15 * np.diag(block.diagonal()) for block in arrow.blocks])
+    information = arrow.factorised()
+    return [factor @ information.covariance_factor(run) for run, factor in enumerate(coordinates.factors)]
 
+
+def _known_constants(hypothesis: Hypothesis, mean: Floats, sds: Floats) -> list[int]:
+    unknowns = hypothesis.unknowns
+    known = sds * unknowns.derivatives(mean) < _KNOWN * np.abs(unknowns.natural(mean))
+    return [place for place in range(unknowns.constants.start, unknowns.constants.stop) if known[place]]
+
+
+def _undetermined_in(
+    hypothesis: Hypothesis, mean: Floats, information: Floats, prior: Floats, narrow: Floats, wide: Floats
+) -> list[str]:
+    """`prior`, `narrow` and `wide` are covariance factors: a priori, a posteriori, and that under wider priors."""
+    unknowns = hypothesis.unknowns
+    identity = np.eye(unknowns.count)
     # For each name: a row that reads it off the unknowns, and a change of the unknowns that raises it by one.
-    unit, first = np.eye(len(mean)), len(problem.initial)
-    probes = {name: (unit[first + i], unit[first + i]) for i, name in enumerate(problem.constants)}
+    probes = {}
+    for name in hypothesis.free_constants:
+        probes[name] = (identity[unknowns.names.index(name)], identity[unknowns.names.index(name)])
     designs = {}
-    for index, curve in enumerate(problem.curves):
-        place, times = problem.coefficients(index), np.linspace(0, problem.record.span, 200)
-        designs[curve.name] = curve.basis.design(times, values[problem.shape(index)]) @ unit[place]
-        probes[curve.name] = designs[curve.name].mean(axis=0), curve.basis.level() @ unit[place]
+    times = np.linspace(0, hypothesis.record.span, _LOOKS)
+    for index, curve in enumerate(hypothesis.curves):
+        coefficients = identity[unknowns.coefficients(index)]
+        designs[curve.name] = curve.basis.design(times, unknowns.natural(mean)[unknowns.shape(index)]) @ coefficients
+        probes[curve.name] = (designs[curve.name].mean(axis=0), curve.basis.level() @ coefficients)
+    swings = {curve.name: curve.level.swing for curve in hypothesis.curves}
+    # A Gaussian process has a mean of its own, which hides the level. That says nothing of how well the curve is known.
+    series = [curve.name for index, curve in enumerate(hypothesis.curves) if not hypothesis.process_of(index)]
 
-    # A walk's own offset hides its level, which says nothing of how well the curve is known.
-    found, series = [], [curve.name for curve in problem.curves if not curve.walk]
-    usual = {curve.name: curve.level.swing for curve in problem.curves}
+    found = []
     for name, (row, change) in probes.items():
-        prior, variance, loose = (float(((row @ part) ** 2).sum()) for part in (root, narrow, wide))
+        prior_variance, variance, wide_variance = (float(((row @ each) ** 2).sum()) for each in (prior, narrow, wide))
         alone = change @ information @ change
-        # The curves whose swings would change by their own size.
-        ties = np.abs(scaling @ row[problem.constant_places]) * loose**0.5 > 1
-        replaceable = alone * loose > 100 or alone * prior < 1e-8 or ties.any()
-        known = name in usual and variance < (_KNOWN * usual[name]) ** 2
-        if (loose > 30 * variance and replaceable and not known) or (name in series and variance > 0.8 * prior):
-            found += [name, *(curve.name for curve, tied in zip(problem.curves, ties, strict=True) if tied)]
+        replaceable = alone * wide_variance > _REPLACEABLE or alone * prior_variance < 1e-8
+        known = name in swings and variance < (_KNOWN * swings[name]) ** 2
+        rests_on_priors = wide_variance > _GROWS * variance and replaceable and not known
+        if rests_on_priors or (name in series and variance > 0.8 * prior_variance):
+            found.append(name)
+
+    # A curve that swings about 0 can scale with a constant and keep its mean.
+    constants = [probes[name][0] @ wide for name in found if name not in designs]
     for name, design in designs.items():
-        # A curve that swings about 0 can scale with a constant and keep its mean.
-        swings = design @ wide
-        for row in (probes[other][0] @ wide for other in list(found) if other not in designs):
-            if name not in found and ((swings @ row) ** 2).sum() > 0.5 * (swings**2).sum() * (row @ row):
-                found.append(name)
+        spread = design @ wide
+        if any(((spread @ row) ** 2).sum() > 0.5 * (spread**2).sum() * (row @ row) for row in constants):
+            found.append(name)
     return [name for name in probes if name in found]
+
+
+def resting_on_priors(fit: RunFit) -> list[str]:
+    """The constants that are in real doubt, and of which the data have said next to nothing."""
+    hypothesis = fit.hypothesis
+    unknowns = hypothesis.unknowns
+    known = _known_constants(hypothesis, fit.mean, fit.sds)
+    return [
+        name
+        for place, (name, prior) in enumerate(hypothesis.run.constants.items(), unknowns.constants.start)
+        if name not in hypothesis.run.calibrated and place not in known and fit.sds[place] ** 2 > _KEPT * prior.sd**2
+    ]
+
+
+def scaling_with_curves(fit: RunFit, dependence: Sequence[Dependence], curve_sds: Sequence[float]) -> list[str]:
+    """Constants that rest on their priors, with the curves that owe most of their bands to them.
+
+    Widening the priors cannot show these where a curve's own size is a hyperparameter.
+    """
+    hypothesis = fit.hypothesis
+    constants = [name for name in resting_on_priors(fit) if name not in hypothesis.held or hypothesis.apart]
+    curves = [
+        curve.name
+        for curve, own, sd in zip(hypothesis.curves, dependence, curve_sds, strict=True)
+        if own.on_estimated**2 > _KEPT * sd**2
+    ]
+    return constants + curves if constants and curves else []

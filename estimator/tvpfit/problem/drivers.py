@@ -49,7 +49,8 @@ def _pieces(series: Series, linear: bool, knots: Floats) -> tuple[Floats, Floats
     """Two values at one time are a jump from the first to the last."""
     times, values = series
     after = np.searchsorted(times, knots, side="right")
-    last, following = np.maximum(after - 1, 0), np.minimum(after, len(times) - 1)
+    last = np.maximum(after - 1, 0)
+    following = np.minimum(after, len(times) - 1)
     gaps = times[following] - times[last]
     slopes = linear * (values[following] - values[last]) / np.where(gaps > 0, gaps, np.inf)
     return values[last] + slopes * (knots - times[last]), slopes
@@ -61,7 +62,8 @@ def _landmarks(parts: list[Call], known: Mapping[str, float], record: Record, st
     def at(node: Node, times: Floats) -> Floats:
         return np.asarray(evaluate(node, {**known, "t": record.origin + times}), dtype=np.float64)
 
-    even, found = np.linspace(start, stop, max(_LOOKS, 4 * len(record.times))), np.empty(0)
+    even = np.linspace(start, stop, max(_LOOKS, 4 * len(record.times)))
+    found = np.empty(0)
     inner = {argument for part in parts for argument in part.arguments}
     for part in parts:
         level: Node | None = part if part.function in JUMPING else None
@@ -85,9 +87,11 @@ def _changes(level: Callable[[Floats], Floats], looks: Floats) -> Floats:
     """By bisection, where `level` takes another value between two looks."""
     seen = level(looks)
     changes = np.flatnonzero((seen[1:] != seen[:-1]) & np.isfinite(seen[1:] + seen[:-1]))
-    before, after = looks[changes], looks[changes + 1]
+    before = looks[changes]
+    after = looks[changes + 1]
     for _ in range(60 if len(changes) else 0):
         middle = (before + after) / 2
         same = level(middle) == seen[changes]
-        before, after = np.where(same, middle, before), np.where(same, after, middle)
+        before = np.where(same, middle, before)
+        after = np.where(same, after, middle)
     return after

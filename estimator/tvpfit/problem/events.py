@@ -21,7 +21,9 @@ def changes_of(events: list[Event], model: Model, record: Record) -> Floats:
     """In order of time, a row for each state that changes, with the columns that `solve.plant` names."""
     if not events:
         return np.empty((0, 6))
-    amounts, states, rows = amounts_of(events, model), list(model.equations), []
+    amounts = amounts_of(events, model)
+    states = list(model.equations)
+    rows = []
     for number, event in enumerate(events):
         times = np.unique(record.local(grid_times(event.at)))
         for state, amount in (event.add | event.set).items():

@@ -1,4 +1,4 @@
-"""Each column's likelihood, from how it is said to be measured and the levels that a fit has reached."""
+"""Each column's likelihood, from how it is said to be measured and from the levels of a hypothesis."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,17 +11,19 @@ from tvpfit.model.tree import evaluate
 from tvpfit.noise.column import Column
 from tvpfit.noise.counts import Counts
 from tvpfit.noise.normal import Normal
-from tvpfit.problem.problem import Problem
+from tvpfit.problem.hypothesis import Hypothesis
 
 
-def _level(given: float | str | None, tuned: Any, values: Mapping[str, Any]) -> Floats:
+def _level(given: float | str | None, estimated: Any, values: Mapping[str, Any]) -> Floats:
+    if given is None:
+        return np.zeros(())
     if isinstance(given, str) and given != "auto":
         return np.abs(np.asarray(evaluate(parse(given), values), dtype=np.float64))
-    return np.asarray(0.0 if given is None else tuned)
+    return np.asarray(estimated)
 
 
 def column_of(
-    problem: Problem,
+    hypothesis: Hypothesis,
     index: int,
     constants: Mapping[str, Any],
     states: Mapping[str, Floats],
@@ -29,42 +31,45 @@ def column_of(
 ) -> Column:
     """`states` holds the states that an sd depends on, and a column's own model value, at each row's time.
 
-    `levels` stand in for the problem's "sd" and "relative". All three may have members on a first axis.
+    `levels` stand in for the hypothesis's "sd" and "relative". All three may have members on a first axis.
     """
-    record, noise, how = problem.record, problem.noise, problem.record.measurements[index]
-    name, series = list(record.columns.items())[index]
-    rows = np.searchsorted(record.times, series.times) if states else None
-    values = {**constants, **{key: each[..., rows] for key, each in states.items()}, **record.beside[name]}
-    sd = levels.get("sd", noise.observation[index])
+    record = hypothesis.record
+    how = record.measurements[index]
+    name = list(record.columns)[index]
+    series = record.columns[name]
+    values = {**constants, **record.beside[name]}
+    if states:
+        rows = np.searchsorted(record.times, series.times)
+        values = {key: each[..., rows] for key, each in states.items()} | values
+    sd = levels.get("sd", hypothesis.noise.sd[index])
     if how.is_log_normal:
         return Column(
             Normal(_level(how.relative, sd, values), np.zeros(1)), record.readings(index), record.sides[index]
         )
-    relative = _level(how.relative, levels.get("relative", noise.relative[index]), values)
-    family = Counts(relative) if how.counts else Normal(_level(how.sd, sd, values), relative)
-    return Column(family, series.values, record.sides[index])
+    relative = _level(how.relative, levels.get("relative", hypothesis.noise.relative[index]), values)
+    if how.counts:
+        return Column(Counts(relative), series.values, record.sides[index])
+    return Column(Normal(_level(how.sd, sd, values), relative), series.values, record.sides[index])
 
 
-def rough_sds(problem: Problem) -> Floats:
+def rough_sds(hypothesis: Hypothesis) -> Floats:
     """By cell, from the readings and not from a fit: for filters, which need them before they have seen the row."""
-    record = problem.record
-    sds = problem.noise.observation[record.cells.columns]
+    record = hypothesis.record
     if not record.special:
-        return sds
-    by_slot, constants = np.empty(len(sds)), problem.typical_constants
-    by_slot[record.cells.slots] = sds
+        return hypothesis.noise.sd[record.cells.columns]
+    by_slot = np.repeat(hypothesis.noise.sd, record.counts)
+    constants = hypothesis.unknowns.constants_at(hypothesis.unknowns.centre)
     for index in record.special:
-        how, (name, series) = record.measurements[index], list(record.columns.items())[index]
-        guessed = {
-            key: np.full(len(record.times), size)
-            for key, size in zip(problem.system.states, problem.sizes, strict=True)
-        }
-        guessed[name] = np.interp(record.times, *series)
-        column = column_of(
-            problem,
-            index,
-            constants,
-            problem.noise.states or {key: guessed[key] for key in how.names() if key in guessed},
-        )
+        column = column_of(hypothesis, index, constants, hypothesis.noise.states or _guessed_states(hypothesis, index))
         by_slot[record.blocks[index]] = np.sqrt(column.family.variance(record.readings(index))).clip(1e-150)
     return np.asarray(by_slot[record.cells.slots])
+
+
+def _guessed_states(hypothesis: Hypothesis, index: int) -> dict[str, Floats]:
+    """Those that a column's sd names: the column itself as it was read, and other states at their typical sizes."""
+    record = hypothesis.record
+    name = list(record.columns)[index]
+    sizes = dict(zip(hypothesis.system.states, hypothesis.run.sizes, strict=True))
+    guessed = {state: np.full(len(record.times), size) for state, size in sizes.items()}
+    guessed[name] = np.interp(record.times, *record.columns[name])
+    return {key: guessed[key] for key in record.measurements[index].names() if key in guessed}

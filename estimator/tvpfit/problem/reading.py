@@ -48,7 +48,8 @@ def read_record(request: Request, system: System, aside: Aside | None = None) ->
     times = stamps[order] - origin
     names = (*system.observables, *system.inputs, *request.auxiliary_columns)
     table = {name: np.array(given[name], dtype=np.float64)[order] for name in names if name in given}
-    measured, wild = {name: _measurement(request, name) for name in system.observables if name in table}, {}
+    measured = {name: _measurement(request, name) for name in system.observables if name in table}
+    wild = {}
     for name, how in measured.items():
         if how.cumulative and request.start is not None and times[1] > 0:
             table[name][0] = 0

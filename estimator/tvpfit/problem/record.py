@@ -82,8 +82,8 @@ class Record:
     aside: dict[str, SetAside]  # only the columns that have any
 
     @cached_property
-    def may_drift(self) -> list[bool]:
-        """By column. A drift's size is told in units of the noise, so that has to have one size."""
+    def may_be_correlated(self) -> list[bool]:
+        """By column, whether an AR(1) error may be added. It is told in units of the noise, which needs one size."""
         return [
             how.drift is not False and _is_plain(how.model_copy(update={"limits": None})) for how in self.measurements
         ]
@@ -92,6 +92,11 @@ class Record:
     def special(self) -> list[int]:
         """The columns whose noise is not plainly normal, of one sd on their scale."""
         return [index for index, how in enumerate(self.measurements) if not _is_plain(how)]
+
+    @cached_property
+    def names_in_noise(self) -> frozenset[str]:
+        """The constants, states and columns that any sd depends on."""
+        return frozenset(name for how in self.measurements for name in how.names())
 
     @property
     def times(self) -> Floats:
@@ -124,6 +129,11 @@ class Record:
         return float(sum(self.readings(index)[self.sides[index] == 0].sum() for index in logged))
 
     @cached_property
+    def rough_noise(self) -> Floats:
+        """By column, a first guess at the sd of its noise."""
+        return np.array([rough_noise(self.readings(index)) for index in range(len(self.columns))])
+
+    @cached_property
     def noise_floors(self) -> Floats:
         """By column. Exact data have no noise to find, and below this the integrator's error would be taken for it."""
         floors = (
@@ -143,6 +153,7 @@ class Record:
 
     def local(self, times: Floats) -> Floats:
         """Times since the origin. One that is a row's time but for rounding becomes exactly that."""
-        local, slack = times - self.origin, 1e-12 * self.span + 1e-15 * abs(self.origin)
+        local = times - self.origin
+        slack = 1e-12 * self.span + 1e-15 * abs(self.origin)
         nearest = self.times.take(self.times.searchsorted(local - slack), mode="clip")
         return np.where(abs(nearest - local) <= slack, nearest, local)

@@ -1,174 +1,173 @@
-"""A request as a problem, with a wide default wherever it is silent."""
+"""A request as a run, with a wide default wherever the request is silent."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.basis.walk import Walk
 from tvpfit.model.parser import parse
 from tvpfit.model.system import System, system_of
 from tvpfit.model.tree import Node, Number, evaluate
 from tvpfit.problem import scales
+from tvpfit.problem.curve import Level, level_of
 from tvpfit.problem.drivers import Drivers, drivers_of
 from tvpfit.problem.events import amounts_of, changes_of
-from tvpfit.problem.forms import curve_of
-from tvpfit.problem.priors import Level, level_of, moments_of, scalar
-from tvpfit.problem.problem import NoiseLevels, Problem
+from tvpfit.problem.priors import Scalar, moments_of, scalar
+from tvpfit.problem.problem import Run
 from tvpfit.problem.reading import read_record
-from tvpfit.problem.record import Aside, Record, rough_noise
+from tvpfit.problem.record import Aside, Record
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.start import Rest, Start
-from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
 from tvpfit.spec.expansion import written_out
 from tvpfit.spec.experiment import Initial, Steady
-from tvpfit.spec.noise import Noise, Relative
-from tvpfit.spec.parts import Model, Normal, Value, Varying, WalkSettings, grid_times
+from tvpfit.spec.parts import Between, Normal, Value, Varying, grid_times
 from tvpfit.spec.request import Request
+from tvpfit.spec.runs import MAIN
 
-# A first guess at noise in proportion to the value.
-_FIRST_SHARE = 0.1
+# The sd of the logarithm of a positive initial state that the request leaves out: two decades either way.
+_INITIAL_LOG_SD = 2.5
 
 
-@dataclass(frozen=True)
-class Experiment:
-    """What a request says that no choice alters."""
+class _Experiment(NamedTuple):
+    """The part of a run that does not depend on the settings."""
 
+    name: str
+    request: Request
     system: System
     record: Record
     drivers: Drivers
-    constants: dict[str, Value]
-    model: Model  # expanded
     changes: Floats
-    steady: Steady | None
 
 
-def resolve(request: Request, aside: Aside | None = None) -> Experiment:
-    model, steady = request.system, Steady() if request.steady is True else request.steady or None
+def resolve(request: Request, settings: Settings, name: str = MAIN, aside: Aside | None = None) -> Run:
+    """`request` has one run. Unless told which rows to set `aside`, it leaves out those that look wild."""
+    model = request.system
     system = system_of(model, request.constants, request.varying, amounts_of(request.events, model).values())
     record = read_record(request, system, aside)
-    known = {name: value for name, value in request.constants.items() if isinstance(value, float)}
-    drivers = drivers_of(system, record, known, 0.0, _horizon(request, record))
-    return Experiment(
-        system, record, drivers, request.constants, model, changes_of(request.events, model, record), steady
-    )
+    known = {key: value for key, value in request.constants.items() if isinstance(value, float)}
+    horizon = record.span
+    if request.grid is not None:
+        horizon = max(horizon, grid_times(request.grid).max() - record.origin)
+    drivers = drivers_of(system, record, known, 0.0, horizon)
+    changes = changes_of(request.events, model, record)
+    return _with_priors(_Experiment(name, request, system, record, drivers, changes), settings)
 
 
-class Posed(NamedTuple):
-    problem: Problem
-    initial: dict[str, Initial]  # as given, with the defaults
-    unscaled: list[str]  # states and curves whose size nothing revealed
+def with_settings(run: Run, settings: Settings) -> Run:
+    """The same experiment under other settings, such as the choices of a fit."""
+    return _with_priors(_Experiment(run.name, run.request, run.system, run.record, run.drivers, run.changes), settings)
 
 
-def pose(experiment: Experiment, settings: Settings) -> Posed:
-    system, record, constants = experiment.system, experiment.record, experiment.constants
-    levels = {name: _stated_level(spec, name in system.positive) for name, spec in settings.varying.items()}
+def _with_priors(experiment: _Experiment, settings: Settings) -> Run:
+    request = experiment.request
+    system = experiment.system
+    record = experiment.record
+    stated_levels = {name: _stated_level(spec, name in system.positive) for name, spec in settings.varying.items()}
     given = {state: settings.initial[state] for state in system.states if state in settings.initial}
     initial = {state: value for state, value in given.items() if not isinstance(value, str)}
-    expressions = {state: _node(value, experiment) for state, value in given.items() if isinstance(value, str)}
+    expressions = {state: _node(value, request) for state, value in given.items() if isinstance(value, str)}
     missing = [state for state in system.states if state not in given and state not in system.counters]
+    unsized = [name for name, level in stated_levels.items() if level is None]
 
-    typical = {name: _typical(value) for name, value in (constants | initial).items()}
-    typical |= {name: scales.typical_value(series.values) for name, series in record.inputs.items()}
-    typical |= {name: _typical_level(level, name in system.positive) for name, level in levels.items() if level}
-    typical |= {name: typical[source] for name, (source, _) in system.delays.items()}
-    typical |= {state: float(np.nan_to_num(evaluate(node, typical))) for state, node in expressions.items()}
-    for _, _, row, _, _, amount in experiment.changes[:: len(experiment.changes) // 100 + 1]:
-        typical[system.states[int(row)]] = max(typical.get(system.states[int(row)], 0.0), amount, key=abs)
-    typical["t"] = record.origin + float(record.times[1])
+    typical = _typical_values(experiment, initial, stated_levels, expressions)
     sizes: dict[str, float] = {}
-    if missing or None in levels.values():
+    if missing or unsized:
         observed = {name: scales.typical_value(series.values) for name, series in record.columns.items()}
         sizes = scales.hidden_sizes(system, record, typical | observed | {"t": record.origin + record.span / 2})
-    seeded = experiment.steady.initial if experiment.steady else {}
-    unscaled = [
-        name for name in (*missing, *(name for name in levels if not levels[name])) if name not in (*sizes, *seeded)
-    ]
-    defaults = {state: _default_initial(state, system, record, abs(sizes.get(state, 1.0))) for state in missing}
-    rest = _rest(experiment, given, defaults) if experiment.steady else None
-    initial |= {} if rest else defaults
-    # The single pass sizes its tolerance without the data, so that later rows do not change how earlier ones ran.
-    time = max(record.spacing, record.span / 100) if settings.filter.refine else float(record.times[1])
-    state_sizes = scales.state_sizes(system, typical | sizes, time)
 
-    known = {name: value for name, value in (constants | initial).items() if isinstance(value, float)}
-    estimated = {
-        name: scalar(
-            f"{name}.initial" if name in initial else name, prior, name in system.positive, settings.filter.refine
-        )
-        for name, prior in (constants | initial).items()
-        if not isinstance(prior, float)
-    }
-    curves = (
-        curve_of(
-            name,
-            spec,
-            levels[name] or _default_level(sizes.get(name, 1.0), name in system.positive),
-            record,
-            settings.filter,
-        )
-        for name, spec in settings.varying.items()
-    )
-    spreads = _spreads(system, record, initial, state_sizes)
-    problem = Problem(
+    defaults = {state: _default_initial(state, system, record, abs(sizes.get(state, 1.0))) for state in missing}
+    steady = Steady() if request.steady is True else request.steady
+    rest = None
+    if steady:
+        rest = _rest(experiment, steady, {**defaults, **given})
+    else:
+        initial |= defaults
+    seeded = steady.initial if steady else {}
+
+    # The single pass sizes its tolerance without the data, so that later rows do not change how earlier ones ran.
+    refine = settings.filter.refine
+    first_stretch = max(record.spacing, record.span / 100) if refine else float(record.times[1])
+    state_sizes = scales.state_sizes(system, typical | sizes, first_stretch)
+
+    def priors(values: Mapping[str, Value], order: tuple[str, ...] | list[str], suffix: str) -> dict[str, Scalar]:
+        return {
+            name: scalar(name + suffix, prior, name in system.positive, bounded=refine)
+            for name in order
+            if isinstance(prior := values.get(name), Normal | Between)
+        }
+
+    return Run(
+        name=experiment.name,
+        request=request,
+        settings=settings,
         system=system,
         record=record,
         drivers=experiment.drivers,
         changes=experiment.changes,
-        known=known,
+        known={name: value for name, value in (request.constants | initial).items() if isinstance(value, float)},
         start=Start(expressions, rest),
-        initial={state: estimated[state] for state in system.states if state in estimated},
-        constants={name: estimated[name] for name in system.constants if name in estimated},
-        curves=tuple(curves),
-        noise=_noise(settings.noise, system, record, spreads),
-        sizes=state_sizes,
-        spreads=spreads,
+        initial=priors(initial, system.states, ".initial"),
+        constants=priors(request.constants, system.constants, ""),
+        levels={
+            name: level or _default_level(sizes.get(name, 1.0), name in system.positive)
+            for name, level in stated_levels.items()
+        },
         bounds={name: spec.bounds.interval for name, spec in settings.varying.items() if spec.bounds},
-    )
-    return Posed(problem, given | initial, unscaled)
-
-
-def _node(value: Initial, experiment: Experiment) -> Node:
-    return parse(written_out(value, experiment.model)) if isinstance(value, str) else Number(moments_of(value)[0])
-
-
-def _rest(experiment: Experiment, given: Mapping[str, Initial], defaults: Mapping[str, Normal]) -> Rest:
-    assert experiment.steady
-    seeds = {**defaults, **given, **experiment.steady.initial}
-    return Rest(
-        {name: _node(value, experiment) for name, value in experiment.steady.constants.items()},
-        {state: _node(seeds.get(state, 0.0), experiment) for state in experiment.system.states},
+        sizes=state_sizes,
+        spreads=_spreads(system, record, initial, state_sizes),
+        stated_initial=given | initial,
+        unscaled=[name for name in (*missing, *unsized) if name not in sizes and name not in seeded],
     )
 
 
-def pose_settled(experiment: Experiment, choices: Settings, walks: Mapping[int, Walk]) -> Problem:
-    """The problem under a result's choices. As the single pass reads them, they leave nothing to search for.
+def _typical_values(
+    experiment: _Experiment,
+    initial: Mapping[str, Value],
+    levels: Mapping[str, Level | None],
+    expressions: Mapping[str, Node],
+) -> dict[str, float]:
+    """A typical value of every name that the request gives a size."""
+    system = experiment.system
+    record = experiment.record
+    typical = {
+        name: _typical(*moments_of(value)) for name, value in {**experiment.request.constants, **initial}.items()
+    }
+    for name, series in record.inputs.items():
+        typical[name] = scales.typical_value(series.values)
+    for name, level in levels.items():
+        if level and name in system.positive:
+            typical[name] = math.exp(min(level.centre, 300))
+        elif level:
+            typical[name] = _typical(level.centre, level.sd)
+    for name, (source, _) in system.delays.items():
+        typical[name] = typical[source]
+    typical |= {state: float(np.nan_to_num(evaluate(node, typical))) for state, node in expressions.items()}
+    # A hundred events are enough to show how large they are.
+    for _, _, row, _, _, amount in experiment.changes[:: len(experiment.changes) // 100 + 1]:
+        state = system.states[int(row)]
+        typical[state] = max(typical.get(state, 0.0), amount, key=abs)
+    typical["t"] = record.origin + float(record.times[1])
+    return typical
 
-    `walks` are those that refinement found, by curve, which choices hold only in part.
-    """
-    varying = dict(choices.varying)
-    for index, walk in walks.items():
-        name, levels = experiment.system.curves[index], {"sd": walk.sd, "timescale": walk.timescale}
-        varying[name] = varying[name].model_copy(update={"walk": WalkSettings(order=walk.order, **levels)})
-    settled = choices.with_filter(refine=False).model_copy(update={"varying": varying})
-    return pose(experiment, settled).problem.with_walks(walks)
 
-
-def _horizon(request: Request, record: Record) -> float:
-    return record.span if request.grid is None else max(record.span, grid_times(request.grid).max() - record.origin)
-
-
-def _typical(value: Value) -> float:
-    centre, sd = moments_of(value)
+def _typical(centre: float, sd: float) -> float:
     return math.copysign(max(abs(centre), sd), centre)
 
 
-def _typical_level(level: Level, positive: bool) -> float:
-    return (
-        math.exp(min(level.centre, 300)) if positive else math.copysign(max(abs(level.centre), level.sd), level.centre)
+def _node(value: Initial, request: Request) -> Node:
+    if isinstance(value, str):
+        return parse(written_out(value, request.system))
+    return Number(moments_of(value)[0])
+
+
+def _rest(experiment: _Experiment, steady: Steady, initial: Mapping[str, Initial]) -> Rest:
+    request = experiment.request
+    seeds = {**initial, **steady.initial}
+    return Rest(
+        {name: _node(value, request) for name, value in steady.constants.items()},
+        {state: _node(seeds.get(state, 0.0), request) for state in experiment.system.states},
     )
 
 
@@ -176,67 +175,45 @@ def _stated_level(spec: Varying, positive: bool) -> Level | None:
     if spec.prior:
         centre, sd = moments_of(spec.prior)
         return Level(centre, sd, sd)
-    return level_of(spec.likely_range, positive) if spec.likely_range else None
+    if spec.likely_range:
+        return level_of(spec.likely_range, positive)
+    return None
 
 
 def _default_level(size: float, positive: bool) -> Level:
-    """Off 0, where a mass would divide by it and a rate would switch its term off."""
-    return Level(math.log(size), 3.0, 0.7) if positive else Level(size / 2, 10 * size, size / 2)
+    """Ten times as wide as the curve's guessed size. The centre is off 0, where a mass would divide by it."""
+    if positive:
+        return Level(math.log(size), 3.0, 0.7)
+    return Level(size / 2, 10 * size, size / 2)
 
 
 def log_normal(median: float, log_sd: float) -> Normal:
+    """The mean and sd that a request would give for this log-normal distribution."""
     mean = median * math.exp(log_sd**2 / 2)
     return Normal(mean=mean, sd=mean * math.sqrt(math.expm1(log_sd**2)))
 
 
 def _default_initial(state: str, system: System, record: Record, size: float) -> Normal:
-    if state not in record.columns:
-        centre = size if state in system.singular else 0.0
-        return log_normal(size / 2, 2.5) if state in system.positive else Normal(mean=centre, sd=5 * size)
-    values = record.columns[state].values
-    if state in system.positive:
-        return log_normal(float(values[0]) if values[0] > 0 else size / 100, 2.5)
-    return Normal(mean=float(values[0]), sd=3 * record.columns[state].spread or size)
+    """About the first reading if the state is observed, and otherwise as wide as its guessed size allows."""
+    positive = state in system.positive
+    if state in record.columns:
+        series = record.columns[state]
+        first = float(series.values[0])
+        if positive:
+            return log_normal(first if first > 0 else size / 100, _INITIAL_LOG_SD)
+        return Normal(mean=first, sd=3 * series.spread or size)
+    if positive:
+        return log_normal(size / 2, _INITIAL_LOG_SD)
+    return Normal(mean=size if state in system.singular else 0.0, sd=5 * size)
 
 
 def _spreads(system: System, record: Record, initial: Mapping[str, Value], sizes: Floats) -> Floats:
-    spreads = (
-        record.columns[state].spread if state in record.columns else moments_of(initial.get(state, 0.0))[1]
-        for state in system.states
-    )
-    return np.array([spread or 0.3 * size for spread, size in zip(spreads, sizes.tolist(), strict=True)])
-
-
-def _level(setting: Any) -> Any:
-    return setting.relative if isinstance(setting, Relative) else setting
-
-
-def _noise(noise: Noise, system: System, record: Record, spreads: Floats) -> NoiseLevels:
-    measured = [noise.of(name) for name in record.columns]
-    given = [how.relative if how.is_log_normal else how.sd for how in measured]
-    shares = [None if how.is_log_normal else how.relative for how in measured]
-    # Of an expression or of counts this is only the order of magnitude.
-    observation = [sd if isinstance(sd, float) else rough_noise(record.readings(i)) for i, sd in enumerate(given)]
-    process, open_process = np.zeros((2, len(system.states))), np.zeros((2, len(system.states)), dtype=bool)
-    for state, setting in noise.process.items():
-        place = RELATIVE if isinstance(setting, Relative) else ABSOLUTE, system.states.index(state)
-        if _level(setting) == "auto":
-            open_process[place] = True
-            process[place] = 0.02 * (1 if isinstance(setting, Relative) else spreads[place[1]]) / record.spacing**0.5
+    """That of a state's readings, or else of its initial prior, or else a part of its size."""
+    spreads = []
+    for state, size in zip(system.states, sizes.tolist(), strict=True):
+        if state in record.columns:
+            spread = record.columns[state].spread
         else:
-            process[place] = _level(setting)
-    return NoiseLevels(
-        observation=np.array(observation, dtype=np.float64),
-        floors=record.noise_floors if "auto" in given else np.zeros(len(given)),
-        relative=np.array(
-            [share if isinstance(share, float) else _FIRST_SHARE * (share == "auto") for share in shares]
-        ),
-        open_relative=np.array([share == "auto" for share in shares]),
-        pooled=np.zeros((2, len(given))),
-        process=process,
-        open_observation=np.array([sd == "auto" for sd in given]),
-        open_process=open_process,
-        inflation=np.zeros(process.shape),
-        drift=np.zeros(len(given)),
-        memory=np.ones(len(given)),
-    )
+            _, spread = moments_of(initial.get(state, 0.0))
+        spreads.append(spread or 0.3 * size)
+    return np.array(spreads)

@@ -25,7 +25,8 @@ _LARGEST_OF = {"+", "-", "min", "max", "negative", "abs", "where"}
 def _magnitude(node: Node, typical: Mapping[str, Any], varied: str = "") -> Any:
     """The size of an expression if nothing in it cancels."""
     if isinstance(node, Call):
-        function, arguments = node.function, node.arguments[node.function == "where" :]
+        function = node.function
+        arguments = node.arguments[node.function == "where" :]
         if function in _LARGEST_OF | {"*", "/"}:
             first, last = (_magnitude(argument, typical, varied) for argument in (arguments[0], arguments[-1]))
             if function in _LARGEST_OF:

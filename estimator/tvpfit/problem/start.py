@@ -52,12 +52,16 @@ def at_rest(plant: Plant, lanes: Lanes, rows: list[int], parameters: Floats, sta
     `parameters` are for these `rows` of the plant's, and stand in for its curves too.
     """
     plant = plant._replace(frozen=True, curves=plant.curves[:0], changes=plant.changes[:0])
-    links, members = links_of([Scalar("", 0.0, 1.0)] * len(rows), rows), states.shape[1]
+    links = links_of([Scalar("", 0.0, 1.0)] * len(rows), rows)
+    members = states.shape[1]
     arguments = (plant, lanes, links, states, np.ascontiguousarray(parameters), new_controls(-(-members // LANES)))
-    none, seen = np.empty((1, 0, members)), np.empty((1, len(states), members))
-    scales, moving = np.where(plant.logged, 1.0, plant.sizes)[:, None], np.ones(members, dtype=bool)
+    none = np.empty((1, 0, members))
+    seen = np.empty((1, len(states), members))
+    scales = np.where(plant.logged, 1.0, plant.sizes)[:, None]
+    moving = np.ones(members, dtype=bool)
     for decade in range(_MOST_DECADES):
-        before, until = states.copy(), np.array([span * 10.0**decade])
+        before = states.copy()
+        until = np.array([span * 10.0**decade])
         trace(*arguments, np.zeros((2, len(states))), none, none, 0.0, until, np.ones(1, dtype=bool), seen)
         moving = (np.abs(states - before) > max(_AT_REST, plant.tolerance / 10) * (scales + np.abs(states))).any(axis=0)
         if not moving.any():

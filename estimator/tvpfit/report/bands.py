@@ -6,7 +6,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
-from tvpfit.problem.problem import Problem
+from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.times import Times
 from tvpfit.spec.result import Band, Estimate
 from tvpfit.spec.warnings import ResultWarning, warning
@@ -22,12 +22,15 @@ def as_estimate(band: Floats) -> Estimate:
     return Estimate(mean=mean, sd=sd, lower=lower, upper=upper)
 
 
-def named_bands(problem: Problem, times: Times, seen: Floats) -> tuple[dict[str, Band], list[ResultWarning]]:
+def named_bands(hypothesis: Hypothesis, times: Times, seen: Floats) -> tuple[dict[str, Band], list[ResultWarning]]:
     """A result holds no NaN, so where a quantity has no value it repeats its nearest one, and says so."""
-    bands, warnings, sound = {}, [], math.isfinite(seen.sum())
-    for name, band in zip(problem.system.observables, seen.transpose(2, 0, 1), strict=True):
-        if not (sound or (finite := np.isfinite(band).all(axis=0)).all()):
-            when = problem.record.origin + times.local[~finite]
+    bands = {}
+    warnings = []
+    all_finite = math.isfinite(seen.sum())
+    for name, band in zip(hypothesis.system.observables, seen.transpose(2, 0, 1), strict=True):
+        if not (all_finite or np.isfinite(band).all()):
+            finite = np.isfinite(band).all(axis=0)
+            when = hypothesis.record.origin + times.local[~finite]
             trouble = f"'{name}' has no finite value at {len(when)} grid point(s), from t = {when[0]:.6g}"
             if not finite.any():
                 raise EstimationError("diverged", f"{trouble}. Check its expression, or ask for earlier times.")

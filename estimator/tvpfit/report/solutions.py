@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tvpfit.posterior.posterior import Mode, Posterior
-from tvpfit.problem.problem import Problem
+from tvpfit.posterior.summary import Mode, Summary
+from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.spec.result import Solution, Values
 from tvpfit.spec.warnings import ResultWarning, warning
 
@@ -14,26 +14,27 @@ _NOTABLE = 0.01
 _MOST_NAMED = 3
 
 
-def _solution(problem: Problem, mode: Mode) -> Solution:
-    initial = dict(zip(problem.initial, mode.values.tolist(), strict=False))
-    constants = dict(zip(problem.constants, mode.values[problem.constant_places].tolist(), strict=True))
+def _solution(hypothesis: Hypothesis, mode: Mode) -> Solution:
+    initial = dict(zip(hypothesis.run.initial, mode.values.tolist(), strict=False))
+    constants = dict(zip(hypothesis.run.constants, mode.values[hypothesis.unknowns.constants].tolist(), strict=True))
     return Solution(weight=mode.weight, log_likelihood=mode.log_likelihood, constants=constants, initial=initial)
 
 
-def solutions_of(posterior: Posterior) -> list[Solution]:
-    return [_solution(posterior.problem, mode) for mode in posterior.modes]
+def solutions_of(summary: Summary) -> list[Solution]:
+    return [_solution(summary.hypothesis, mode) for mode in summary.modes]
 
 
 def joined_solutions(by_run: dict[str, list[Solution]], main: str, shared: set[str]) -> list[Solution]:
     """The runs list the same optima, in one order. Earlier runs have the last word on the shared constants."""
     joined = []
     for each in zip(*by_run.values(), strict=False):
-        own, heights = dict(zip(by_run, each, strict=True)), [part.log_likelihood for part in each]
+        own = dict(zip(by_run, each, strict=True))
+        log_likelihoods = [part.log_likelihood for part in each]
         constants = {key: value for part in each[::-1] for key, value in part.constants.items() if key in shared}
         joined.append(
             Solution(
                 weight=each[0].weight,
-                log_likelihood=None if None in heights else sum(filter(None, heights)),
+                log_likelihood=None if None in log_likelihoods else sum(filter(None, log_likelihoods)),
                 constants=dict(sorted(constants.items())),
                 initial=own.pop(main).initial if main in own else {},
                 runs={name: Values(constants=part.constants, initial=part.initial) for name, part in own.items()},
@@ -42,34 +43,34 @@ def joined_solutions(by_run: dict[str, list[Solution]], main: str, shared: set[s
     return joined
 
 
-def solution_warnings(posterior: Posterior) -> Iterator[ResultWarning]:
-    problem, modes = posterior.problem, [mode for mode in posterior.modes if mode.weight >= _NOTABLE]
+def solution_warnings(summary: Summary) -> Iterator[ResultWarning]:
+    names = summary.hypothesis.unknowns.names
+    modes = [mode for mode in summary.modes if mode.weight >= _NOTABLE]
     if len(modes) > 1:
         one, other = (mode.values for mode in modes[:2])
         order = np.argsort(-np.abs(one - other) / (np.abs(one) + np.abs(other) + 1e-300))[:_MOST_NAMED]
         told = [
-            f"'{problem.names[i]}' is {one[i]:.3g} or {other[i]:.3g}"
-            for i in order
-            if f"{one[i]:.2g}" != f"{other[i]:.2g}"
+            f"'{names[i]}' is {one[i]:.3g} or {other[i]:.3g}" for i in order if f"{one[i]:.2g}" != f"{other[i]:.2g}"
         ]
+        differences = f": {', '.join(told)}" if told else ""
         yield warning(
             "several_solutions",
-            f"{len(modes)} different solutions fit the data" + f": {', '.join(told)}" * bool(told) + ". The bands span "
+            f"{len(modes)} different solutions fit the data{differences}. The bands span "
             "them all, so a mean may fit nothing: read 'solutions'. Narrow a prior to the one that you believe.",
         )
-    values = dict(zip(problem.names, posterior.modes[0].values, strict=False)) if posterior.modes else {}
-    if told := [f"'{name}' ({values[name]:.3g})" for name in posterior.doubts.at_bound]:
+    values = dict(zip(names, summary.modes[0].values, strict=False)) if summary.modes else {}
+    if told := [f"'{name}' ({values[name]:.3g})" for name in summary.doubts.at_bound]:
         yield warning(
             "at_bound",
             f"The best fit rests on a bound of the prior of {', '.join(told)}. That interval is set by the bound and "
             "not by the data, and the other estimates assume it. Widen the prior, unless the bound is a law.",
         )
-    if posterior.doubts.search_cut_short:
+    if summary.doubts.search_cut_short:
         yield warning(
             "search_cut_short",
             "The search of the priors reached its limit of work, so there may be a better fit. Narrow the priors.",
         )
-    if posterior.doubts.few_draws:
+    if summary.doubts.few_draws:
         yield warning(
             "few_draws",
             "The posterior is too tangled to sample well, so the intervals may be too narrow. Fix the constants that "

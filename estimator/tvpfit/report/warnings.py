@@ -7,13 +7,14 @@ from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
 from tvpfit.noise.artefacts import clipped_at, wraps_at
 from tvpfit.posterior.identify import unreached
-from tvpfit.posterior.posterior import Loss, Posterior
-from tvpfit.problem.problem import Problem
-from tvpfit.problem.settings import Settings
+from tvpfit.posterior.summary import Loss, Summary
+from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.spec.warnings import ResultWarning, warning
 
 # Added process noise above this share of the states' spread, in each row, could hide a wrong model.
-_MUCH_INFLATION = 0.025
+_MUCH_ADDED = 0.025
+# A calibration run is fitted badly if its residuals are this many times its noise.
+_BADLY_FITTED = 5.0
 _MOST_LISTED = 10
 
 
@@ -22,14 +23,16 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
 
 
-def warnings_of(posterior: Posterior, settings: Settings, unscaled: list[str]) -> list[ResultWarning]:
-    held = [name for name, spec in settings.varying.items() if spec.limits_form]
+def warnings_of(summary: Summary) -> list[ResultWarning]:
+    unscaled = summary.hypothesis.run.unscaled
+    held = [name for name, spec in summary.hypothesis.run.request.varying.items() if spec.limits_form]
     found = [
-        *_sensor_faults(posterior),
-        *_poor_fit(posterior, held),
-        *_limited(posterior),
-        *_not_converged(posterior),
-        *_not_identifiable(posterior),
+        *_sensor_faults(summary),
+        *_wild_readings(summary),
+        *(_missed_in_calibration(summary) if summary.hypothesis.run.is_logged else _poor_fit(summary, held)),
+        *_limited(summary),
+        *_not_converged(summary),
+        *_not_identifiable(summary),
     ]
     if unscaled and any(each.reason != "outliers" for each in found):
         found.append(
@@ -39,30 +42,36 @@ def warnings_of(posterior: Posterior, settings: Settings, unscaled: list[str]) -
                 "Give 'range' for a varying parameter, and 'initial' for a state.",
             )
         )
-    return [*found, *_members(posterior), *_ambiguous_periods(posterior)]
+    return [*found, *_members(summary), *_ambiguous_periods(summary)]
 
 
-def _mend_the_fit(posterior: Posterior, held: list[str]) -> str:
+def _mend_the_fit(summary: Summary, held: list[str]) -> str:
     """Process noise is advised only where there is no curve: beside one that is too stiff, it takes the signal."""
     if held:
         return f"The form given for {_listed(held)} may be too stiff: try {{}} in its place. Or check"
-    if not posterior.problem.curves:
+    if not summary.hypothesis.curves:
         return (
             "If something changes with time, move it to 'varying'; if the system is random, set 'noise.process'. Check"
         )
     return "Check"
 
 
-def _poor_fit(posterior: Posterior, held: list[str]) -> Iterator[ResultWarning]:
-    problem = posterior.problem
-    for name, verdict, drift in zip(problem.record.columns, posterior.verdicts, problem.noise.drift, strict=True):
+def _wild_readings(summary: Summary) -> Iterator[ResultWarning]:
+    record = summary.hypothesis.record
+    for name, verdict in zip(record.columns, summary.verdicts, strict=True):
         if verdict.outlier is not None:
-            time, value = (part[verdict.outlier] for part in problem.record.columns[name])
+            time, value = (part[verdict.outlier] for part in record.columns[name])
             yield warning(
                 "wild_reading",
-                f"The value {value:.6g} of '{name}' at t = {problem.record.origin + time:.10g} lies far from the fit, "
+                f"The value {value:.6g} of '{name}' at t = {record.origin + time:.10g} lies far from the fit, "
                 "and pulls it. If it is a faulty reading, make it null; if not, the model misses something there.",
             )
+
+
+def _poor_fit(summary: Summary, held: list[str]) -> Iterator[ResultWarning]:
+    record = summary.hypothesis.record
+    noise = summary.hypothesis.noise
+    for name, verdict, drift in zip(record.columns, summary.verdicts, noise.correlated_sd, strict=True):
         if verdict.uneven and not verdict.drifts:
             yield warning(
                 "uneven_noise",
@@ -70,29 +79,30 @@ def _poor_fit(posterior: Posterior, held: list[str]) -> Iterator[ResultWarning]:
                 'If it grows with the value, give it "relative": "auto", alone or beside "sd": "auto".',
             )
         if verdict.drifts or drift:
-            seen = [f"{float(f'{verdict.misfit:.2g}'):g} times the size of the noise"] * verdict.too_large
+            seen = []
+            if verdict.too_large:
+                seen.append(f"{float(f'{verdict.misfit:.2g}'):g} times the size of the noise")
             if verdict.correlated or not seen:
                 seen.append(f"correlated in time ({verdict.autocorrelation:.2f} from row to row)")
             allowed = "The bands allow for that, but not for a bias" if drift else "The bands may be too narrow"
             yield warning(
                 "large_residuals" if verdict.too_large and not verdict.correlated else "correlated_residuals",
                 f"The residuals of '{name}' are {' and '.join(seen)}: the model does not explain the data. {allowed}. "
-                f"{_mend_the_fit(posterior, held)} the equations and any stated noise, "
+                f"{_mend_the_fit(summary, held)} the equations and any stated noise, "
                 "and give doubtful constants a prior.",
             )
-    if (share := posterior.doubts.inflation) > _MUCH_INFLATION:
+    if noise.added > _MUCH_ADDED:
         yield warning(
             "added_noise",
-            f"The model follows the data only with process noise of {share:.0%} of the states' spread in each row, "
-            f"which was added (see 'noise'). {_mend_the_fit(posterior, held)} the equations.",
+            f"The model follows the data only with process noise of {noise.added:.0%} of the states' spread in each "
+            f"row, which was added (see 'noise'). {_mend_the_fit(summary, held)} the equations.",
         )
 
 
-def _sensor_faults(posterior: Posterior) -> Iterator[ResultWarning]:
-    problem, record = posterior.problem, posterior.problem.record
-    for (name, series), how, verdict in zip(
-        record.columns.items(), record.measurements, posterior.verdicts, strict=True
-    ):
+def _sensor_faults(summary: Summary) -> Iterator[ResultWarning]:
+    hypothesis = summary.hypothesis
+    record = hypothesis.record
+    for (name, series), how, verdict in zip(record.columns.items(), record.measurements, summary.verdicts, strict=True):
         if name in record.aside:
             _, times, values = record.aside[name]
             cells = ", ".join(
@@ -114,8 +124,8 @@ def _sensor_faults(posterior: Posterior) -> Iterator[ResultWarning]:
                 f'give its noise "limits": {json.dumps(ends)}.',
             )
         # A jump that the equations make by themselves is real.
-        unexplained = problem.curves or problem.is_stochastic or verdict.poor
-        if unexplained and not len(problem.changes) and (turn := wraps_at(series.values)):
+        unexplained = hypothesis.curves or hypothesis.needs_kalman_filter or verdict.poor
+        if unexplained and not len(hypothesis.run.changes) and (turn := wraps_at(series.values)):
             yield warning(
                 "wrapped",
                 f"'{name}' jumps by {turn:.6g}, as an angle does after a full turn, and the fit took that for real. "
@@ -123,8 +133,8 @@ def _sensor_faults(posterior: Posterior) -> Iterator[ResultWarning]:
             )
 
 
-def bound_warnings(posterior: Posterior) -> Iterator[ResultWarning]:
-    if names := posterior.doubts.past_bounds:
+def bound_warnings(summary: Summary) -> Iterator[ResultWarning]:
+    if names := summary.doubts.past_bounds:
         yield warning(
             "past_bounds",
             f"The data ask for {_listed(names)} well outside its bounds, so the curve as shown does not explain them. "
@@ -132,8 +142,8 @@ def bound_warnings(posterior: Posterior) -> Iterator[ResultWarning]:
         )
 
 
-def _limited(posterior: Posterior) -> Iterator[ResultWarning]:
-    for name, limits in posterior.doubts.limits.items():
+def _limited(summary: Summary) -> Iterator[ResultWarning]:
+    for name, limits in summary.doubts.limits.items():
         yield warning(
             "too_many_terms",
             f"'{name}' has more detail than {limits[0]} can follow, which is the most for a record of this length. "
@@ -141,14 +151,14 @@ def _limited(posterior: Posterior) -> Iterator[ResultWarning]:
         )
 
 
-def _not_converged(posterior: Posterior) -> Iterator[ResultWarning]:
-    if posterior.doubts.stopped_short:
+def _not_converged(summary: Summary) -> Iterator[ResultWarning]:
+    if summary.doubts.stopped_short:
         yield warning(
             "stopped_short",
             "Refinement stopped short of an optimum, so the bands are rough. Check the equations, and narrow 'range', "
             "'initial' and the priors of constants.",
         )
-    if names := posterior.doubts.still_moving:
+    if names := summary.doubts.still_moving:
         yield warning(
             "still_moving",
             f"{_listed(names[:5])} still moved by many sds over the last quarter of the record. "
@@ -156,28 +166,28 @@ def _not_converged(posterior: Posterior) -> Iterator[ResultWarning]:
         )
 
 
-def _not_identifiable(posterior: Posterior) -> Iterator[ResultWarning]:
-    if lost := [name for name in unreached(posterior.problem) if name not in posterior.doubts.shared]:
+def _not_identifiable(summary: Summary) -> Iterator[ResultWarning]:
+    if lost := [name for name in unreached(summary.hypothesis) if name not in summary.doubts.shared]:
         yield warning(
             "unobserved",
             f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "
             "Observe a state that is affected.",
         )
-    if names := [name for name in posterior.doubts.undetermined if name not in lost]:
+    if names := [name for name in summary.doubts.undetermined if name not in lost]:
         yield warning(
             "confounded",
             f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the estimate "
             "rests on the priors. Fix one of the unknowns as a number, give a 'range' that you trust, or observe "
             "another state.",
         )
-    if far := [f"'{name}' at {value:.3g}" for name, value in posterior.doubts.overruled.items()]:
+    if names := [name for name in summary.doubts.priors_kept if name not in lost]:
         yield warning(
             "priors_kept",
-            f"A first fit put {', '.join(far)}, far outside the prior. A curve of free shape can make up for nearly "
-            "any constant, so that is not believed: constants with a mean and an sd are left as you gave them, and "
-            "the bands include their doubt. To learn them, calibrate on a run in which the curve was logged.",
+            f"The data cannot tell apart {_listed([*names, *summary.hypothesis.system.curves])}, as a curve of free "
+            "shape can make up for a constant. Each constant keeps the prior that you gave it, and its doubt is added "
+            "to the bands. To learn it, calibrate on a run in which the curve was logged.",
         )
-    if names := posterior.doubts.noise_unknown:
+    if names := summary.doubts.noise_unknown:
         yield warning(
             "noise_unknown",
             f"Too few rows are left over to tell the noise of {_listed(names)} from the curve, so the bands are a "
@@ -185,8 +195,10 @@ def _not_identifiable(posterior: Posterior) -> Iterator[ResultWarning]:
         )
 
 
-def _members(posterior: Posterior) -> Iterator[ResultWarning]:
-    doubts, (unknowns, members) = posterior.doubts, posterior.members.unknowns.shape
+def _members(summary: Summary) -> Iterator[ResultWarning]:
+    doubts = summary.doubts
+    unknowns = summary.hypothesis.unknowns.count
+    members = sum(each.size for each in summary.draws)
     remedy = (
         f"so its spread understates the error. Use {max(10 * unknowns, 2 * members)} 'filter.members', "
         "or leave 'filter' at its defaults."
@@ -203,8 +215,8 @@ def _members(posterior: Posterior) -> Iterator[ResultWarning]:
         )
 
 
-def _ambiguous_periods(posterior: Posterior) -> Iterator[ResultWarning]:
-    for name, period, rivals in posterior.doubts.ambiguities:
+def _ambiguous_periods(summary: Summary) -> Iterator[ResultWarning]:
+    for name, period, rivals in summary.doubts.ambiguities:
         if rivals:
             others = " or ".join(f"{other:.5g}" for other in rivals[:3])
             trouble = f"For '{name}', a period of {others} fits about as well as {period:.5g}"
@@ -215,19 +227,34 @@ def _ambiguous_periods(posterior: Posterior) -> Iterator[ResultWarning]:
             )
 
 
-def calibration_warnings(posterior: Posterior) -> Iterator[ResultWarning]:
-    if posterior.doubts.thin_calibration:
+def calibration_warnings(summary: Summary) -> Iterator[ResultWarning]:
+    if summary.doubts.thin_calibration:
         yield warning(
             "thin_calibration",
             "Fewer than two calibration runs logged a curve, so how much runs differ is unknown, and the bands may be "
             "too narrow. Calibrate with three runs or more, made on different days.",
         )
-    if names := posterior.doubts.outside_calibration:
+    if names := summary.doubts.outside_calibration:
         yield warning(
             "outside_calibration",
             f"The range of {_listed(names[:5])} goes past what the calibration saw, where the model may be further "
             "off than the bands allow. Add a calibration run that covers it.",
         )
+
+
+def _missed_in_calibration(summary: Summary) -> Iterator[ResultWarning]:
+    """Of a run in which a curve was logged. Any real one has correlated residuals, so only their size is told."""
+    hypothesis = summary.hypothesis
+    for index, (name, verdict) in enumerate(zip(hypothesis.record.columns, summary.verdicts, strict=True)):
+        if verdict.misfit > _BADLY_FITTED:
+            size = ""
+            if index not in hypothesis.record.special and not hypothesis.record.cells.relative[index]:
+                size = f" by {verdict.misfit * hypothesis.noise.sd[index]:.2g} on average, which is"
+            yield warning(
+                "large_residuals",
+                f"The calibrated model misses '{name}'{size or ' by'} {verdict.misfit:.0f} times its noise. "
+                "Later bands allow for such misses. Check this run's log and its own constants, or else the equations.",
+            )
 
 
 def lost_in_forecast(loss: Loss | None) -> Iterator[ResultWarning]:
@@ -239,19 +266,25 @@ def lost_in_forecast(loss: Loss | None) -> Iterator[ResultWarning]:
         )
 
 
-def extrapolation(problem: Problem, values: Floats, grids: list[Floats]) -> list[ResultWarning]:
-    """`grids` are sorted times since the origin. A curve seen for a whole period is known beyond the record too."""
-    span = problem.record.span
-    if not any(times[-1] > span or times[0] < 0 for times in grids):
+def extrapolation(hypothesis: Hypothesis, values: Floats, times: Floats) -> list[ResultWarning]:
+    """`times` are sorted, since the origin. A curve that was seen for a whole period is known beyond the record too."""
+    span = hypothesis.record.span
+    if times[0] >= 0 and times[-1] <= span:
         return []
-
     unknown = []
-    for curve, place in zip(problem.curves, problem.places, strict=True):
+    for index, curve in enumerate(hypothesis.curves):
         basis = curve.basis
-        repeats = isinstance(basis, Fourier) and basis.periodic and (basis.period or values[place][-1]) <= span
-        if curve.walk or not repeats:
+        repeats = False
+        if isinstance(basis, Fourier) and basis.periodic:
+            repeats = (basis.period or values[hypothesis.unknowns.shape(index)][0]) <= span
+        if index in hypothesis.processes or not repeats:
             unknown.append(curve.name)
-    parts = [f"the data say nothing of {_listed(unknown)}, and the bands may not show that"] if unknown else []
-    parts += [f"{_listed(list(problem.system.inputs))} is held at its last value"] if problem.system.inputs else []
+    parts = []
+    if unknown:
+        parts.append(f"the data say nothing of {_listed(unknown)}, and the bands may not show that")
+    if hypothesis.system.inputs:
+        parts.append(f"{_listed(list(hypothesis.system.inputs))} is held at its last value")
+    if not parts:
+        return []
     remedy = "Stay within the record, give a 'period', or add rows that hold only the inputs."
-    return [warning("outside_record", f"Outside the record {'; '.join(parts)}. {remedy}")] * bool(parts)
+    return [warning("outside_record", f"Outside the record {'; '.join(parts)}. {remedy}")]

@@ -32,7 +32,8 @@ class Links(NamedTuple):
 def _load(plant: Plant, lanes: Lanes, links: Links, states: Floats, unknowns: Floats, first: int) -> int:
     n = min(LANES, states.shape[1] - first)
     for row in range(len(states)):
-        source, out = states[row, first:], lanes.states[row]
+        source = states[row, first:]
+        out = lanes.states[row]
         for lane in range(n):
             out[lane] = source[lane]
         for lane in range(n if plant.logged[row] else 0):
@@ -40,7 +41,8 @@ def _load(plant: Plant, lanes: Lanes, links: Links, states: Floats, unknowns: Fl
     for index in range(len(unknowns)):
         if links.rows[index] < 0:
             continue
-        source, out = unknowns[index, first:], lanes.parameters[links.rows[index]]
+        source = unknowns[index, first:]
+        out = lanes.parameters[links.rows[index]]
         if links.kinds[index] == PLAIN:
             for lane in range(n):
                 out[lane] = source[lane]
@@ -75,7 +77,8 @@ def move(
         advance(plant, lanes, n, start, stop, controls[block])
         work += (controls[block, STEPS] - before + 1) * (len(states) + len(unknowns) / 8)
         for row in range(len(states)):
-            source, out = lanes.states[row], states[row, first:]
+            source = lanes.states[row]
+            out = states[row, first:]
             for lane in range(n):
                 out[lane] = source[lane]
             for lane in range(n if plant.logged[row] else 0):
@@ -99,7 +102,8 @@ def observe(
         look(plant, lanes, n, time)
         for row in range(len(seen)):
             curve = plant.first_input + plant.inputs.shape[1] + row - len(lanes.seen)
-            source, out = lanes.seen[row] if row < len(lanes.seen) else lanes.parameters[curve], seen[row, first:]
+            source = lanes.seen[row] if row < len(lanes.seen) else lanes.parameters[curve]
+            out = seen[row, first:]
             for lane in range(n):
                 out[lane] = source[lane]
 
@@ -109,10 +113,12 @@ def disturb(plant: Plant, states: Floats, process: Floats, elapsed: float, draws
     """Add the process noise of `elapsed` time, and return how many rows of `draws` that took."""
     used = 0
     for row in range(len(states)):
-        absolute, relative = process[ABSOLUTE, row] * math.sqrt(elapsed), process[RELATIVE, row] * math.sqrt(elapsed)
+        absolute = process[ABSOLUTE, row] * math.sqrt(elapsed)
+        relative = process[RELATIVE, row] * math.sqrt(elapsed)
         if process[ABSOLUTE, row] == 0 and process[RELATIVE, row] == 0:
             continue
-        state, draw = states[row], draws[used]
+        state = states[row]
+        draw = draws[used]
         used += 1
         if plant.logged[row] and absolute:
             # Reflected at 0.

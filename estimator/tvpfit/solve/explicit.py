@@ -29,7 +29,8 @@ def explicit_step(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float
 
     Returns the factor by which that error is to be multiplied.
     """
-    stages, time = lanes.stages, 0.0
+    stages = lanes.stages
+    time = 0.0
     for stage in range(1, 7):
         combine(lanes.trial, lanes.states, stages, _WEIGHTS[stage], stage, step, n)
         if stage < 6:
@@ -44,7 +45,8 @@ def at_stability_limit(plant: Plant, lanes: Lanes, lane: int) -> bool:
     """The last two stages share a time, so their difference measures step × the fastest rate. The limit is 3.3."""
     slopes = states = 0.0
     for row in range(len(lanes.states)):
-        scale, apart = abs(lanes.trial[row, lane]) + plant.sizes[row], 0.0
+        scale = abs(lanes.trial[row, lane]) + plant.sizes[row]
+        apart = 0.0
         for stage in range(6):
             apart += _BETWEEN_LAST_TWO[stage] * lanes.stages[stage, row, lane]
         slopes += ((lanes.stages[6, row, lane] - lanes.stages[5, row, lane]) / scale) ** 2

@@ -75,7 +75,9 @@ def _solve(matrix: Floats, vector: Floats, n: int) -> None:
 @inlined
 def implicit_step(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float, step: float) -> float:
     """The new states in `trial`, and their error in stage 7. Returns a bound on the system's fastest rate."""
-    stages, matrix, count = lanes.stages, lanes.matrix, len(lanes.states)
+    stages = lanes.stages
+    matrix = lanes.matrix
+    count = len(lanes.states)
     drift = stages[6]
     # ∂f/∂t by a one-sided difference of second order, since the piece may end at a jump.
     ahead = min(max(1e-3 * step, 1e-12 * abs(lanes.window[PIECE_STOP])), step / 2)

@@ -79,7 +79,8 @@ def _integrate(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, co
                 if start < lanes.events[row, lane] - plant.origin < end:
                     end = lanes.events[row, lane] - plant.origin
         end = stop if plant.frozen else end
-        lanes.window[PIECE_START], lanes.window[PIECE_STOP] = start, end
+        lanes.window[PIECE_START] = start
+        lanes.window[PIECE_STOP] = end
         _cross(plant, lanes, n, piece, end - start, control)
         start = end
 
@@ -87,14 +88,17 @@ def _integrate(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, co
 @inlined
 def _change_states(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> float:
     """Make the changes that are due now, and return the time of the next."""
-    changes, amounts = plant.changes, lanes.events[plant.stops + len(plant.delayed) :]
-    row, high = 0, len(changes)
+    changes = plant.changes
+    amounts = lanes.events[plant.stops + len(plant.delayed) :]
+    row = 0
+    high = len(changes)
     while row < high:
         middle = (row + high) // 2
         row, high = (middle + 1, high) if changes[middle, WHEN] < time else (row, middle)
     first = row
     while row < len(changes) and changes[row, WHEN] == time:
-        change, state = changes[row], int(changes[row, STATE])
+        change = changes[row]
+        state = int(changes[row, STATE])
         if len(amounts) and (row == first or change[EVENT] != changes[row - 1, EVENT]):
             lanes.window[PIECE_START] = lanes.window[PIECE_STOP] = time
             invoke(plant.events, enter(plant, lanes, n, piece, 0.0), n, lanes.states, lanes.parameters, lanes.events)
@@ -112,7 +116,8 @@ def _next_lagged_knot(plant: Plant, lags: Floats, n: int, time: float) -> float:
     """Every lane's jumps count, but only the first lane's bends: the others' are left to the error control."""
     nearest = math.inf
     for lane in range(-1, n):
-        knots, lag = plant.knots if lane < 0 else plant.jumps, lags[max(lane, 0)]
+        knots = plant.knots if lane < 0 else plant.jumps
+        lag = lags[max(lane, 0)]
         following = max(piece_at(knots, time - lag) - 1, 0)
         while following < len(knots) and not knots[following] + lag > time:
             following += 1
@@ -123,11 +128,14 @@ def _next_lagged_knot(plant: Plant, lags: Floats, n: int, time: float) -> float:
 @inlined
 def _worst_error(plant: Plant, lanes: Lanes, n: int, factor: float) -> float:
     """Each lane's squared error in units of the tolerance, and the largest."""
-    errors, states, trial = lanes.errors, lanes.states, lanes.trial
+    errors = lanes.errors
+    states = lanes.states
+    trial = lanes.trial
     for lane in range(n):
         errors[lane] = 0
     for row in range(len(states)):
-        floor, ceiling = plant.sizes[row] * (1e-8 if plant.logged[row] else 0.1), plant.sizes[row] * 1e60
+        floor = plant.sizes[row] * (1e-8 if plant.logged[row] else 0.1)
+        ceiling = plant.sizes[row] * 1e60
         for lane in range(n):
             size = abs(trial[row, lane])
             error = factor * lanes.stages[7, row, lane] / (0.5 * (abs(states[row, lane]) + size) + floor)
@@ -136,7 +144,8 @@ def _worst_error(plant: Plant, lanes: Lanes, n: int, factor: float) -> float:
         error = errors[lane] if errors[lane] < _HOPELESS else _HOPELESS
         errors[lane] = error if states[0, lane] == states[0, lane] else 0.0
     # Positive doubles are in the order of their bits, and a maximum of integers vectorises.
-    bits, worst = errors.view(np.int64), 0
+    bits = errors.view(np.int64)
+    worst = 0
     for lane in range(n):
         worst = max(worst, bits[lane])
     return float(np.int64(worst).view(np.float64))
@@ -160,28 +169,35 @@ def _accept(plant: Plant, lanes: Lanes, n: int) -> bool:
             least = LEAST * plant.sizes[row]
             for lane in range(n):
                 if lanes.states[row, lane] < least:
-                    lanes.states[row, lane], held = least, True
+                    lanes.states[row, lane] = least
+                    held = True
     return held
 
 
 @inlined
 def _cross(plant: Plant, lanes: Lanes, n: int, piece: int, length: float, control: Floats) -> None:
     """Integrate over a piece in which the equations are smooth in time."""
-    elapsed, tolerance, budget = 0.0, plant.tolerance, plant.most_steps
+    elapsed = 0.0
+    tolerance = plant.tolerance
+    budget = plant.most_steps
     steps = rejected = limited = relaxed = 0
     have_slope = False
     while elapsed < length:
-        left, stiff = length - elapsed, control[STIFF] > 0
+        left = length - elapsed
+        stiff = control[STIFF] > 0
         last = control[STEP] * 1.1 >= left
         step = left if last else min(control[STEP], left / 2)
-        factor, fastest = 1.0, 0.0
+        factor = 1.0
+        fastest = 0.0
         if stiff:
-            fastest, have_slope = implicit_step(plant, lanes, n, piece, elapsed, step), False
+            fastest = implicit_step(plant, lanes, n, piece, elapsed, step)
+            have_slope = False
         else:
             if not have_slope:
                 time = enter(plant, lanes, n, piece, elapsed)
                 invoke(plant.slope, time, n, lanes.states, lanes.parameters, lanes.stages[0])
-            factor, have_slope = explicit_step(plant, lanes, n, piece, elapsed, step), True
+            factor = explicit_step(plant, lanes, n, piece, elapsed, step)
+            have_slope = True
         worst = _worst_error(plant, lanes, n, factor / tolerance)
         change = min(max(0.9 * (worst + 1e-30) ** (-1 / 8 if stiff else -1 / 10), 0.1), 6.0)
         steps += 1
@@ -196,7 +212,9 @@ def _cross(plant: Plant, lanes: Lanes, n: int, piece: int, length: float, contro
                         limited += at_stability_limit(plant, lanes, lane)
                         break
                 if limited > 8:
-                    control[STIFF], limited, relaxed = 1, 0, 0
+                    control[STIFF] = 1
+                    limited = 0
+                    relaxed = 0
             elapsed = length if last else elapsed + step
             if _accept(plant, lanes, n):
                 have_slope = False
@@ -205,12 +223,14 @@ def _cross(plant: Plant, lanes: Lanes, n: int, piece: int, length: float, contro
             # A step cut short by the end of the piece says little about the next.
             control[STEP] = max(step * change, min(control[STEP], 1e3 * step)) if change > 1 else step * change
         else:
-            control[STEP], rejected = step * change, rejected + 1
+            control[STEP] = step * change
+            rejected = rejected + 1
             # Sliding along a discontinuity, as under dry friction, would take steps as short as the tolerance.
             if plant.rough and rejected % 50 == 0 and 100 * step < left:
                 tolerance = max(tolerance, min(10 * tolerance, 2e-4))
         stuck = worst > 1 and step < 1e-14 * elapsed + 1e-30 * length
         if stuck or steps > budget:
             _abandon(lanes, n, 1.0 if stuck else 1e-4 * worst)
-            control[STEP], budget = left, budget if stuck else budget + 200
+            control[STEP] = left
+            budget = budget if stuck else budget + 200
     control[STEPS] += steps

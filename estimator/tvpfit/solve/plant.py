@@ -90,7 +90,8 @@ def lanes_for(
 @inlined
 def piece_at(knots: Floats, time: float) -> int:
     """The last knot at or before `time`."""
-    low, high = 0, len(knots)
+    low = 0
+    high = len(knots)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if knots[middle] <= time else (low, middle)
@@ -100,7 +101,8 @@ def piece_at(knots: Floats, time: float) -> int:
 @inlined
 def set_drivers(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> None:
     """Write the inputs and the curves at `time` into the parameters."""
-    parameters, inputs = lanes.parameters, plant.inputs.shape[1]
+    parameters = lanes.parameters
+    inputs = plant.inputs.shape[1]
     for index in range(inputs):
         value = plant.inputs[piece, index] + plant.input_slopes[piece, index] * (time - plant.knots[piece])
         for lane in range(n):
@@ -108,7 +110,8 @@ def set_drivers(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> 
     for index in range(len(plant.delayed)):
         # At the end of a piece, a lagged jump could fall on either side.
         inside = time + 1e-6 * ((lanes.window[PIECE_START] + lanes.window[PIECE_STOP]) / 2 - time)
-        which, lags = plant.delayed[index], lanes.events[plant.stops + index]
+        which = plant.delayed[index]
+        lags = lanes.events[plant.stops + index]
         for lane in range(n):
             then = piece_at(plant.knots, inside - lags[lane]) if not plant.frozen else piece
             since = time - lags[lane] * (not plant.frozen) - plant.knots[then]
@@ -117,11 +120,13 @@ def set_drivers(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> 
             )
     shared = lanes.window[SHARED_CURVES] > 0
     for index in range(len(plant.curves)):
-        curve, out = plant.curves[index], parameters[plant.first_input + inputs + index]
+        curve = plant.curves[index]
+        out = parameters[plant.first_input + inputs + index]
         settings = plant.settings[curve[SETTINGS] :]
         invoke(curve[ADDRESS], time, 1 if shared else n, settings, parameters[curve[FIRST_ROW]], out)
         if len(lanes.probes):
-            first, probe = out[0], lanes.probes[index]
+            first = out[0]
+            probe = lanes.probes[index]
             u = 2 * (time - lanes.window[PROBE_MIDDLE]) / lanes.window[PROBE_WIDTH]
             for lane in range(n):
                 parabola = probe[0, lane] + u * probe[1, lane] + (1.5 * u * u - 0.5) * probe[2, lane]
@@ -131,7 +136,8 @@ def set_drivers(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> 
 @inlined
 def lay_probes(lanes: Lanes, start: float, stop: float) -> None:
     """Say which interval the parabolas are over."""
-    lanes.window[PROBE_MIDDLE], lanes.window[PROBE_WIDTH] = (start + stop) / 2, max(stop - start, 1e-300)
+    lanes.window[PROBE_MIDDLE] = (start + stop) / 2
+    lanes.window[PROBE_WIDTH] = max(stop - start, 1e-300)
 
 
 @inlined
@@ -144,7 +150,8 @@ def _within(time: float, start: float, stop: float) -> float:
 @inlined
 def enter(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float) -> float:
     """Set the drivers this far into the current piece, and return the `t` that the equations see."""
-    start, stop = float(lanes.window[PIECE_START]), float(lanes.window[PIECE_STOP])
+    start = float(lanes.window[PIECE_START])
+    stop = float(lanes.window[PIECE_STOP])
     set_drivers(plant, lanes, n, piece, 0.0 if plant.frozen else _within(start + elapsed, start, stop))
     if plant.frozen:
         return plant.origin
@@ -166,10 +173,18 @@ def look(plant: Plant, lanes: Lanes, n: int, time: float) -> None:
 @inlined
 def combine(out: Floats, base: Floats, stages: Floats, weights: Floats, count: int, factor: float, n: int) -> None:
     """out = base + factor × the first `count` stages, weighted; in one pass, as memory traffic is what it costs."""
-    a, b, c = stages[0], stages[min(1, count - 1)], stages[min(2, count - 1)]
-    d, e, f = stages[min(3, count - 1)], stages[min(4, count - 1)], stages[min(5, count - 1)]
-    wa, wb, wc = factor * weights[0], factor * weights[1], factor * weights[2]
-    wd, we, wf = factor * weights[3], factor * weights[4], factor * weights[5]
+    a = stages[0]
+    b = stages[min(1, count - 1)]
+    c = stages[min(2, count - 1)]
+    d = stages[min(3, count - 1)]
+    e = stages[min(4, count - 1)]
+    f = stages[min(5, count - 1)]
+    wa = factor * weights[0]
+    wb = factor * weights[1]
+    wc = factor * weights[2]
+    wd = factor * weights[3]
+    we = factor * weights[4]
+    wf = factor * weights[5]
     for row in range(len(out)):
         if count <= 3:
             for lane in range(n):

@@ -1,0 +1,93 @@
+"""How much say a curve has in the estimated constants.
+
+A curve of free shape can make up for nearly any constant, so it is given none: see `inference/cut.py`. But ten cycles
+of a wave, or three steps, also take a Gaussian process many degrees of freedom. Where such a simple form explains the
+data, the constants are learnt in full.
+"""
+
+from dataclasses import replace
+
+from tvpfit import odds
+from tvpfit.candidates.first_fit import with_ranges
+from tvpfit.candidates.forms import screened_forms
+from tvpfit.inference.cut import with_constants_cut
+from tvpfit.inference.fit import JointFit, RunFit
+from tvpfit.inference.laplace import Constants
+from tvpfit.inference.refine import refit
+from tvpfit.problem.forms import is_stated
+from tvpfit.progress import Progress
+from tvpfit.spec.parts import Filter
+
+# The most effective degrees of freedom that a curve can take and still be simple.
+_FEW_DEGREES = 30
+
+
+def with_ranges_and_constants(fit: JointFit, wanted: Filter, progress: Progress) -> JointFit:
+    """Ready for a comparison of forms: each curve has its range, and the constants are where they may be trusted."""
+    detailed = list({name: None for each in fit.runs for name in _detailed_curves(each)})
+    if not (detailed and any(each.free_constants for each in fit.hypotheses)):
+        return with_ranges(fit, progress)
+
+    if len(fit.runs) > 1:
+        # The curves of several runs choose their forms apart, which they can do only once the constants are settled.
+        return with_ranges(with_constants_cut(fit, detailed, progress) or fit, progress)
+
+    # The constants are learnt with every curve in a simple form that has one.
+    ranged = with_ranges(fit, progress, Constants.FIXED)
+    simplified = ranged
+    free = []
+    for name, spec in fit.hypotheses[0].run.settings.varying.items():
+        may_be_simple = name in detailed or (spec.limits_form and not is_stated(spec, refine=True))
+        if may_be_simple and (simple := _simple_fit(simplified, name, wanted, progress)):
+            simplified = simple
+        elif name in detailed:
+            free.append(name)
+    learnt = with_constants_cut(simplified, free, progress) if free else simplified
+    if learnt and simplified is not ranged:
+        learnt = _at_constants_of(learnt, ranged, progress)
+    if learnt is None:
+        return with_ranges(fit, progress)
+    if free:
+        return with_ranges(learnt, progress)
+    # With the constants left where they are, the log evidence would lack their part.
+    return replace(with_ranges(learnt, progress, Constants.FIXED), log_evidence=fit.log_evidence)
+
+
+def _detailed_curves(fit: RunFit) -> list[str]:
+    hypothesis = fit.hypothesis
+    return [
+        hypothesis.curves[index].name
+        for index, process in hypothesis.processes.items()
+        if process.estimated and fit.curve_freedom[index] > _FEW_DEGREES
+    ]
+
+
+def _simple_fit(fit: JointFit, name: str, wanted: Filter, progress: Progress) -> JointFit | None:
+    """With the curve as a wave or as steps, if that clearly beats every Gaussian process and leaves sound residuals.
+
+    Residuals that show an error of the model disqualify a form, since the constants would be bent to make up for it.
+    """
+    rivals, _ = screened_forms(fit, name, wanted, progress)
+    to_beat = max([fit.log_evidence, *(each.log_evidence for each in rivals if each.is_process)]) + odds.STRONG
+    plain = [each for each in rivals if not (each.process or each.has_correlated_noise)]
+    simple = [each for each in plain if each.freedom <= _FEW_DEGREES]
+    best_wave = next((each for each in simple if each.period), None)
+    best_steps = next((each for each in simple if each.curve.basis.jumps), None)
+    for rival in filter(None, [best_wave, best_steps]):
+        # The screen held the constants. The joint mode shows cheaply whether freeing them can help.
+        freed = refit(rival.fit.hypotheses, rival.fit.trajectories, progress, Constants.INNER)
+        if freed and freed.is_sound:
+            freed = refit(freed.hypotheses, freed.trajectories, progress)
+        if freed and freed.is_sound and freed.log_evidence > to_beat:
+            return freed
+    return None
+
+
+def _at_constants_of(learnt: JointFit, fit: JointFit, progress: Progress) -> JointFit | None:
+    """`fit` again, with the constants where `learnt` has them, and held if they are held there."""
+    (own,) = fit.runs
+    constants = own.hypothesis.unknowns.constants
+    point = own.mean.copy()
+    point[constants] = learnt.runs[0].mean[constants]
+    hypothesis = replace(own.hypothesis, held=learnt.hypotheses[0].held)
+    return refit([hypothesis], [own.trajectory._replace(point=point)], progress, Constants.FIXED)

@@ -1,0 +1,92 @@
+"""How many effective degrees of freedom a fit has spent, on each reading and on each Gaussian process.
+
+One backward pass gives both. It also gives the derivative of the log evidence by any variance in the filter (Koopman
+and Shephard, 1992): by the log sd of a disturbance with covariance Q, that is rᵀ Q r − tr(N Q).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.inference.kalman import Adjoint
+from tvpfit.inference.regression import Regression
+from tvpfit.inference.state_space import process_covariances
+
+
+class ProcessUse(NamedTuple):
+    """By node, for the noise of one process in the interval that ends there."""
+
+    freedom: Floats  # tr(N Q)
+    energy: Floats  # rᵀ Q r: the smoothed noise, squared and in units of its variance
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """Of one run, whose unknowns are normal about `mean` with the covariance factor `factor`."""
+
+    regression: Regression
+    mean: Floats
+    factor: Floats
+
+    @cached_property
+    def columns(self) -> Floats:
+        """The innovations of each way in which the fit is free, and last those that it leaves."""
+        regression = self.regression
+        return np.column_stack(
+            [regression.free_columns(self.factor), regression.rows @ regression.column_weights(self.mean)]
+        )
+
+    @cached_property
+    def adjoint(self) -> Adjoint:
+        """For the same columns."""
+        return self.regression.space.backward(self.columns)
+
+    @cached_property
+    def leverages(self) -> Floats:
+        """By slot: how far the fit follows that very reading, 1 − R D."""
+        if not self.regression.hypothesis.needs_kalman_filter:
+            return np.asarray(np.vecdot(self.columns[:, :-1], self.columns[:, :-1])).clip(0, 1)
+        free = self.adjoint.cells[:, :-1]
+        information = self.adjoint.cell_information - np.vecdot(free, free)
+        return np.asarray(1 - self.regression.space.variances * information).clip(0, 1)
+
+    def smoothed_readings(self) -> Floats:
+        """By slot: the model's value given all the data, which is the working reading less R u."""
+        regression = self.regression
+        residuals = self.columns[:, -1] * np.sqrt(regression.space.variances)
+        if regression.hypothesis.needs_kalman_filter:
+            residuals = self.adjoint.cells[:, -1] * regression.space.variances
+        return np.asarray(regression.linearisation.predictions + regression.readings.residuals - residuals)
+
+    def of_process(self, index: int) -> ProcessUse:
+        regression = self.regression
+        space = regression.space
+        block = space.processes[index]
+        free = self.adjoint.states[:, :, :-1]
+        adjoint = self.adjoint.states[:, :, -1]
+        information = self.adjoint.state_information - free @ free.mT
+        covariances = process_covariances(regression.linearisation, index, block, np.empty(information.shape))
+
+        # The first interval is empty. In its place stands the start of the process, but for a first value that has an
+        # sd of its own.
+        process = regression.hypothesis.processes[index]
+        first = block.rows.start - len(regression.hypothesis.system.states)
+        start_factor = space.start_factor[:, first : first + process.order - bool(process.start_sd)]
+        covariances[0] = start_factor @ start_factor.T
+
+        freedom = np.einsum("kij,kij->k", covariances, information)
+        energy = np.vecdot(np.matvec(covariances, adjoint), adjoint)
+        return ProcessUse(freedom, energy)
+
+    def of_curve(self, index: int) -> float:
+        """Of its series and its Gaussian process together."""
+        regression = self.regression
+        place = regression.hypothesis.unknowns.places[index]
+        # The trace of the curve's block of the hat matrix, Σ JᵀJ.
+        total = np.vdot(self.factor[place], regression.gram[place, :-1] @ self.factor)
+        if index in regression.space.processes:
+            total += self.of_process(index).freedom.sum()
+        return max(float(total), 1e-3)

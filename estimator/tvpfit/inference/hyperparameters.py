@@ -1,0 +1,172 @@
+"""The hyperparameters of a hypothesis: the sizes of its noise, and the roughness of its curves. All are logarithms.
+
+A new kind of noise or of prior is estimated once a function here lists it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpfit.problem.hypothesis import Hypothesis
+
+# A size is expected to within a factor of twenty of its guess, which is two such sds of the logarithm.
+_PRIOR_SD = 1.5
+# The prior of a level that the request leaves wholly to the data is flat. This only keeps its steps finite.
+_FLAT_SD = math.inf
+# A relative part of the noise that is below this is as good as absent.
+LEAST_RELATIVE = 1e-3
+# Added process noise stays above this share, which bounds the growth of errors in an unstable system.
+LEAST_ADDED = 1e-5
+
+
+class Hyperparameter(NamedTuple):
+    key: tuple[str, ...]
+    value: float
+    applied: Callable[[Hypothesis, float], Hypothesis]
+    # Whether all runs have the same value under this key.
+    pooled: bool = False
+    # The log prior is −½ ((value − mean)/sd)² + tilt × value. A tilt of 1 is a prior that is even in the size itself,
+    # and keeps the best size off 0, from where it could not come back.
+    prior_mean: float = 0.0
+    prior_sd: float = _FLAT_SD
+    tilt: float = 0.0
+    low: float = -math.inf
+    high: float = math.inf
+    # Whether its prior and its Occam factor count in the evidence. They do not where all rivals have it alike.
+    is_charged: bool = False
+
+
+class Scope(NamedTuple):
+    """Which hyperparameters are estimated."""
+
+    noise: bool = True
+    curve: str | None = None  # if given, only this curve's
+    scales: bool = False  # whether a shrunk curve's prior may grow or shrink as a whole
+
+
+def hyperparameters_of(hypothesis: Hypothesis, scope: Scope) -> list[Hyperparameter]:
+    found: list[Hyperparameter] = []
+    if scope.noise:
+        if not hypothesis.apart:
+            found += _reading_noise(hypothesis)
+            found += _process_noise(hypothesis)
+        found += _correlated_noise(hypothesis)
+        found += _added_noise(hypothesis)
+    for index, curve in enumerate(hypothesis.curves):
+        if scope.curve in (None, curve.name) and not (curve.shared and hypothesis.apart):
+            found += _roughness(hypothesis, index)
+            if scope.scales and curve.shrunk is not None and curve.shrunk.size:
+                applied = partial(_with_scale, curve.name)
+                key = ("scale", curve.name)
+                found.append(Hyperparameter(key, math.log(curve.scale), applied, curve.shared, prior_sd=_PRIOR_SD))
+    return found
+
+
+def _reading_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
+    noise = hypothesis.noise
+    for index, name in enumerate(hypothesis.record.columns):
+        if noise.estimates_sd[index]:
+            applied = partial(_with_noise_entry, "sd", index)
+            low = math.log(noise.floors[index])
+            yield Hyperparameter(("sd", name), math.log(noise.sd[index]), applied, pooled=True, tilt=1.0, low=low)
+        if noise.estimates_relative[index]:
+            applied = partial(_with_noise_entry, "relative", index)
+            value = math.log(noise.relative[index])
+            low = math.log(LEAST_RELATIVE)
+            yield Hyperparameter(("relative", name), value, applied, pooled=True, tilt=1.0, low=low, high=math.log(10))
+
+
+def _process_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
+    noise = hypothesis.noise
+    for kind, row in np.argwhere(noise.estimates_process).tolist():
+        applied = partial(_with_noise_entry, "process", (kind, row))
+        key = ("process", hypothesis.system.states[row])
+        yield Hyperparameter(key, math.log(noise.process[kind, row]), applied, pooled=True)
+
+
+def _correlated_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
+    noise = hypothesis.noise
+    record = hypothesis.record
+    for index, name in enumerate(record.columns):
+        if not noise.correlated_sd[index]:
+            continue
+        yield Hyperparameter(
+            ("correlated sd", name),
+            math.log(noise.correlated_sd[index]),
+            partial(_with_noise_entry, "correlated_sd", index),
+            prior_mean=math.log(record.rough_noise[index]) + 1,
+            prior_sd=2 * _PRIOR_SD,
+            is_charged=True,
+        )
+        yield Hyperparameter(
+            ("correlation time", name),
+            math.log(noise.correlation_time[index]),
+            partial(_with_noise_entry, "correlation_time", index),
+            prior_mean=math.log(record.span * record.spacing) / 2,
+            prior_sd=_timescale_sd(hypothesis),
+            # An error that outlasts the record would be an offset, and take the curve's level with it.
+            high=math.log(record.span / 4),
+            is_charged=True,
+        )
+
+
+def _added_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
+    if hypothesis.noise.added:
+        value = math.log(hypothesis.noise.added)
+        yield Hyperparameter(("added",), value, _with_added_noise, low=math.log(LEAST_ADDED), high=0.0)
+
+
+def _roughness(hypothesis: Hypothesis, index: int) -> Iterator[Hyperparameter]:
+    curve = hypothesis.curves[index]
+    process = hypothesis.process_of(index)
+    if process is None or not process.estimated:
+        return
+    yield Hyperparameter(
+        ("process sd", curve.name),
+        math.log(process.sd),
+        partial(_with_process_field, "sd", curve.name),
+        pooled=curve.shared,
+        prior_mean=math.log(curve.level.swing),
+        prior_sd=_PRIOR_SD,
+        is_charged=True,
+    )
+    yield Hyperparameter(
+        ("timescale", curve.name),
+        math.log(process.timescale),
+        partial(_with_process_field, "timescale", curve.name),
+        pooled=curve.shared,
+        prior_mean=math.log(process.clock(hypothesis.record.times[-1:])[0] / 2),
+        prior_sd=_timescale_sd(hypothesis),
+        is_charged=True,
+    )
+
+
+def _timescale_sd(hypothesis: Hypothesis) -> float:
+    """Three of these span the logarithms from one row to the whole record."""
+    return max(_PRIOR_SD, math.log(hypothesis.record.span / hypothesis.record.spacing) / 3)
+
+
+def _with_noise_entry(field: str, place: int | tuple[int, int], hypothesis: Hypothesis, value: float) -> Hypothesis:
+    levels = getattr(hypothesis.noise, field).copy()
+    levels[place] = math.exp(value)
+    return hypothesis.with_noise(**{field: levels})
+
+
+def _with_added_noise(hypothesis: Hypothesis, value: float) -> Hypothesis:
+    return hypothesis.with_noise(added=math.exp(value))
+
+
+def _with_process_field(field: str, name: str, hypothesis: Hypothesis, value: float) -> Hypothesis:
+    index = hypothesis.system.curves.index(name)
+    process = hypothesis.process_of(index)
+    assert process
+    return hypothesis.with_process(index, replace(process, **{field: math.exp(value)}))  # type: ignore[arg-type]
+
+
+def _with_scale(name: str, hypothesis: Hypothesis, value: float) -> Hypothesis:
+    index = hypothesis.system.curves.index(name)
+    return hypothesis.with_curve(index, replace(hypothesis.curves[index], scale=math.exp(value)))

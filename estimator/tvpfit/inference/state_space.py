@@ -1,0 +1,157 @@
+"""All that is random in a linearised run, as the states of one Kalman filter.
+
+The states are the model's own, then those of each Gaussian process, then each column's AR(1) error. They all start at
+exactly 0. How the processes and errors begin is left to *start columns* with standard normal weights, because a wide
+starting covariance would cost the smoother most of its digits.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpfit.arrays import Floats, Ints
+from tvpfit.basis.matern import Discretisation, Intervals
+from tvpfit.inference.design import Batch
+from tvpfit.inference.kalman import Adjoint, Kalman, backward_pass, couple_process, covariance_pass, forward_pass
+from tvpfit.inference.linearise import Linearisation
+from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
+
+_NO_NODES = np.empty(0, dtype=np.int64)
+
+
+class ProcessBlock(NamedTuple):
+    """One Gaussian process among the states."""
+
+    rows: slice
+    intervals: Intervals
+    discretisation: Discretisation
+    sds: Floats  # by interval
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    kalman: Kalman
+    variances: Floats  # of the readings, by slot
+    covariances: Floats  # nodes × states × states, predicted; no rows if the states are certain
+    start_factor: Floats  # states × start columns
+    processes: dict[int, ProcessBlock]  # by curve
+    # Nodes × states: the variances that enter single states, by process noise and AR(1) errors. No rows if none does.
+    disturbances: Floats
+
+    @property
+    def states(self) -> int:
+        return len(self.start_factor)
+
+    def forward(self, batches: Iterable[Batch], first_errors: Floats, kept: Ints = _NO_NODES) -> tuple[Floats, Floats]:
+        """The standardised innovations by slot, and the filter's predicted errors at the `kept` nodes.
+
+        `first_errors` (states × columns) is where each column starts. The batches drive the last columns.
+        """
+        innovations = np.empty((len(self.variances), first_errors.shape[1]))
+        kept_errors = np.empty((len(kept), *first_errors.shape))
+        errors = np.empty((2, *first_errors.shape))
+        errors[0] = first_errors
+        places = _NO_NODES
+        if len(kept):
+            places = np.full(len(self.kalman.transitions), -1)
+            places[kept] = np.arange(len(kept))
+        for batch in batches:
+            forward_pass(self.kalman, *batch, errors, innovations, places, kept_errors)
+        return innovations, kept_errors
+
+    def backward(self, innovations: Floats, information: bool = True) -> Adjoint:
+        nodes = len(self.kalman.transitions)
+        states = self.states
+        adjoint = Adjoint(
+            states=np.zeros((nodes, states, innovations.shape[1])),
+            state_information=np.zeros((nodes if information else 0, states, states)),
+            cells=np.empty(innovations.shape),
+            cell_information=np.empty(len(innovations)),
+        )
+        spare = np.empty((states, states))
+        backward_pass(self.kalman, np.ascontiguousarray(innovations), adjoint, spare, np.zeros(states))
+        return adjoint
+
+
+def state_space(hypothesis: Hypothesis, linearisation: Linearisation, variances: Floats) -> StateSpace:
+    """With its gains found. `variances` are those of the readings."""
+    cells = linearisation.cells
+    sensitivities = linearisation.sensitivities
+    own = len(hypothesis.system.states)
+    if not hypothesis.needs_kalman_filter:
+        no_rows = np.empty((0, own))
+        matrices = (sensitivities.transitions, sensitivities.measurements)
+        kalman = Kalman(cells.starts, cells.slots, *matrices, no_rows, np.sqrt(variances))
+        return StateSpace(kalman, variances, np.empty((0, own, own)), np.empty((own, 0)), {}, no_rows)
+
+    noise = hypothesis.noise
+    correlated = np.flatnonzero(noise.correlated_sd).tolist()
+    nodes = len(cells.times)
+    states = own + sum(process.order for process in hypothesis.processes.values()) + len(correlated)
+    transitions = np.zeros((nodes, states, states))
+    transitions[:, :own, :own] = sensitivities.transitions[:, :, :own]
+    measurements = np.zeros((len(variances), states))
+    measurements[:, :own] = sensitivities.measurements[:, :own]
+    start_factor = np.zeros((states, states - own))
+
+    blocks = {}
+    covariances = None
+    first = own
+    for index, process in hypothesis.processes.items():
+        rows = slice(first, first + process.order)
+        first = rows.stop
+        intervals, discretisation = linearisation.discretised(process)
+        blocks[index] = ProcessBlock(rows, intervals, discretisation, process.sds(intervals.middles))
+        added = process_covariances(linearisation, index, blocks[index], transitions)
+        covariances = added if covariances is None else covariances + added
+        on_states, on_cells = linearisation.curve_effects(index)
+        measurements[:, rows.start] = on_cells
+        start_factor[rows, rows.start - own : rows.stop - own] = process.start_factor()
+        if hypothesis.run.start.rest:
+            # A model that starts at rest does so under the first value of the process.
+            start_factor[:own] += np.outer(on_states[0, :, 0], start_factor[rows.start])
+    if covariances is None:
+        covariances = np.zeros((nodes, states, states))
+
+    disturbances = np.empty((0, states))
+    if correlated or hypothesis.process_noise.any():
+        elapsed = np.diff(cells.times, prepend=0.0)
+        disturbances = np.zeros((nodes, states))
+        disturbances[:, :own] = _process_variances(hypothesis, sensitivities.states, elapsed)
+        for row, column in enumerate(correlated, first):
+            # An Ornstein-Uhlenbeck process: a = exp(−Δt/τ), and q = σ² (1 − a²).
+            lengths = elapsed / noise.correlation_time[column]
+            transitions[:, row, row] = np.exp(-lengths)
+            disturbances[:, row] = -(noise.correlated_sd[column] ** 2) * np.expm1(-2 * lengths)
+            measurements[:, row] = cells.columns == column
+            start_factor[row, row - own] = noise.correlated_sd[column]
+        covariances[:, np.arange(states), np.arange(states)] += disturbances
+
+    gains = np.empty(measurements.shape)
+    kalman = Kalman(cells.starts, cells.slots, transitions, measurements, gains, np.empty(len(variances)))
+    covariance_pass(kalman, variances, covariances, np.zeros((2, states, states)))
+    return StateSpace(kalman, variances, covariances, start_factor, blocks, disturbances)
+
+
+def process_covariances(linearisation: Linearisation, index: int, block: ProcessBlock, transitions: Floats) -> Floats:
+    """The noise that a curve's Gaussian process adds to all states: nodes × states × states.
+
+    The process's part of `transitions` is filled in on the way.
+    """
+    covariances = np.zeros(transitions.shape)
+    effects = linearisation.value_effects[index]
+    couple_process(effects, block.rows.start, block.intervals.kinds, *block.discretisation, transitions, covariances)
+    covariances *= (block.sds**2)[:, None, None]
+    return covariances
+
+
+def _process_variances(hypothesis: Hypothesis, states: Floats, elapsed: Floats) -> Floats:
+    """Nodes × states, in working coordinates: absolute noise on a logarithm is a share of the value, and vice versa."""
+    absolute = hypothesis.process_noise[ABSOLUTE] ** 2 * elapsed[:, None]
+    relative = hypothesis.process_noise[RELATIVE] ** 2 * elapsed[:, None]
+    logged = hypothesis.system.logged
+    absolute[:, logged] = np.log1p(absolute[:, logged] / states[:, logged] ** 2)
+    return np.asarray(absolute + np.where(logged, relative, relative * states**2))

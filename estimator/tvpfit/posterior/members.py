@@ -1,0 +1,41 @@
+"""Draws from the posterior, from which whole trajectories can be run."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpfit.arrays import Floats
+from tvpfit.inference.linearise import Trajectory
+from tvpfit.problem.hypothesis import Hypothesis
+
+
+class Members(NamedTuple):
+    """Those of one part of the mixture, in working coordinates, with a column for each member."""
+
+    hypothesis: Hypothesis
+    points: Floats  # the unknowns
+    states: Floats  # at the last row
+    process_states: Floats  # those of the Gaussian processes, at the last row
+    # With random states: what the record is linearised about, to draw each member's past. The single pass has none.
+    trajectory: Trajectory | None = None
+    # Whether a series that does not repeat goes on as a process past the record. In the single pass it does not.
+    continues: bool = False
+
+    @property
+    def size(self) -> int:
+        return int(self.points.shape[1])
+
+    def repeated(self, times: int) -> "Members":
+        """Copies part again wherever the future is random."""
+        if times == 1:
+            return self
+        return self._replace(
+            points=np.tile(self.points, times),
+            states=np.tile(self.states, times),
+            process_states=np.tile(self.process_states, times),
+        )
+
+
+# The members of all parts. Each part has its share of them, so every member has the same weight.
+Draws = Sequence[Members]

@@ -1,0 +1,155 @@
+"""One account of a run: a form for each curve, and a size for each kind of noise.
+
+Given a hypothesis, all that is left to infer are the unknowns and the paths of the random processes.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tvpfit.arrays import Flags, Floats
+from tvpfit.basis.matern import Matern
+from tvpfit.model.system import System
+from tvpfit.problem.curve import Curve, Form
+from tvpfit.problem.problem import Run
+from tvpfit.problem.record import Record
+from tvpfit.problem.unknowns import Unknowns
+from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
+
+
+@dataclass(frozen=True)
+class NoiseLevels:
+    # By column: the sd of a reading, a further part in proportion to the value, and the least sd that is estimated.
+    sd: Floats
+    relative: Floats
+    floors: Floats
+    # 2 × states: the sd of the absolute and of the relative process noise, per square root of time.
+    process: Floats
+
+    # Which of these are estimated.
+    estimates_sd: Flags
+    estimates_relative: Flags
+    estimates_process: Flags
+
+    # By column, the sd and the correlation time of an AR(1) error beside the white noise. Results call it a drift.
+    correlated_sd: Floats
+    correlation_time: Floats
+    # Process noise that the engine adds to keep a trajectory near the data: a share of each state's spread, per row.
+    added: float = 0.0
+    # The states that an sd depends on, at each row. They follow the fit from one round to the next.
+    states: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def is_estimated(self) -> bool:
+        return bool(self.estimates_sd.any() or self.estimates_relative.any() or self.estimates_process.any())
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    unknowns: Unknowns
+    processes: Mapping[int, Matern]  # by curve: the Gaussian processes that are states of the Kalman filter
+    noise: NoiseLevels
+    # Unknowns that are not estimated but held where they are, each with its row of a factor of their covariance.
+    # Only the bands take in that doubt.
+    held: Mapping[str, Floats] = field(default_factory=dict)
+    # Whether the run is fitted apart from others that it belongs with. The noise that they pool is then held too.
+    apart: bool = False
+
+    @property
+    def run(self) -> Run:
+        return self.unknowns.run
+
+    @property
+    def system(self) -> System:
+        return self.unknowns.run.system
+
+    @property
+    def record(self) -> Record:
+        return self.unknowns.run.record
+
+    @property
+    def curves(self) -> tuple[Curve, ...]:
+        return self.unknowns.curves
+
+    @property
+    def free_constants(self) -> list[str]:
+        """Those that are estimated and not held."""
+        return [name for name in self.run.constants if name not in self.held]
+
+    def form(self, index: int) -> Form:
+        return Form(self.curves[index], self.processes.get(index))
+
+    def process_of(self, index: int) -> Matern | None:
+        """A curve's Gaussian process, whether the Kalman filter carries it or a spline."""
+        return self.processes.get(index) or self.curves[index].process
+
+    def with_form(self, index: int, form: Form) -> "Hypothesis":
+        unknowns = self.unknowns
+        if form.curve is not self.curves[index]:
+            unknowns = Unknowns(self.run, (*self.curves[:index], form.curve, *self.curves[index + 1 :]))
+        processes = {**self.processes, index: form.process}
+        in_order = {key: process for key, process in sorted(processes.items()) if process}
+        return replace(self, unknowns=unknowns, processes=in_order)
+
+    def with_curve(self, index: int, curve: Curve) -> "Hypothesis":
+        return self.with_form(index, Form(curve, self.processes.get(index)))
+
+    def with_process(self, index: int, process: Matern) -> "Hypothesis":
+        curve = self.curves[index]
+        if curve.process:
+            return self.with_form(index, Form(replace(curve, process=process)))
+        return self.with_form(index, Form(curve, process))
+
+    def with_noise(self, **changes: Any) -> "Hypothesis":
+        return replace(self, noise=replace(self.noise, **changes))
+
+    def with_run(self, **changes: Any) -> "Hypothesis":
+        return replace(self, unknowns=Unknowns(replace(self.run, **changes), self.curves))
+
+    @cached_property
+    def process_noise(self) -> Floats:
+        """2 × states: the stated or estimated process noise, together with any that was added."""
+        process = self.noise.process
+        if not self.noise.added:
+            return process
+        # What is added is of the kind that the state has already.
+        relative = np.where(process.any(axis=0), process[RELATIVE] > 0, self.system.logged)
+        added = np.zeros_like(process)
+        added[RELATIVE] = relative
+        added[ABSOLUTE] = ~relative * self.run.spreads
+        added *= ~self.system.counted * self.noise.added / math.sqrt(self.record.spacing)
+        return np.hypot(process, added)
+
+    @cached_property
+    def has_random_states(self) -> bool:
+        """Whether the states are still uncertain once the unknowns are given."""
+        return bool(self.processes or self.process_noise.any())
+
+    @cached_property
+    def needs_kalman_filter(self) -> bool:
+        """Whether the readings are still correlated once the unknowns are given."""
+        return self.has_random_states or bool(self.noise.correlated_sd.any())
+
+    @property
+    def cost(self) -> float:
+        """Minus the log prior probability of the forms that are the run's own."""
+        return sum(curve.search_cost + curve.shrink_cost for curve in self.curves if not curve.shared)
+
+    def noise_to_signal(self) -> float:
+        """The least such ratio among the columns, which says how precisely to integrate.
+
+        Of the data it uses only each column's first value, so that later rows do not change how earlier ones ran.
+        """
+        ratios = []
+        for index, (name, series) in enumerate(self.record.columns.items()):
+            signal = max(abs(series.values[0]), 1e-300)
+            if name in self.system.slopes:
+                signal = max(signal, self.run.sizes[self.system.states.index(name)])
+            if self.record.cells.relative[index]:
+                signal = 1.0
+            ratios.append(self.noise.sd[index] / signal)
+        return float(min(ratios))

@@ -1,1 +1,0 @@
-"""One form and one start give one local posterior."""

@@ -1,1 +1,0 @@
-"""Propose forms, periods and starts, and weigh what refinement makes of them."""
