@@ -57,6 +57,12 @@ def test_a_free_curve_leaves_a_constant_at_its_prior_whatever_kind_that_is(prior
     assert coverage(result.varying["u"], drive) > 0.85
 
 
+def test_a_range_and_a_normal_prior_of_the_same_sd_give_the_same_band():
+    priors = (normal(1, 0.2), between(1 - 0.2 * np.sqrt(3), 1 + 0.2 * np.sqrt(3)))
+    results = [tvpfit.estimate(request(ragged(0), constants={"gain": prior, "tau": 2})) for prior in priors]
+    assert_alike(*(each.varying["u"] for each in results), 0.05)
+
+
 def test_a_constant_that_a_second_column_determines_is_found_from_two_decades_beside_a_free_curve():
     drive = ragged(1)
     states = solved(lambda t, s: [np.interp(t, TIMES, drive) - s[0], s[0] - 0.4 * s[1]], [3, 0], TIMES, max_step=0.2)

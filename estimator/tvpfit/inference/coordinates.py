@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.inference.cholesky import Arrow, Cholesky
@@ -15,6 +16,9 @@ from tvpfit.problem.hypothesis import Hypothesis
 
 # The ridge that picks the shortest position where several give the same point.
 _RIDGE = 1e-12
+
+# Below this many rows, making a sparse matrix costs more than it saves.
+_LEAST_SPARSE = 200
 
 
 class Part(Enum):
@@ -68,7 +72,8 @@ class Coordinates:
 
     def information(self, informations: Sequence[Floats], prior_precisions: Floats) -> Arrow:
         """On the position, from each run's information on its point."""
-        blocks = [factor.T @ each @ factor for factor, each in zip(self.factors, informations, strict=True)]
+        transposes = map(_transposed, self.factors)
+        blocks = [factor @ (factor @ each).T for factor, each in zip(transposes, informations, strict=True)]
         return Arrow(blocks, self.shared, prior_precisions)
 
     def bounded_part(self, points: Sequence[Floats]) -> Floats:
@@ -82,6 +87,13 @@ class Coordinates:
                 seen = self.bounded[own] & factor.any(axis=0)
                 position[own[seen]] = point @ factor[:, seen]
         return position
+
+
+def _transposed(factor: Floats) -> Floats | csr_array:
+    """The factor of a long series is nearly diagonal, and its products are far quicker as a sparse matrix."""
+    if len(factor) > _LEAST_SPARSE and np.count_nonzero(factor) < 5 * len(factor):
+        return csr_array(factor.T)
+    return factor.T
 
 
 def coordinates_of(

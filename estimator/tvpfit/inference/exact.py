@@ -20,7 +20,7 @@ from tvpfit.problem.measured import column_of
 from tvpfit.problem.record import Record
 from tvpfit.progress import Progress
 from tvpfit.solve.ensemble import trace
-from tvpfit.solve.integrate import STEPS, new_controls
+from tvpfit.solve.integrate import EVER_STIFF, STEPS, new_controls
 
 # A motion that needs more steps than the first figure, and than the second for each row, is faster than data could
 # show.
@@ -137,7 +137,8 @@ class ExactPosterior:
             start = times[max(done - 1, 0)]
             done += trace(*arguments, nothing, nothing, start, times[done:], resets[done:], seen[done:])
             self.progress.tick()
-        work = integration_work(controls[:, STEPS].sum(), hypothesis.system, min(members, LANES))
+        stiff = bool(controls[:, EVER_STIFF].any())
+        work = integration_work(controls[:, STEPS].sum(), hypothesis.system, min(members, LANES), stiff)
         self.progress.tick(work + seen.size / 50)
         return seen
 

@@ -28,6 +28,8 @@ _STEP = 1e-6
 _STEP_AT_SWITCHES = 2e-3
 # A system is unstable if small errors grow a thousandfold: no single trajectory can then be held to a real record.
 _UNSTABLE_GROWTH = math.log(1e3)
+# An implicit step costs about as much as this many explicit ones.
+_IMPLICIT_STEP = 3
 
 
 class Trajectory(NamedTuple):
@@ -204,19 +206,19 @@ def linearise(
     while node < len(nodes):
         steps_before = cursor.control[STEPS]
         node = integrate_sensitivities(plant, lanes, cursor, cells, resets, noise, hypothesis.process_noise, node, out)
-        progress.tick(integration_work(cursor.control[STEPS] - steps_before, hypothesis.system, len(steps) + 1))
+        stiff = bool(cursor.control[EVER_STIFF])
+        progress.tick(integration_work(cursor.control[STEPS] - steps_before, hypothesis.system, len(steps) + 1, stiff))
         if node == BLEW_UP or cursor.control[STEPS] > most_steps:
             return None
     if not math.isfinite(out.residuals @ out.residuals + out.measurements.sum() + out.defects.sum()):
         return None
-    stiff = bool(cursor.control[EVER_STIFF])
     taken = cursor.control[STEPS]
     return Linearisation(hypothesis, trajectory.point, cells, out, initial_derivatives, taken, stiff, effort, progress)
 
 
-def integration_work(steps: float, system: System, lanes: int) -> float:
+def integration_work(steps: float, system: System, lanes: int, stiff: bool) -> float:
     """In the units of `Progress.work`, as measured: a step costs as much as if it had forty more lanes."""
-    return 200 + steps * system.effort * (lanes + 40) / 100
+    return 200 + steps * system.effort * (lanes + 40) / 100 * (_IMPLICIT_STEP if stiff else 1)
 
 
 def tolerance_of(hypothesis: Hypothesis) -> float:

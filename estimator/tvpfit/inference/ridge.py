@@ -55,6 +55,11 @@ class Ridge:
         bends = np.linalg.norm((ahead + behind) / 2 - ridge._heights(mean[None]), axis=1)
         return ridge if (bends > _CURVED).any() else None
 
+    @property
+    def evaluations(self) -> int:
+        """How often a move integrates the model, at most."""
+        return 2 * len(self.stiff) + _BROYDEN_STEPS + 4
+
     def move(self, positions: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Trials, and the log of the Jacobian's ratio. A trial that could not be brought onto the ridge is NaN."""
         heights = self._heights(positions)

@@ -37,6 +37,8 @@ _LEAST_STAGES = 5
 # Sampling ends regardless past this much work, some ten seconds, or this many moves of each chain.
 _MOST_WORK = 1e7
 _MOST_MOVES = 1_200
+# Moves along a ridge are dear, and are made only if the work allows for this many.
+_LEAST_RIDGE_MOVES = 25
 # Chains that are worth fewer draws than this, when a stage has as many moves, will not get far in more.
 _STUCK = 100
 _MOST_FITTED = 6_000
@@ -125,14 +127,18 @@ class _Chains:
         normals = [posterior.normal_approximation(each) for each in optima]
         self.laplace = Proposal([StudentT(1.0, mean, triangular(factor)) for mean, factor in normals])
         self.proposal = self.laplace
-        self.ridge = Ridge.through(posterior, *normals[0])
         self.optima_of_parts = np.arange(len(optima))
         # Of the independent proposals since the last adaptation: posterior over proposal, which estimates the evidence.
         self.log_ratios: list[Floats] = []
 
         homes = np.arange(_CHAINS) * len(optima) // _CHAINS
         self.positions = np.array([mean for mean, _ in normals])[homes]
+        work_before = posterior.progress.work
         self.log_densities = posterior.log_density(self.positions)
+        work_of_a_move = posterior.progress.work - work_before
+        self.ridge = Ridge.through(posterior, *normals[0])
+        if self.ridge and self.ridge.evaluations * work_of_a_move * _LEAST_RIDGE_MOVES > _MOST_WORK:
+            self.ridge = None
         # Off a curved ridge the normal approximation's draws are hopeless, so they are drawn in until they are not.
         steps = self.laplace.normal_steps(homes, rng)
         thresholds = self.log_densities - posterior.size - 3

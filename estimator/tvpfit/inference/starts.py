@@ -40,6 +40,8 @@ _LEAST_STARTS = 16
 # been reached `_OFTEN` times.
 _STARTS_PER_UNKNOWN = 12
 _OFTEN = 4
+# It also ends when so many starts, and a third of all, have ended within the margin of the best.
+_ENOUGH_GOOD_ENDS = 10
 # Many different ends show a rugged posterior. Each asks for three more starts, up to so many.
 _MOST_FOR_RUGGEDNESS = 36
 # Ends whose log posteriors differ by less than this are taken to be at the same height.
@@ -180,9 +182,11 @@ class _Search:
         climbed = len(heights)
         if climbed > different + 2 and different * (climbed - 1) / (climbed - different - 2) < different + 0.5:
             return False
-        times_best_was_reached = sum(value > max(self.values) - _SAME_HEIGHT for value in self.values)
-        if times_best_was_reached > starts / 2:
+        best = max(self.values)
+        good_ends = sum(value > best - MARGIN for value in self.values)
+        if good_ends >= max(_ENOUGH_GOOD_ENDS, starts / 3):
             return False
+        times_best_was_reached = sum(value > best - _SAME_HEIGHT for value in self.values)
         patience = _STARTS_PER_UNKNOWN * len(self._priors)
         if times_best_was_reached >= _OFTEN:
             patience //= 2

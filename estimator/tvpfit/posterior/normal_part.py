@@ -1,7 +1,7 @@
 """One normal part of the mixture: its bands in the record, and its members."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -159,9 +159,10 @@ def normal_part(
         process.estimated and (process.profile or fit.curve_freedom[index] < _WELL_KNOWN)
         for index, process in hypothesis.processes.items()
     )
-    at_mode = NormalView.of(regression, nodes[-1:] if has_variants else nodes, fit.mean, fit.factor)
-    members = _members(fit, at_mode, count, common, rng)
-    views = _variant_views(fit, regression, nodes) if has_variants else iter([(1.0, at_mode)])
+    linear = with_secant_doubt(fit)
+    at_mode = NormalView.of(regression, nodes[-1:] if has_variants else nodes, fit.mean, linear.factor)
+    members = _members(fit, replace(at_mode, factor=fit.factor), count, common, rng)
+    views = _variant_views(linear, regression, nodes) if has_variants else iter([(1.0, at_mode)])
 
     weights = []
     means = []
@@ -194,8 +195,28 @@ def normal_part(
         else:
             curves.append(_series_band(hypothesis.unknowns, index, times, mean, factor, rng))
     seen = np.concatenate([_state_bands(hypothesis, *states[:, asked]), bands.mixed(outputs, weights)], axis=2)
-    unknowns = bands.linked_band(hypothesis.unknowns.links, mean, np.linalg.norm(factor, axis=1))
+    # The bands of the constants themselves go through their links exactly, and need the doubt as it was.
+    sds = np.linalg.norm(factor, axis=1)
+    constants = hypothesis.unknowns.constants
+    sds[constants] *= fit.sds[constants] / linear.sds[constants].clip(1e-300)
+    unknowns = bands.linked_band(hypothesis.unknowns.links, mean, sds)
     return PartBands(unknowns, curves, outlines, seen), members
+
+
+def with_secant_doubt(fit: RunFit) -> RunFit:
+    """For carrying the constants' doubt through a linear model (statistical linearisation; Särkkä, 2013, section 5.3).
+
+    The link of a constant in an interval is steepest in the middle, so its tangent overstates a doubt that fills the
+    interval by 38 %. The doubt is narrowed until the tangent gives the constant's true sd.
+    """
+    unknowns = fit.hypothesis.unknowns
+    true_sds = bands.linked_band(unknowns.links, fit.mean, fit.sds)[1]
+    tangent_sds = fit.sds * unknowns.derivatives(fit.mean)
+    doubt = fit.doubt
+    for place in np.flatnonzero(unknowns.bounded & fit.doubt.any(axis=1) & (true_sds < tangent_sds)):
+        direction = doubt[place] / np.linalg.norm(doubt[place])
+        doubt = doubt - (1 - true_sds[place] / tangent_sds[place]) * np.outer(doubt @ direction, direction)
+    return replace(fit, doubt=doubt)
 
 
 def _members(fit: RunFit, view: NormalView, count: int, common: Floats | None, rng: np.random.Generator) -> Members:

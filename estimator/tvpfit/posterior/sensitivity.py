@@ -9,7 +9,7 @@ from tvpfit.inference.coordinates import Part
 from tvpfit.inference.fit import RunFit
 from tvpfit.inference.linear_posterior import coordinates_at, linear_posterior
 from tvpfit.inference.smoother import marginals
-from tvpfit.posterior.normal_part import regression_with_nodes
+from tvpfit.posterior.normal_part import regression_with_nodes, with_secant_doubt
 from tvpfit.posterior.summary import Dependence
 from tvpfit.problem.priors import Scalar
 from tvpfit.progress import Progress
@@ -55,7 +55,7 @@ def dependence(fit: RunFit, times: Floats, progress: Progress) -> list[Dependenc
             derivatives += states.gradients[:, regression.space.processes[index].rows.start] @ response
         if curve.name in system.positive:
             derivatives *= np.exp(np.minimum(fit.curve_at(index, times), 300))[:, None]
-        spread = derivatives[:, : len(run.constants)] @ fit.factor[estimated]
+        spread = derivatives[:, : len(run.constants)] @ with_secant_doubt(fit).factor[estimated]
         sizes = np.sqrt((derivatives[:, len(run.constants) :] ** 2).mean(axis=0)).tolist()
         on_fixed = {name: _ERROR * each.sd * size for (name, each), size in zip(fixed.items(), sizes, strict=True)}
         found.append(Dependence(float(np.sqrt((spread**2).sum() / len(times))), on_fixed))
