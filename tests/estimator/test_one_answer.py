@@ -122,6 +122,13 @@ def test_replicates_share_a_rough_curve_whose_band_holds():
     assert np.mean(inside) > 0.9
 
 
+def test_a_shared_free_curve_leaves_a_constant_at_its_prior_too():
+    wells = {f"A{well}": {"observations": {"t": TIMES, "x": lagging(ragged(0), well)}} for well in (1, 2)}
+    spec = {"model": LAG, "constants": {"gain": 1, "tau": normal(2.6, 0.5)}, "varying": {"u": {"shared": True}}}
+    tau = tvpfit.estimate(spec | {"runs": wells, "seed": 0}).constants["tau"]
+    assert (tau.mean, tau.sd) == pytest.approx((2.6, 0.5), abs=0.1)
+
+
 def test_a_calibration_reports_what_it_hands_on_and_names_a_run_that_it_misses():
     def logged(seed, gain):
         drive = 3 + np.sin(TIMES / 4 + seed)

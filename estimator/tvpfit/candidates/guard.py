@@ -10,8 +10,9 @@ from dataclasses import replace
 from tvpfit import odds
 from tvpfit.candidates.first_fit import with_ranges
 from tvpfit.candidates.forms import screened_forms
+from tvpfit.candidates.rival import Rival
 from tvpfit.inference.cut import with_constants_cut
-from tvpfit.inference.fit import JointFit, RunFit
+from tvpfit.inference.fit import JointFit
 from tvpfit.inference.laplace import Constants
 from tvpfit.inference.refine import refit
 from tvpfit.problem.forms import is_stated
@@ -24,7 +25,7 @@ _FEW_DEGREES = 30
 
 def with_ranges_and_constants(fit: JointFit, wanted: Filter, progress: Progress) -> JointFit:
     """Ready for a comparison of forms: each curve has its range, and the constants are where they may be trusted."""
-    detailed = list({name: None for each in fit.runs for name in _detailed_curves(each)})
+    detailed = _detailed_curves(fit)
     if not (detailed and any(each.free_constants for each in fit.hypotheses)):
         return with_ranges(fit, progress)
 
@@ -53,13 +54,16 @@ def with_ranges_and_constants(fit: JointFit, wanted: Filter, progress: Progress)
     return replace(with_ranges(learnt, progress, Constants.FIXED), log_evidence=fit.log_evidence)
 
 
-def _detailed_curves(fit: RunFit) -> list[str]:
-    hypothesis = fit.hypothesis
-    return [
-        hypothesis.curves[index].name
-        for index, process in hypothesis.processes.items()
-        if process.estimated and fit.curve_freedom[index] > _FEW_DEGREES
-    ]
+def _detailed_curves(fit: JointFit) -> list[str]:
+    """Those whose Gaussian process takes many degrees of freedom in some run, or in all runs if they share it."""
+    detailed = {}
+    for run in fit.runs:
+        for index, curve in enumerate(run.hypothesis.curves):
+            process = run.hypothesis.process_of(index)
+            freedom = Rival(fit, curve.name).freedom if curve.shared else run.curve_freedom[index]
+            if process and process.estimated and freedom > _FEW_DEGREES:
+                detailed[curve.name] = None
+    return list(detailed)
 
 
 def _simple_fit(fit: JointFit, name: str, wanted: Filter, progress: Progress) -> JointFit | None:

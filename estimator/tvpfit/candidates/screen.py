@@ -30,6 +30,8 @@ _PRODUCTS = 3e9
 _MOST_COLUMNS = 1_000
 # Shrinkage and the noise take turns until the noise changes by less than this share.
 _NOISE_SETTLED = 0.05
+# Residuals of this many times the noise are more than a better period or change point will take away.
+_FAR_OFF = 10
 
 
 class Screen:
@@ -95,6 +97,8 @@ class Screen:
                 regressions = [replace(each, hypothesis=own) for each, own in zip(regressions, shrunk, strict=True)]
             if regressions and form.curve.shape:
                 regressions = self._with_best_coefficients(regressions)
+            if regressions and form.curve.shape and fits_noise:
+                regressions = [_with_noise_as_seen(each) for each in regressions]
             if not regressions:
                 break
             before = regressions[self.lead]
@@ -160,6 +164,20 @@ class Screen:
             and after.log_likelihood(after.point) > before.log_likelihood(before.point) + 2
         )
         return bool(noise_changed or correlated_changed or shape_gained)
+
+
+def _with_noise_as_seen(regression: Regression) -> Regression:
+    """A process may leave far less noise than a series does. The optimiser would take many steps to cross that."""
+    hypothesis = regression.hypothesis
+    if hypothesis.needs_kalman_filter or hypothesis.record.special:
+        return regression
+    innovations = regression.innovations(regression.point)
+    misfits = np.array([np.sqrt(np.mean(innovations[block] ** 2)) for block in hypothesis.record.blocks])
+    is_far_off = hypothesis.noise.estimates_sd & (misfits > _FAR_OFF)
+    if not is_far_off.any():
+        return regression
+    sds = hypothesis.noise.sd * np.where(is_far_off, misfits, 1.0)
+    return regression.under(hypothesis.with_noise(sd=sds)) or regression
 
 
 def solved(regressions: Sequence[Regression]) -> LinearPosterior:

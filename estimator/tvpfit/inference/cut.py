@@ -49,14 +49,13 @@ class _Unconstrained(Matern):
 
 def with_constants_cut(fit: JointFit, curves: Collection[str], progress: Progress) -> JointFit | None:
     """Gauss-Newton steps of the constants with these `curves` unconstrained take turns with fits of the curves."""
-    free = [[index for index in each.processes if each.curves[index].name in curves] for each in fit.hypotheses]
     regressions = regressions_at(fit.hypotheses, fit.trajectories, progress)
     if regressions is None:
         return None
     held = [each.hypothesis.held for each in regressions]
     approximation = None
     for _ in range(_MOST_ROUNDS):
-        learnt = _learnt_constants(regressions, free)
+        learnt = _learnt_constants(regressions, curves)
         if learnt is None:
             break
         points, doubts = learnt
@@ -79,9 +78,11 @@ def with_constants_cut(fit: JointFit, curves: Collection[str], progress: Progres
     return summarised(laplace(holding, Constants.FIXED))
 
 
-def _learnt_constants(regressions: list[Regression], free: list[list[int]]) -> tuple[list[Floats], list[Floats]] | None:
+def _learnt_constants(
+    regressions: list[Regression], curves: Collection[str]
+) -> tuple[list[Floats], list[Floats]] | None:
     """By run: its point with the constants as unconstrained curves leave them, and a factor of their covariance."""
-    freed = [each.under(_unconstrained(each, own)) for each, own in zip(regressions, free, strict=True)]
+    freed = [each.under(_unconstrained(each, curves)) for each in regressions]
     if not all(freed):
         return None
     unconstrained = [each for each in freed if each]
@@ -94,14 +95,18 @@ def _learnt_constants(regressions: list[Regression], free: list[list[int]]) -> t
     return constants.points(position.clip(-_FARTHEST, _FARTHEST)), constants.changes(information.inverse_factor())
 
 
-def _unconstrained(regression: Regression, curves: list[int]) -> Hypothesis:
+def _unconstrained(regression: Regression, curves: Collection[str]) -> Hypothesis:
     hypothesis = regression.hypothesis
-    for index in curves:
+    for index, name in enumerate(hypothesis.system.curves):
+        if name not in curves or not hypothesis.process_of(index):
+            continue
         size = 1.0
-        if hypothesis.curves[index].name not in hypothesis.system.positive:
+        if name not in hypothesis.system.positive:
             size = float(np.abs(regression.linearisation.curve_moments[:, index, 3]).max())
         sd = _UNCONSTRAINED * size * math.sqrt(len(hypothesis.record.times))
-        hypothesis = hypothesis.with_process(index, _Unconstrained(order=1, sd=sd, timescale=1.0))
+        # The timescale matters only to a shared process, whose knots it makes independent.
+        timescale = hypothesis.record.spacing / 100
+        hypothesis = hypothesis.with_process(index, _Unconstrained(order=1, sd=sd, timescale=timescale))
     return hypothesis
 
 
