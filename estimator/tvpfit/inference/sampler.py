@@ -21,7 +21,7 @@ from tvpfit.inference.ridge import Ridge
 
 # The normal approximation stands if it is within this total variation of the posterior: a shift by a sixth of an sd.
 _MOST_VARIATION = 0.065
-# Where a sample of the usual size would take seconds, it stands up to this: a shift by two thirds of an sd.
+# For curves alone, or where a sample of the usual size would take seconds, it stands up to this: two thirds of an sd.
 _PLAIN_VARIATION = 0.25
 _USUAL_DRAWS = 30_000
 # Each draw of that check reaches this many times further along one axis, to find a plateau beside the peak.
@@ -54,13 +54,15 @@ class Sample(NamedTuple):
 
 
 def is_worth_sampling(posterior: ExactPosterior, optima: Sequence[JointFit]) -> bool:
-    """A sample that would take seconds is drawn only for constants whose posterior is plainly not normal."""
+    """The interval of a constant shows a slight skew. The band of a curve, which sums many unknowns, hardly does."""
     work_before = posterior.progress.work
     variation = max(_total_variation(posterior, fit) for fit in optima)
     work_of_a_draw = (posterior.progress.work - work_before) / (LANES * len(optima))
-    if work_of_a_draw * _USUAL_DRAWS < _MOST_WORK / 4:
+    is_quick = work_of_a_draw * _USUAL_DRAWS < _MOST_WORK / 4
+    has_constants = any(each.free_constants for each in posterior.hypotheses)
+    if is_quick and has_constants:
         return len(optima) > 1 or variation > _MOST_VARIATION
-    return variation > _PLAIN_VARIATION and any(each.free_constants for each in posterior.hypotheses)
+    return variation > _PLAIN_VARIATION and (is_quick or has_constants)
 
 
 def _total_variation(posterior: ExactPosterior, fit: JointFit) -> float:
