@@ -96,9 +96,10 @@ def _best_fits(selection: Selection, with_white_noise: JointFit, progress: Progr
 
 
 def _sample_if_needed(selections: list[Selection], seed: int, progress: Progress) -> Sample | None:
-    """A sample needs a likelihood that is known exactly, and one form for each curve."""
+    """A sample needs a likelihood that is known exactly, and curves whose form and prior the request states."""
     fits = [each.together.best for each in selections]
-    if not (_have_one_form(selections) and all(map(has_exact_likelihood, fits))):
+    has_chosen_forms = any(each.together.choices or each.apart for each in selections)
+    if has_chosen_forms or not all(map(has_exact_likelihood, fits)):
         return None
     posterior = ExactPosterior(fits[0], progress)
     if not 0 < posterior.coordinates.size <= _MOST_SAMPLED:
@@ -106,16 +107,6 @@ def _sample_if_needed(selections: list[Selection], seed: int, progress: Progress
     if not is_worth_sampling(posterior, fits):
         return None
     return sample(posterior, fits, generator(seed, 7))
-
-
-def _have_one_form(selections: list[Selection]) -> bool:
-    """A form that the data chose is sampled only for the sake of constants, and only if it has no rival."""
-    if not any(each.together.choices or each.apart for each in selections):
-        return True
-    only, *others = selections
-    has_constants = any(each.free_constants for each in only.together.best.hypotheses)
-    has_rival = any(len(choice.refined) > 1 or choice.fallback for choice in only.together.choices)
-    return has_constants and not (others or only.apart or has_rival)
 
 
 def _no_trajectory(hypotheses: Sequence[Hypothesis], progress: Progress) -> EstimationError:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.inference.coordinates import Part
-from tvpfit.inference.fit import JointFit, RunFit
+from tvpfit.inference.fit import JointFit
 from tvpfit.inference.laplace import Constants, usual_role
 from tvpfit.inference.likelihood import states_in_noise
 from tvpfit.inference.mode import LogPosterior, posterior_mode
@@ -57,7 +57,7 @@ def _of_run(regression: Regression, sds: Floats, prior_weight: float) -> BestFit
     return BestFit(values, _log_likelihood(regression), resting)
 
 
-def _candidates(fit: RunFit | Regression) -> list[int]:
+def _candidates(fit: Regression) -> list[int]:
     unknowns = fit.hypothesis.unknowns
     return np.flatnonzero(unknowns.bounded[: unknowns.constants.stop]).tolist()
 

@@ -139,7 +139,9 @@ class ExactPosterior:
             self.progress.tick()
         stiff = bool(controls[:, EVER_STIFF].any())
         work = integration_work(controls[:, STEPS].sum(), hypothesis.system, min(members, LANES), stiff)
-        self.progress.tick(work + seen.size / 50)
+        # Each lane evaluates its own series, and two terms cost about as much as one state.
+        terms = sum(curve.basis.size for curve in hypothesis.curves)
+        self.progress.tick(work * (1 + terms / 2 / hypothesis.system.effort) + seen.size / 50)
         return seen
 
 

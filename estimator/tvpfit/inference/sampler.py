@@ -37,6 +37,8 @@ _LEAST_STAGES = 5
 # Sampling ends regardless past this much work, some ten seconds, or this many moves of each chain.
 _MOST_WORK = 1e7
 _MOST_MOVES = 1_200
+# Beside curves it gets less, since such a job is expected to take about a second.
+_QUICK_WORK = 2.5e6
 # Moves along a ridge are dear, and are made only if the work allows for this many.
 _LEAST_RIDGE_MOVES = 25
 # Chains that are worth fewer draws than this, when a stage has as many moves, will not get far in more.
@@ -58,11 +60,12 @@ def is_worth_sampling(posterior: ExactPosterior, optima: Sequence[JointFit]) -> 
     work_before = posterior.progress.work
     variation = max(_total_variation(posterior, fit) for fit in optima)
     work_of_a_draw = (posterior.progress.work - work_before) / (LANES * len(optima))
-    is_quick = work_of_a_draw * _USUAL_DRAWS < _MOST_WORK / 4
+    is_quick = work_of_a_draw * _USUAL_DRAWS < _QUICK_WORK
     has_constants = any(each.free_constants for each in posterior.hypotheses)
     if is_quick and has_constants:
         return len(optima) > 1 or variation > _MOST_VARIATION
-    return variation > _PLAIN_VARIATION and (is_quick or has_constants)
+    has_curves = any(each.curves for each in posterior.hypotheses)
+    return variation > _PLAIN_VARIATION and (is_quick or not has_curves)
 
 
 def _total_variation(posterior: ExactPosterior, fit: JointFit) -> float:
@@ -89,7 +92,8 @@ def _total_variation(posterior: ExactPosterior, fit: JointFit) -> float:
 def sample(posterior: ExactPosterior, optima: Sequence[JointFit], rng: np.random.Generator) -> Sample:
     """Stages grow until the last two are long enough. The earlier ones only adapt the proposal."""
     progress = posterior.progress
-    most_work = progress.work + _MOST_WORK
+    has_curves = any(each.curves for each in posterior.hypotheses)
+    most_work = progress.work + (_QUICK_WORK if has_curves else _MOST_WORK)
     chains = _Chains(posterior, optima, rng)
     length = float(_FIRST_STAGE)
     moves_left = float(_MOST_MOVES)
