@@ -24,6 +24,9 @@ _MOST_VARIATION = 0.065
 # For curves alone, or where a sample of the usual size would take seconds, it stands up to this: two thirds of an sd.
 _PLAIN_VARIATION = 0.25
 _USUAL_DRAWS = 30_000
+# On longer records than these no sample is affordable, and the check alone would take longer than the fit.
+_MOST_ROWS = 50_000
+_MOST_ROWS_BESIDE_CURVES = 4_000
 # Each draw of that check reaches this many times further along one axis, to find a plateau beside the peak.
 _FURTHER = 3.0
 
@@ -57,6 +60,10 @@ class Sample(NamedTuple):
 
 def is_worth_sampling(posterior: ExactPosterior, optima: Sequence[JointFit]) -> bool:
     """The interval of a constant shows a slight skew. The band of a curve, which sums many unknowns, hardly does."""
+    has_curves = any(each.curves for each in posterior.hypotheses)
+    rows = sum(len(each.record.times) for each in posterior.hypotheses)
+    if rows > (_MOST_ROWS_BESIDE_CURVES if has_curves else _MOST_ROWS):
+        return False
     work_before = posterior.progress.work
     variation = max(_total_variation(posterior, fit) for fit in optima)
     work_of_a_draw = (posterior.progress.work - work_before) / (LANES * len(optima))
@@ -64,7 +71,6 @@ def is_worth_sampling(posterior: ExactPosterior, optima: Sequence[JointFit]) -> 
     has_constants = any(each.free_constants for each in posterior.hypotheses)
     if is_quick and has_constants:
         return len(optima) > 1 or variation > _MOST_VARIATION
-    has_curves = any(each.curves for each in posterior.hypotheses)
     return variation > _PLAIN_VARIATION and (is_quick or not has_curves)
 
 
