@@ -56,7 +56,7 @@ def with_ranges_and_constants(fit: JointFit, wanted: Filter, progress: Progress)
 
 def _detailed_curves(fit: JointFit) -> list[str]:
     """Those whose Gaussian process takes many degrees of freedom in some run, or in all runs if they share it."""
-    detailed = {}
+    detailed: dict[str, None] = {}
     for run in fit.runs:
         for index, curve in enumerate(run.hypothesis.curves):
             process = run.hypothesis.process_of(index)

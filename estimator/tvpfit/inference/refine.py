@@ -125,6 +125,8 @@ def _direct_fit(
         # The joint mode is near the marginal one, and far cheaper to reach.
         regressions = laplace(regressions, Constants.INNER).evidence.regressions
     approximation = laplace(regressions, constants)
+    # On a long record the start's arrays are large.
+    del regressions
     return None if _is_unstable(approximation.evidence.regressions) else summarised(approximation)
 
 
