@@ -179,7 +179,7 @@ def test_an_sbml_file_fills_the_form(service, page):
     page.goto(service.url + "/new")
     choose(turnover(events=[event("A > 2", A="0")]))
     expect(page.get_by_role("alert")).to_contain_text("The event 'wash' is triggered by a state")
-    choose(content := turnover(events=[event("time > 1.5", A="A/2", supply="A")]))
+    choose(content := turnover(events=[event("time >= 1.5", A="A/2", supply="A")]))
     page.evaluate(DROP, "t,A\n1,2.6\n2,1.3\n3,1.6\n")
     expect(row(page, "A").get_by_label("Column")).to_have_value("A")
     row(page, "k").get_by_label("It is").select_option("estimated")
@@ -189,7 +189,7 @@ def test_an_sbml_file_fills_the_form(service, page):
     page.get_by_role("button", name="Run the fit").click()
     request, imported = fetched(service, page, "request"), tvpfit.from_sbml(content)
     assert all(request[key] == imported[key] for key in ("model", "start", "initial"))
-    assert request["events"] == [{"at": [1.5], "set": {"A": "A/2", "supply": "A"}}]
+    assert request["events"] == [{"at": [1.5], "set": {"A": "A/2", "supply": "A"}, "rows_see": "after"}]
     assert request["constants"] == {"cell": 2, "k": {"low": 0.01, "high": 10, "scale": "log"}}
 
 

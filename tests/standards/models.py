@@ -12,10 +12,10 @@ def listed(kind, *items):
     return f"<listOf{kind}>{''.join(items)}</listOf{kind}>" * bool(items)
 
 
-def species(name, start, *, as_amount=False, given="Concentration", boundary=False):
-    flags = f'hasOnlySubstanceUnits="{as_amount}" boundaryCondition="{boundary}"'.replace("True", "true")
-    flags = flags.replace("False", "false")
-    return f'<species id="{name}" compartment="cell" initial{given}="{start}" {flags} constant="false"/>'
+def species(name, start, *, as_amount=False, given="Concentration", boundary=False, constant=False):
+    flags = f'hasOnlySubstanceUnits="{as_amount}" boundaryCondition="{boundary}" constant="{constant}"'
+    flags = flags.replace("True", "true").replace("False", "false")
+    return f'<species id="{name}" compartment="cell" initial{given}="{start}" {flags}/>'
 
 
 def reaction(name, takes, gives, rate, local=None, fast="false"):
@@ -33,10 +33,10 @@ def rule(kind, name, formula):
     return f"<{kind}Rule{variable}>{math(formula)}</{kind}Rule>"
 
 
-def event(trigger, **changes):
-    each = (f'<eventAssignment variable="{name}">{math(text)}</eventAssignment>' for name, text in changes.items())
-    when = f'<trigger initialValue="true" persistent="true">{math(trigger)}</trigger>'
-    return f'<event id="wash" useValuesFromTriggerTime="true">{when}{listed("EventAssignments", *each)}</event>'
+def event(trigger, name="wash", held_before="true", **changes):
+    each = (f'<eventAssignment variable="{key}">{math(text)}</eventAssignment>' for key, text in changes.items())
+    when = f'<trigger initialValue="{held_before}" persistent="true">{math(trigger)}</trigger>'
+    return f'<event id="{name}" useValuesFromTriggerTime="true">{when}{listed("EventAssignments", *each)}</event>'
 
 
 def sbml(*, kinds=(), parameters=None, reactions=(), rules=(), events=(), functions=None, initial=None, volume=2):

@@ -6,7 +6,7 @@ import yaml
 from scipy import stats
 
 import tvpfit
-from tests.standards.models import event, turnover
+from tests.standards.models import event, reaction, species, turnover
 
 PARAMETERS = "parameterId parameterScale lowerBound upperBound nominalValue estimate"
 TABLES = {
@@ -78,6 +78,69 @@ def test_a_measurement_at_the_time_of_an_event_shows_it(tmp_path):
     path = problem(tmp_path, turnover(events=[event("time >= 2", A="7")]), measurement=rows)
     found = tvpfit.estimate(tvpfit.from_petab(path, estimate=False)).diagnostics.log_likelihood
     assert found == pytest.approx(stats.norm.logpdf(0), abs=1e-6)
+
+
+def one_observable(folder, model, formula, conditions, rows):
+    """`rows` have the earlier condition, the condition, the time and the value, which has the sd 0.01."""
+    headings = "observableId preequilibrationConditionId simulationConditionId time measurement"
+    tables = {
+        "parameter": f"{PARAMETERS}\nk lin 0 9 0.4 0\nhigh lin 0 10 4 0",
+        "condition": conditions,
+        "observable": f"observableId observableFormula noiseFormula\ny {formula} 0.01",
+        "measurement": "\n".join([headings, *(" ".join(map(str, ("y", *row))) for row in rows)]),
+    }
+    return problem(folder, model, **tables)
+
+
+def assert_is_met(folder, model, formula, conditions, rows):
+    request = tvpfit.from_petab(one_observable(folder, model, formula, conditions, rows), estimate=False)
+    found = tvpfit.estimate(request).diagnostics.log_likelihood
+    assert found == pytest.approx(len(rows) * stats.norm(0, 0.01).logpdf(0), abs=1e-3)
+
+
+REMEMBERING = turnover(parameters={"supply": 1, "k": 0.5, "A0": 0, "twice": 0}, initial={"A0": "A", "twice": "2*A0"})
+SETTING_A = "conditionId A\nnumber 5\nnamed high\nunset NaN"
+
+
+def test_an_initial_assignment_follows_the_state_that_a_condition_sets(tmp_path):
+    rows = [("", "number", 1, 10), ("", "named", 1, 8), ("", "unset", 1, 6), ("number", "unset", 1, 10)]
+    assert_is_met(tmp_path, REMEMBERING, "twice", SETTING_A, rows)
+
+
+def test_an_initial_assignment_from_a_state_that_is_set_after_the_rest_is_refused(tmp_path):
+    with pytest.raises(tvpfit.RequestError, match="'A0' starts from 'A', which is set anew"):
+        tvpfit.from_petab(one_observable(tmp_path, REMEMBERING, "A0", SETTING_A, [("unset", "number", 1, 5)]))
+
+
+def test_a_condition_cannot_move_an_event_by_way_of_an_initial_assignment(tmp_path):
+    parts = {"parameters": {"supply": 1, "k": 0.5, "A0": 0}, "initial": {"A0": "A"}}
+    model = turnover(events=[event("time >= A0", A="0")], **parts)
+    with pytest.raises(tvpfit.RequestError, match="the tables change 'A', the time of an event"):
+        tvpfit.from_petab(one_observable(tmp_path, model, "A", SETTING_A, [("", "number", 1, 5)]))
+
+
+@pytest.mark.parametrize(
+    ("flags", "initial", "conditions", "last"),
+    [
+        ({"boundary": True}, {}, "conditionId E\nrich 4\nunset NaN\npoor 2", 2),
+        ({"boundary": True, "constant": True}, {}, "conditionId E\nrich high\nunset NaN\npoor 2", 2),
+        ({"boundary": True}, {"E": "supply"}, "conditionId supply\nrich 4\nunset NaN\npoor 2", 4),
+    ],
+)
+def test_a_fixed_species_keeps_its_value_after_the_rest_unless_it_is_set(tmp_path, flags, initial, conditions, last):
+    model = turnover(
+        kinds=[species("A", 3), species("E", 1, **flags)],
+        initial=initial,
+        reactions=[reaction("make", {}, {"A": 1}, "cell*E"), reaction("lose", {"A": 1}, {}, "cell*k*A")],
+    )
+    rows = [("rich", "unset", 2, 10), ("rich", "poor", 2, level(10, last, 2)), ("", "unset", 2, level(3, 1, 2))]
+    assert_is_met(tmp_path, model, "A", conditions, rows)
+
+
+def test_measurements_show_an_event_at_the_start_and_an_early_one(tmp_path):
+    events = [event("time >= 0", held_before="false", A="2*A"), event("time >= 0.001", "next", A="7")]
+    rows = [("", "number", 0, 10), ("", "number", 0.001, 7), ("", "number", 100, 2.5), ("", "unset", 0, 6)]
+    assert_is_met(tmp_path, turnover(events=events), "A", SETTING_A, rows)
 
 
 @pytest.mark.parametrize(

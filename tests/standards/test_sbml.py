@@ -1,5 +1,7 @@
 """SBML models against their closed forms, and what is refused."""
 
+import sys
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -7,6 +9,8 @@ from click.testing import CliRunner
 import tvpfit
 from tests.estimator.cases import error, noisy, solved
 from tests.standards.models import event, reaction, rule, sbml, species, turnover
+from tvpfit.spec.limits import Limits
+from tvpfit.standards.sbml import read_sbml
 from tvpfit_cli.main import main
 from tvpfit_cli.spec_file import read_spec
 
@@ -37,8 +41,9 @@ def test_rates_are_in_amounts_and_species_in_what_the_file_says():
     assert_close(table["B"], 1 + 2 * 6 * (1 - np.exp(-T / 2)))
 
 
-def test_a_growing_compartment_dilutes_its_species():
-    assert_close(run(sbml(kinds=[species("A", 3)], rules=[rule("rate", "cell", "1")]))["A"], 6 / (2 + T))
+@pytest.mark.parametrize("flags", [{}, {"boundary": True}, {"constant": True}, {"boundary": True, "constant": True}])
+def test_a_growing_compartment_dilutes_every_kind_of_species(flags):
+    assert_close(run(sbml(kinds=[species("A", 3, **flags)], rules=[rule("rate", "cell", "1")]))["A"], 6 / (2 + T))
 
 
 def test_functions_rules_and_initial_assignments():
@@ -80,6 +85,59 @@ def test_a_timed_event_changes_a_species_and_a_parameter():
     )
     before = 2 + np.exp(-T / 2)
     assert_close(run(content)["A"], np.where(T < 1.2, before, (2 + np.exp(-0.6)) / 2 * np.exp(-(T - 1.2) / 2)))
+
+
+def still(*events, **parts):
+    """A = 3 and B = 5, which only events change."""
+    return sbml(kinds=[species("A", 3), species("B", 5)], events=events, **parts)
+
+
+@pytest.mark.parametrize(
+    ("trigger", "held_before", "has_fired"),
+    [
+        ("time >= 2", "true", T >= 2),
+        ("2 <= time", "true", T >= 2),
+        ("time == 2", "true", T >= 2),
+        ("time >= 4", "true", T >= 4),
+        ("time > 2", "true", T > 2),
+        ("time > 0", "true", T > 0),
+        ("time >= 0", "false", T >= 0),
+        ("time > -1", "false", T >= 0),
+        ("time >= 0", "true", T < 0),
+        ("time == -1", "false", T < 0),
+    ],
+)
+def test_a_row_sees_an_event_from_when_its_trigger_holds(trigger, held_before, has_fired):
+    assert_close(run(still(event(trigger, held_before=held_before, A="A + B")))["A"], 3 + 5 * has_fired)
+
+
+def test_an_early_event_is_seen_in_a_long_record():
+    request = tvpfit.from_sbml(still(event("time >= 0.001", A="7")))
+    assert tvpfit.simulate(request, times=[0, 0.001, 1e7])["A"] == [3, 7, 7]
+
+
+def test_an_event_that_rows_see_cannot_be_at_the_start():
+    request = tvpfit.from_sbml(still(event("time >= 2", A="7")))
+    with pytest.raises(tvpfit.RequestError, match=r"events\.0\.rows_see: .* 'initial'"):
+        tvpfit.simulate(request | {"start": 2}, times=[2, 3])
+
+
+def test_events_of_one_time_all_see_the_states_before_them():
+    table = run(still(event("time >= 2", A="B"), event("time >= 2", "other", B="A")))
+    assert_close(table["A"], np.where(T < 2, 3, 5))
+    assert_close(table["B"], np.where(T < 2, 5, 3))
+
+
+def test_an_event_sees_its_own_time_exactly():
+    parts = {"parameters": {"day": 0}, "rules": [rule("assignment", "day", "floor(time)")]}
+    assert_close(run(still(event("time >= 2", A="10*day"), **parts))["A"], np.where(T < 2, 3, 20))
+
+
+def test_an_initial_assignment_comes_before_an_event_at_the_start():
+    parts = {"parameters": {"A0": 0}, "initial": {"A0": "A"}, "rules": [rule("rate", "B", "A0")]}
+    table = run(still(event("time >= 0", held_before="false", A="2*A0"), **parts))
+    assert_close(table["A"], 6)
+    assert_close(table["B"], 5 + 3 * T)
 
 
 def test_one_parameter_of_an_imported_model_is_made_to_vary():
@@ -134,3 +192,28 @@ def test_the_command_prints_a_request_that_reads_back(tmp_path):
     model.write_bytes(REFUSED["an algebraic rule"])
     refused = CliRunner().invoke(main, ["import", str(model)])
     assert (refused.exit_code, refused.stdout, "algebraic rule" in refused.stderr) == (2, "", True)
+
+
+@pytest.mark.parametrize(
+    ("limit", "parts"),
+    [
+        ("states", {"kinds": [species(f"S{n}", 1) for n in range(4)]}),
+        ("names", {"reactions": [reaction(f"r{n}", {"A": 1}, {}, "A") for n in range(9)]}),
+    ],
+)
+def test_a_model_past_a_limit_is_refused_before_its_formulas_are_read(limit, parts):
+    unreadable = turnover(rules=[rule("algebraic", "", "k - 1")], **parts)
+    with pytest.raises(tvpfit.RequestError, match=f"past the limit '{limit}'"):
+        read_sbml(unreadable, Limits(states=3, names=5))
+
+
+def test_a_libsbml_that_cannot_be_loaded_is_not_called_missing(tmp_path, monkeypatch):
+    content = turnover()
+    monkeypatch.setitem(sys.modules, "libsbml", None)
+    with pytest.raises(tvpfit.RequestError, match="pip install"):
+        tvpfit.from_sbml(content)
+    (tmp_path / "libsbml.py").write_text("raise ImportError('libexpat.so.1: cannot open')")
+    monkeypatch.delitem(sys.modules, "libsbml")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(tvpfit.RequestError, match=r"is installed, but cannot be loaded: libexpat\.so\.1: cannot open"):
+        tvpfit.from_sbml(content)

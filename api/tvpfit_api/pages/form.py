@@ -20,7 +20,7 @@ from tvpfit.spec.observations import TimeUnit
 from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
 from tvpfit.spec.result import Result
-from tvpfit.standards.sbml import from_sbml
+from tvpfit.standards.sbml import read_sbml
 from tvpfit.tables.observations import given_model
 from tvpfit.tables.sheet import Sheet
 from tvpfit_api.bodies import Body, Upload
@@ -133,7 +133,7 @@ def _imported(body: Body, limits: Limits) -> dict[str, Any]:
     try:
         if len(content := file_of(body).content) > _LARGEST_SBML:
             raise refusal((), f"the form takes {_LARGEST_SBML:,} bytes of SBML; for more, use 'tvpfit import'.")
-        request = from_sbml(content)
+        request = read_sbml(content, limits).request()
         limits.hold("states", len(request["model"]["equations"]), (), "use a smaller model")
         limits.hold("names", len(request.get("constants", ())), (), "use a smaller model")
         return _filled_in(given_model(request), request)

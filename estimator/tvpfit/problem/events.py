@@ -10,6 +10,9 @@ from tvpfit.spec.expansion import written_out
 from tvpfit.spec.experiment import Event
 from tvpfit.spec.parts import Model, grid_times
 
+# An event that rows see comes earlier by this share of its time: more than rounding, and less than any solver's error.
+_HAIR = 1e-12
+
 
 def amounts_of(events: list[Event], model: Model) -> dict[str, Node]:
     """The distinct expressions, which are compiled with the model."""
@@ -26,6 +29,8 @@ def changes_of(events: list[Event], model: Model, record: Record) -> Floats:
     rows = []
     for number, event in enumerate(events):
         times = np.unique(record.local(grid_times(event.at)))
+        if event.rows_see == "after":
+            times = times - _HAIR * np.abs(times)
         for state, amount in (event.add | event.set).items():
             given = (list(amounts).index(amount), 0.0) if isinstance(amount, str) else (-1, amount)
             rows.append(

@@ -1,6 +1,6 @@
 """How a run began, and what was done to it on the way."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, model_validator
 
@@ -34,7 +34,7 @@ def _listed(times: Any) -> Any:
 
 
 class Event(Part):
-    """A sudden change of states: a dose, a wash, a dilution. A row at that very time sees the state before."""
+    """A sudden change of states: a dose, a wash, a dilution."""
 
     shape_hint = 'an event is {"at": a time or a grid, "add": {state: amount}}, or "set" in place of "add".'
     at: Annotated[Grid, BeforeValidator(_listed)]
@@ -43,6 +43,8 @@ class Event(Part):
     """State → a number or an expression, to add to it."""
     set: dict[str, Amount] = Field(default_factory=dict)
     """State → a number or an expression, to replace it. Expressions see the states before this event."""
+    rows_see: Literal["before", "after"] = "before"
+    """Which state a row at the very time of the event sees."""
 
     @model_validator(mode="after")
     def _does_something(self) -> Self:

@@ -99,3 +99,6 @@ def check_event_times(events: list[Event], first: float) -> None:
         if (earliest := event.at.start if isinstance(event.at, Span) else min(event.at)) < first:
             problem = f"{earliest:.12g} is before the model starts, at {first:.12g}; give a 'start' no later than this."
             raise refusal(("events", index, "at"), problem)
+        if earliest == first and event.rows_see == "after":
+            problem = f"the model starts at {first:.12g}, so rows there see 'initial'; put the change into that."
+            raise refusal(("events", index, "rows_see"), problem)

@@ -2,6 +2,7 @@
 
 import re
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 from xml.parsers import expat
 
@@ -18,8 +19,15 @@ _HARMLESS = ("layout", "render", "groups", "l3v2extendedmath")
 def libsbml() -> Any:
     try:
         return import_module("libsbml")
-    except ImportError:
-        raise refusal(("file",), "reading SBML needs libsbml; install it with: pip install 'tvpfit[sbml]'") from None
+    except ImportError as error:
+        if find_spec("libsbml") is None:
+            problem = "reading SBML needs libsbml; install it with: pip install 'tvpfit[sbml]'"
+        else:
+            problem = (
+                f"libsbml is installed, but cannot be loaded: {error}. "
+                "Install the system library that it lacks; on Debian, libexpat.so.1 is in the package libexpat1."
+            )
+        raise refusal(("file",), problem) from None
 
 
 def _checked_text(content: bytes) -> str:

@@ -11,13 +11,11 @@ from tvpfit.standards.mathml import number, unsupported
 from tvpfit.standards.petab_columns import Conditions, columns_of
 from tvpfit.standards.petab_tables import Row, read_tables
 from tvpfit.standards.sbml import our_name, read_sbml
-from tvpfit.standards.system import System, amount, names_in, without_empty
+from tvpfit.standards.system import System, amount, closure, names_in, without_empty
 
 _LOGS = {"log": 1.0, "log10": math.log(10)}
 # A normal prior has no bounds here, so the table's have to lie this many sds out, where they do not matter.
 _CLEAR = 3.0
-# A row sees the state before an event at its very time, so one that it has to show comes earlier by this share.
-_HAIR = 1e-9
 
 
 def _normal(row: Row, mean: float, sd: float, logged: bool, positive: list[str]) -> dict[str, Any]:
@@ -49,10 +47,13 @@ def _prior(row: Row, positive: list[str]) -> float | dict[str, Any]:
 
 
 class _Problem:
-    def __init__(self, system: System, parameters: list[Row], conditions: list[Row], estimate: bool) -> None:
+    def __init__(
+        self, system: System, parameters: list[Row], conditions: list[Row], estimate: bool, rests: bool
+    ) -> None:
+        """`rests` says whether any run comes to rest first."""
         self.system, self.positive, self.priors = system, list[str](), dict[str, Any]()
         self.conditions = {row.text("conditionId"): self._changes(row) for row in conditions}
-        in_times = {name: system.numbers[name] for name in system.in_event_times}
+        in_times = {name: system.first.get(name) for name in system.in_event_times}
         for row in parameters:
             if (name := our_name(row.text("parameterId"))) in system.equations or name in system.rules:
                 raise row.fault(f"'{shorten(name)}' changes with time in the model; give only constants here.")
@@ -61,8 +62,11 @@ class _Problem:
             system.set_number(name, 1.0 if name in self.priors else row.number("nominalValue"))
         changed = [name for own in self.conditions.values() for name in own]
         for name, value in in_times.items():
-            if name in self.priors or name in changed or system.numbers[name] != value:
+            if name in self.priors or name in changed or system.first.get(name) != value:
                 raise unsupported(f"the tables change '{shorten(name)}', the time of an event", "Fix it in the model.")
+        self.snapshots = self._snapshots(set(changed), rests)
+        for name in self.snapshots:
+            system.equations[name] = "0"
         self.selector = "condition"
         while self.selector in system.first or self.selector in system.rules:
             self.selector += "_"
@@ -81,6 +85,38 @@ class _Problem:
                     number(value).text if isinstance(value := amount(cell), float) else our_name(cell)
                 )
         return changes
+
+    def _sources(self, name: str) -> set[str]:
+        """All that its first value may depend on under any condition, and itself."""
+
+        def texts_of(name: str) -> list[str | None]:
+            cells = [own.get(name) for own in self.conditions.values()]
+            return [self.system.rules.get(name), self.system.first.get(name), *cells]
+
+        return closure([name], texts_of)
+
+    def _snapshots(self, changed: set[str], rests: bool) -> list[str]:
+        """What keeps the value that it had when its run began. Each becomes a state that does not move.
+
+        That is a constant which starts from a state that conditions set. It is also a fixed species that conditions
+        bear on, where a run comes to rest first: unlike a parameter, it carries its value over to the next condition.
+        """
+        system = self.system
+        carried = []
+        if rests:
+            carried = [name for name in system.fixed_species if self._sources(name) & changed]
+        set_states = changed & {*system.equations, *carried}
+        others = [name for name in system.first if name not in system.equations and name not in carried]
+        return carried + [name for name in others if self._sources(name) & set_states]
+
+    def _check_reset(self, states: dict[str, str]) -> None:
+        """After a rest, PEtab does not say whether a parameter's initial assignment is made again, and tools differ."""
+        for name in self.snapshots:
+            if name in states or name in self.system.fixed_species:
+                continue
+            for state in sorted(self._sources(name) & states.keys()):
+                what = f"'{shorten(name)}' starts from '{shorten(state)}', which is set anew after pre-equilibration"
+                raise unsupported(what, f"Give '{shorten(name)}' a column in the table of conditions.")
 
     def _select(self, name: str) -> None:
         """A run's constant is a number. Where conditions give other parameters, the run's number picks among them."""
@@ -112,26 +148,19 @@ class _Problem:
         system, (constants, states) = self.system, self._under(conditions[1])
 
         def starts(names: dict[str, str], given: dict[str, str]) -> dict[str, float | str]:
-            return {name: amount(system.at_start(name, self.constants, given)) for name in names}
+            values = system.starts(self.constants, given)
+            return {name: amount(values[name]) for name in names}
 
         run: dict[str, Any] = {"constants": {name: float(text) for name, text in constants.items()}}
         if not conditions[0]:
             return run | {"initial": starts(system.equations, states)}
-        if system.events:
+        if system.events or system.opening:
             raise unsupported("the model has events and comes to rest first", "Use piecewise terms in their place.")
+        self._check_reset(states)
         before, seeds = self._under(conditions[0])
         earlier = {name: float(text) for name, text in before.items() if text != constants[name]}
         steady = {"constants": earlier, "initial": starts(system.equations, seeds | before)}
         return run | {"steady": steady, "initial": starts(states, states)}
-
-
-def _events(system: System, times: set[float]) -> list[dict[str, Any]]:
-    if 0 in times & system.seen_at_once:
-        raise unsupported("an event at time 0 comes before a measurement there", "Make it an initial assignment.")
-    return [
-        event | {"at": event["at"] * (1 - _HAIR * (event["at"] in times & system.seen_at_once))}
-        for event in system.events
-    ]
 
 
 def from_petab(path: str | PathLike[str], estimate: bool = True) -> dict[str, Any]:
@@ -142,7 +171,8 @@ def from_petab(path: str | PathLike[str], estimate: bool = True) -> dict[str, An
     """
     tables = read_tables(Path(path))
     system = read_sbml(tables.sbml)
-    problem = _Problem(system, tables.parameters, tables.conditions, estimate)
+    rests = any(row.get("preequilibrationConditionId") for row in tables.measurements)
+    problem = _Problem(system, tables.parameters, tables.conditions, estimate, rests)
     outputs, noise, rows = columns_of(tables.observables, tables.measurements, [*system.first, *system.rules])
     runs = {" then ".join(filter(None, key)): problem.run(key) | {"observations": table} for key, table in rows.items()}
     if not runs:
@@ -170,7 +200,7 @@ def from_petab(path: str | PathLike[str], estimate: bool = True) -> dict[str, An
         },
         "start": 0,
         "initial": initial,
-        "events": _events(system, {time for table in rows.values() for time in table["t"]}),
+        "events": system.events,
         "noise": {"observation": noise},
     }
     if len(runs) == 1:

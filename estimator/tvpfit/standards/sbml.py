@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from tvpfit.errors import refusal, shorten
-from tvpfit.model.parser import parse
-from tvpfit.model.tree import evaluate
+from tvpfit.spec.limits import Limits
 from tvpfit.standards.document import libsbml, read_document
+from tvpfit.standards.events import TimedEvent, read_event, schedule
 from tvpfit.standards.mathml import Text, Translator, balance, number, product, quotient, unsupported
-from tvpfit.standards.system import System, amount, names_in
+from tvpfit.standards.system import System
 
 
 def our_name(name: str) -> str:
@@ -22,16 +22,17 @@ class _Reader:
         self.model, self.system, self.sbml = model, System(), libsbml()
         functions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
         self.text = Translator(self.sbml, functions, our_name)
+        self.ids = {each.getId() for each in (*model.getListOfReactions(), *model.getListOfEvents())} | set(functions)
 
     def read(self) -> System:
         self._values()
         self._rules()
-        self._events()
+        events = self._events()
         self._reactions()
-        self._check_volumes()
+        self._check_volumes(events)
         if not self.system.equations:
             raise refusal(("file",), "the model has no reaction and no rate rule, so nothing changes; add one.")
-        self._time_events()
+        schedule(events, self.system)
         return self.system
 
     def _is_concentration(self, species: Any) -> bool:
@@ -92,14 +93,15 @@ class _Reader:
             raise unsupported(f"{where} is marked fast", "Give it large rate constants instead.")
         for each in (law.getListOfLocalParameters() or law.getListOfParameters()) if law else ():
             name = f"{reaction.getId()}_{each.getId()}"
-            while self.model.getElementBySId(name) or name in system.first:
+            while name in self.ids or name in system.first or name in system.rules:
                 name += "_"
             local[each.getId()], system.first[name] = Text(name), number(each.getValue()).text
         system.rules[our_name(reaction.getId())] = self.text(law and law.getMath(), where, local).text
         return Text(our_name(reaction.getId()))
 
     def _reactions(self) -> None:
-        model, system, flows = self.model, self.system, dict[str, list[tuple[int, Text]]]()
+        model = self.model
+        flows: dict[str, list[tuple[int, Text]]] = {}
         for reaction in model.getListOfReactions():
             rate = self._rate(reaction, where := f"the reaction '{shorten(reaction.getId())}'")
             for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
@@ -112,83 +114,65 @@ class _Reader:
                         (sign, product(self._stoichiometry(each, where), rate))
                     )
         for species in model.getListOfSpecies():
-            name, volume = our_name(species.getId()), our_name(species.getCompartment())
-            if species.getConstant() or model.getRuleByVariable(species.getId()):
-                continue
-            own = [] if species.getBoundaryCondition() else flows.get(species.getId(), [])
-            factor = species.getConversionFactor() or model.getConversionFactor()
-            own = [(1, product(Text(our_name(factor)), balance(own)))] if own and factor else own
-            if self._is_concentration(species) and system.equations.get(volume, "0") != "0":
-                own = [*own, (-1, Text(f"{name}*({system.equations[volume]})"))]
-            if own or not species.getBoundaryCondition():
-                diluted = own and self._is_concentration(species)
-                system.equations[name] = (quotient(balance(own), Text(volume)) if diluted else balance(own)).text
+            if not model.getRuleByVariable(species.getId()):
+                self._balance(species, flows.get(species.getId(), []))
 
-    def _changes_with_time(self, name: str) -> bool:
-        waiting, seen = [name], set[str]()
-        while waiting:
-            if (name := waiting.pop()) not in seen:
-                seen.add(name)
-                waiting += names_in(self.system.rules.get(name, "0"))
-        return not seen.isdisjoint(("t", *self.system.equations))
+    def _balance(self, species: Any, flows: list[tuple[int, Text]]) -> None:
+        """Reactions leave a constant or boundary species its amount, so a growing compartment dilutes even that."""
+        system = self.system
+        name = our_name(species.getId())
+        volume = our_name(species.getCompartment())
+        is_fixed = species.getConstant() or species.getBoundaryCondition()
+        terms = [] if is_fixed else flows
+        factor = species.getConversionFactor() or self.model.getConversionFactor()
+        if terms and factor:
+            terms = [(1, product(Text(our_name(factor)), balance(terms)))]
+        growth = system.equations.get(volume, "0")
+        if self._is_concentration(species) and growth != "0":
+            terms = [*terms, (-1, Text(f"{name}*({growth})"))]
 
-    def _check_volumes(self) -> None:
-        assigned = {name for event in self.system.events for name in event["set"]}
+        if terms and self._is_concentration(species):
+            system.equations[name] = quotient(balance(terms), Text(volume)).text
+        elif terms or not is_fixed:
+            system.equations[name] = balance(terms).text
+        elif name not in system.equations:
+            system.fixed_species.append(name)
+
+    def _check_volumes(self, events: list[TimedEvent]) -> None:
+        assigned = {name for event in events for name in event.changes}
         for species in self.model.getListOfSpecies():
             volume = our_name(species.getCompartment())
-            varies = volume in assigned or (volume in self.system.rules and self._changes_with_time(volume))
+            varies = volume in assigned or (volume in self.system.rules and self.system.changes_with_time(volume))
             if varies and self._is_concentration(species):
                 what = f"an event or an assignment rule changes the compartment '{shorten(volume)}'"
                 raise unsupported(what, "Give it a rate rule, or give its species as amounts.")
 
-    def _events(self) -> None:
-        """Their times are texts at first, as it is not yet known which names are states."""
-        sbml = self.sbml
-        for event in self.model.getListOfEvents():
-            where = f"the event '{shorten(event.getId() or event.getName() or str(event.getLine()))}'"
-            trigger: Any = event.getTrigger().getMath() if event.isSetTrigger() else None
-            sides = [trigger.getChild(index) for index in range(trigger.getNumChildren())] if trigger else []
-            clock = [side.getType() == sbml.AST_NAME_TIME for side in sides]
-            rising = (
-                (sbml.AST_RELATIONAL_GEQ, sbml.AST_RELATIONAL_GT)
-                if clock[:1] == [True]
-                else (sbml.AST_RELATIONAL_LEQ, sbml.AST_RELATIONAL_LT)
-            )
-            if sorted(clock) != [False, True] or trigger.getType() not in (*rising, sbml.AST_RELATIONAL_EQ):
-                raise unsupported(
-                    f"{where} is triggered by a state, or by more than a time", "Trigger it by time >= a number."
-                )
-            if event.isSetPriority() or (event.isSetDelay() and event.getUseValuesFromTriggerTime()):
-                raise unsupported(f"{where} has a priority, or a delay with the values from before it")
-            changes = {
-                our_name(each.getVariable()): amount(self.text(each.getMath(), where).text)
-                for each in event.getListOfEventAssignments()
-            }
-            for name in changes:
+    def _events(self) -> list[TimedEvent]:
+        """Whatever an event sets is a state."""
+        events = [read_event(event, self.text, our_name) for event in self.model.getListOfEvents()]
+        for event in events:
+            for name in event.changes:
                 self.system.equations.setdefault(name, "0")
-            times = [self.text(sides[clock.index(False)], where).text]
-            times += [self.text(event.getDelay().getMath(), where).text] if event.isSetDelay() else []
-            at_once, ready = trigger.getType() != rising[1], not event.getTrigger().getInitialValue()
-            self.system.events += [{"at": (where, times, at_once, ready), "set": changes}] * bool(changes)
-
-    def _time_events(self) -> None:
-        system, events = self.system, []
-        for event in system.events:
-            where, texts, at_once, ready = event["at"]
-            if any(self._changes_with_time(name) for text in texts for name in names_in(text)):
-                raise unsupported(f"{where} is triggered by a state", "Trigger it by time >= a number.")
-            texts = [system.at_start(text, system.numbers) for text in texts]
-            system.in_event_times.update(name for text in texts for name in names_in(text))
-            trigger, *delay = (float(evaluate(parse(text), system.numbers)) for text in texts)
-            # One whose trigger holds from before the start never fires.
-            if ready or trigger > 0 or (trigger == 0 and not at_once):
-                events.append({"at": max(trigger, 0) + sum(delay), "set": event["set"]})
-                system.seen_at_once.update([events[-1]["at"]] * (at_once or bool(delay)))
-        system.events = events
+        return events
 
 
-def read_sbml(content: bytes) -> System:
+def _hold_to(limits: Limits, model: Any) -> None:
+    """Counts that the request would have at least, taken before any formula is translated."""
+    rules = model.getListOfRules()
+    ruled = {rule.getVariable() for rule in rules}
+    free = [each for each in model.getListOfSpecies() if not (each.getConstant() or each.getBoundaryCondition())]
+    states = sum(each.getId() not in ruled for each in free) + sum(rule.isRate() for rule in rules)
+    limits.hold("states", states, ("file",), "the model has that many states, so use a smaller one")
+    formulas = model.getNumReactions() + sum(rule.isAssignment() for rule in rules)
+    # Each is a definition or an output, and outputs count as states do.
+    if formulas > limits.names + limits.states:
+        limits.hold("names", formulas, ("file",), "the model has that many reactions and rules, so use a smaller one")
+
+
+def read_sbml(content: bytes, limits: Limits | None = None) -> System:
     document = read_document(content)
+    if limits:
+        _hold_to(limits, document.getModel())
     return _Reader(document.getModel()).read()
 
 

@@ -1,6 +1,6 @@
 """A model between a file and a request: texts by name, which conditions can still change."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +26,24 @@ def amount(text: str) -> float | str:
         return text
 
 
+def _replaced(text: str, replacements: Mapping[str, str]) -> str:
+    if len(text) + sum(len(new) * text.count(name) for name, new in replacements.items()) > _LONGEST:
+        raise refusal(("file",), f"'{shorten(text)}' is too long when it is written out; simplify the model.")
+    return replacements.get(text) or with_names_replaced(text, replacements)
+
+
+def closure(names: Iterable[str], texts_of: Callable[[str], Iterable[str | None]]) -> set[str]:
+    """These names, those in their texts, and so on."""
+    waiting = list(names)
+    seen: set[str] = set()
+    while waiting:
+        name = waiting.pop()
+        if name not in seen:
+            seen.add(name)
+            waiting += [inner for text in texts_of(name) if text for inner in names_in(text)]
+    return seen
+
+
 @dataclass
 class System:
     equations: dict[str, str] = field(default_factory=dict)
@@ -33,22 +51,47 @@ class System:
     # Of states and of constants, at time 0. None is a value that the file does not give.
     first: dict[str, str | None] = field(default_factory=dict)
     events: list[dict[str, Any]] = field(default_factory=list)
+    opening: list[dict[str, str]] = field(default_factory=list)  # what events set at time 0, before any row
     in_event_times: set[str] = field(default_factory=set)
-    seen_at_once: set[float] = field(default_factory=set)  # times of events that a row at that very time has to show
+    fixed_species: list[str] = field(default_factory=list)  # those with no equation and no rule
 
-    def at_start(self, text: str, kept: Collection[str], given: Mapping[str, str] = {}, depth: int = 0) -> str:
+    def reached(self, names: Iterable[str]) -> set[str]:
+        """All that these names depend on through rules."""
+        return closure(names, lambda name: [self.rules.get(name)])
+
+    def reached_at_start(self, names: Iterable[str]) -> set[str]:
+        """The same through first values too."""
+        return closure(names, lambda name: [self.rules.get(name), self.first.get(name)])
+
+    def changes_with_time(self, text: str) -> bool:
+        return any(name == "t" or name in self.equations for name in self.reached(names_in(text)))
+
+    def at_start(self, text: str, kept: Collection[str], given: Mapping[str, str] = {}) -> str:
         """An expression's value at time 0, in the constants that are `kept`. `given` are first values that prevail."""
+        return self._written_out(text, "0", kept, given, depth=0)
+
+    def at_time(self, text: str, time: float) -> str:
+        """An expression's value at that time, in states and constants."""
+        return self._written_out(text, number(time).text, self.first, {}, depth=0)
+
+    def _written_out(self, text: str, time: str, kept: Collection[str], given: Mapping[str, str], depth: int) -> str:
         if depth > _DEEPEST:
             raise refusal(("file",), f"'{shorten(text)}' is defined by itself; correct the model.")
-        replacements = {"t": "0"}
+        replacements = {"t": time}
         for name in names_in(text):
             if name != "t" and (name in given or name not in kept):
                 if (own := given.get(name) or self.rules.get(name) or self.first.get(name)) is None:
                     raise refusal(("file",), f"'{shorten(name)}' has no value at the start; give it one.")
-                replacements[name] = self.at_start(own, kept, given, depth + 1)
-        if len(text) + sum(len(new) * text.count(name) for name, new in replacements.items()) > _LONGEST:
-            raise refusal(("file",), f"'{shorten(text)}' is too long when it is written out; simplify the model.")
-        return replacements.get(text) or with_names_replaced(text, replacements)
+                replacements[name] = self._written_out(own, time, kept, given, depth + 1)
+        return _replaced(text, replacements)
+
+    def starts(self, kept: Collection[str], given: Mapping[str, str] = {}) -> dict[str, str]:
+        """Each state as a row at time 0 sees it."""
+        values = {state: self.at_start(state, kept, given) for state in self.equations}
+        for changes in self.opening:
+            in_constants = {state: _replaced(self.at_time(text, 0), values) for state, text in changes.items()}
+            values |= {state: self.at_start(text, kept, given) for state, text in in_constants.items()}
+        return values
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -63,9 +106,10 @@ class System:
         """The definitions that the equations, events and these texts need, and all the names that are used."""
         amounts = (str(value) for event in self.events for value in event["set"].values())
         waiting, used, definitions = [*self.equations.values(), *amounts, *texts], set[str](), {}
+        defined = {"t", *self.equations, *constants}
         while waiting:
             for name in names_in(waiting.pop()):
-                if name not in used and name not in ("t", *self.equations, *constants):
+                if name not in used and name not in defined:
                     definitions[name] = self.rules.get(name) or self.at_start(name, constants)
                     waiting.append(definitions[name])
                 used.add(name)
@@ -74,7 +118,7 @@ class System:
     def request(self) -> dict[str, Any]:
         """Rules that no equation needs are kept as outputs, since they are what the modeller looked at."""
         constants = self.numbers
-        initial = {state: self.at_start(state, constants) for state in self.equations}
+        initial = self.starts(constants)
         needed, _ = self.needed([], constants)
         spare = {name: text for name, text in self.rules.items() if name not in needed}
         inner, _ = self.needed(spare.values(), constants)

@@ -246,10 +246,11 @@ export class RunRow {
 }
 
 export class EventRow {
-  constructor({ at = [], kind = "add", state, amount = "" } = {}) {
+  constructor({ at = [], rowsSee = "before", kind = "add", state, amount = "" } = {}) {
     this.node = fromTemplate("#event");
     this.inputs = inputsOf(this.node);
     this.inputs.at.value = isObject(at) ? `${at.start} to ${at.stop} by ${at.step}` : [at].flat().join(", ");
+    this.inputs.sees.value = rowsSee;
     this.inputs.kind.value = kind;
     this.inputs.amount.value = amount;
     if (state) this.offer([state]);
@@ -265,7 +266,7 @@ export class EventRow {
   }
 
   addTo(request) {
-    const { at, kind, state } = this.inputs;
+    const { at, sees, kind, state } = this.inputs;
     const field = this.node.dataset.field;
     const needed = "Give one time or several, as in 0, 12.5, 24.";
     // A comma with no space after it may be a decimal mark, so it separates nothing.
@@ -276,8 +277,9 @@ export class EventRow {
     if (size === undefined) throw refusal(field, "Give the amount, as a number or an expression.");
     // Rows with the same times make one event, whose changes all see the states before it.
     const last = request.events.at(-1);
-    const joins = JSON.stringify(last?.at) === JSON.stringify(times) && !Object.hasOwn({ ...last.add, ...last.set }, state.value);
-    if (!joins) request.events.push({ at: times });
+    const sameTimes = JSON.stringify(last?.at) === JSON.stringify(times) && last.rows_see === sees.value;
+    const joins = sameTimes && !Object.hasOwn({ ...last.add, ...last.set }, state.value);
+    if (!joins) request.events.push({ at: times, rows_see: sees.value });
     const event = request.events.at(-1);
     event[kind.value] = { ...event[kind.value], [state.value]: size };
   }
