@@ -42,25 +42,27 @@ class Database:
     def __init__(self, url: str) -> None:
         address = _address(url)
         self.is_sqlite = address.get_backend_name() == "sqlite"
-        self.engine = _sqlite_engine(address) if self.is_sqlite else _postgres_engine(address)
-        self.now = literal_column(_SQLITE_NOW if self.is_sqlite else _POSTGRES_NOW, BigInteger)
         self.disk = Disk(Path(address.database or "")) if self.is_sqlite else None
+        self.engine = _sqlite_engine(address, self.disk) if self.disk else _postgres_engine(address)
+        self.now = literal_column(_SQLITE_NOW if self.is_sqlite else _POSTGRES_NOW, BigInteger)
         self._was_full = False
 
     @contextmanager
-    def transaction(self, *, grows: bool = False) -> Iterator[Connection]:
+    def transaction(self, *, grows: bool = False, deletes: bool = False) -> Iterator[Connection]:
         """On SQLite it begins at the first write, so a change must not rest on a read made before that.
 
         One that `grows` the database is refused on a full disk, so that what room there is goes to the others.
+        Only one that `deletes` jobs or their documents may draw on the disk's reserve.
         """
         if grows and self._was_full:
             self.check_writable()
-        if self.disk:
-            self.disk.give_up_reserve_if_needed()
         try:
             with self.engine.begin() as connection:
                 if grows and self.disk:
                     self.disk.require_headroom(connection)
+                # A quota shows only in a write that has failed.
+                if deletes and self.disk and (self._was_full or self.disk.is_full):
+                    self.disk.make_room_to_delete(connection)
                 yield connection
         except exc.TimeoutError as error:
             raise DatabaseBusy("every connection is in use") from error
@@ -69,8 +71,6 @@ class Database:
                 raise
             if isinstance(trouble, DatabaseFull):
                 self._was_full = True
-                if self.disk:
-                    self.disk.give_up_reserve()
             elif isinstance(trouble, DatabaseReadOnly):
                 # A new connection may reach the server that has taken over.
                 self.engine.dispose()
@@ -130,11 +130,12 @@ def _address(url: str) -> URL:
     raise SetupError("Set TVPFIT_DATABASE_URL to postgresql://USER:PASSWORD@HOST/NAME or sqlite:///PATH.")
 
 
-def _sqlite_engine(address: URL) -> Engine:
+def _sqlite_engine(address: URL, disk: Disk) -> Engine:
     engine = create_engine(address, connect_args={"timeout": 10}, hide_parameters=True, **_POOL)
 
     @event.listens_for(engine, "connect")
     def prepare(connection: Any, _: object) -> None:
+        disk.make_room_to_open()
         # FULL, so that a job that was accepted survives a power cut too.
         for pragma in (
             "journal_mode = WAL",

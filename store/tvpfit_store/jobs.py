@@ -80,7 +80,7 @@ class JobStore(Admission):
     def delete_batch(self, owner: str, batch: str) -> int:
         """In steps, between which the rest of it never looks as if it had ended better than the whole."""
         own = select(batches.c.id).where(batches.c.owner == owner, batches.c.id == batch)
-        with self.database.transaction() as connection:
+        with self.database.transaction(deletes=True) as connection:
             connection.execute(delete(webhooks).where(webhooks.c.batch.in_(own)))
         some = select(jobs.c.id).where(jobs.c.owner == owner, jobs.c.batch == batch).limit(_DELETED_AT_ONCE)
         some = some.order_by(jobs.c.finished_at.is_(None), jobs.c.status != "succeeded")
@@ -160,10 +160,12 @@ class JobStore(Admission):
         old = select(batches.c.owner, batches.c.id).where(
             batches.c.id.in_(select(jobs.c.batch).where(is_old)), ~younger
         )
+        singles = select(jobs.c.id).where(is_old, jobs.c.batch.is_(None)).limit(_DELETED_AT_ONCE)
         with self.database.transaction() as connection:
             found = connection.execute(old.limit(_BATCHES_A_SWEEP)).all()
-        singles = select(jobs.c.id).where(is_old, jobs.c.batch.is_(None)).limit(_DELETED_AT_ONCE)
-        return self._delete(_among(singles)) + sum(self.delete_batch(*each) for each in found)
+            has_singles = connection.execute(singles.limit(1)).first() is not None
+        deleted = self._delete(_among(singles)) if has_singles else 0
+        return deleted + sum(self.delete_batch(*each) for each in found)
 
     def _waiting(self, lane: Lane, seconds: float) -> Select[Any]:
         return select(jobs.c.id).where(QUEUED, jobs.c.lane == lane, jobs.c.sent_at <= self.database.now - _ms(seconds))
@@ -173,16 +175,16 @@ class JobStore(Admission):
             self._end(connection, self._ending(and_(which, jobs.c.status.in_(UNDER_WAY)), "cancelled"))
 
     def _delete(self, which: ColumnElement[bool], batch: str | None = None) -> int:
-        with self._alone_with(batch) as connection:
+        with self._alone_with(batch, deletes=True) as connection:
             deleted = connection.execute(delete(jobs).where(which)).rowcount
             if batch:
                 remove_empty_batches(connection, batches.c.id == batch)
         return deleted
 
     @contextmanager
-    def _alone_with(self, batch: str | None) -> Iterator[Connection]:
+    def _alone_with(self, batch: str | None, deletes: bool = False) -> Iterator[Connection]:
         """Two that change a batch at once could deadlock, or each leave its last job to the other."""
-        with self.database.transaction() as connection:
+        with self.database.transaction(deletes=deletes) as connection:
             if batch:
                 self.database.take_turns(connection, f"batch {batch}")
             yield connection

@@ -123,7 +123,7 @@ def collect(database: Database) -> None:
         some = select(pieces.c.chain, pieces.c.number).where(pieces.c.chain == chain).limit(_PIECES_A_COMMIT)
         step, more = delete(pieces).where(tuple_(pieces.c.chain, pieces.c.number).in_(some)), True
         while more:
-            with _leaving_turns(database), database.transaction() as connection:
+            with _leaving_turns(database), database.transaction(deletes=True) as connection:
                 database.take_turns(connection, f"chain {chain}")
                 if not (more := connection.execute(step).rowcount == _PIECES_A_COMMIT):
                     connection.execute(delete(chains).where(chains.c.id == chain))

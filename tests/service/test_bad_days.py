@@ -5,10 +5,12 @@ import shutil
 import sqlite3
 import subprocess
 import tempfile
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+import httpx
 import psycopg
 import pytest
 from sqlalchemy import event, text
@@ -18,6 +20,7 @@ from tests.support.processes import eventually
 from tests.support.servers import PgBouncer
 from tests.support.stacks import Distributed, Embedded
 from tvpfit_store.database import Database
+from tvpfit_store.disk import RESERVE_BYTES
 from tvpfit_store.jobs import JobStore
 from tvpfit_store.migrations import migrate
 from tvpfit_store.records import NewJob, Sender
@@ -45,6 +48,26 @@ def fill(folder):
             file.write(bytes(2**20))
 
 
+@contextmanager
+def kept_full(folder):
+    """By a program that goes on writing 4 MB a second, and so takes whatever room is set free."""
+    done = threading.Event()
+
+    def write():
+        with (folder / "filler").open("ab", buffering=0) as file:
+            while not done.wait(0.05):
+                with suppress(OSError):
+                    file.write(bytes(200_000))
+
+    fill(folder)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(write)
+        try:
+            yield
+        finally:
+            done.set()
+
+
 def sample_of(megabytes):
     return paper_request(filter={"members": 5_000 * megabytes, "refine": False})
 
@@ -53,26 +76,72 @@ def refusal(reply):
     return reply.status_code, reply.json().get("code")
 
 
-def check_a_full_disk(stack, disk):
-    http = stack.http
-    kept, large = (ended(http, submit(http, request)) for request in (paper_request(), sample_of(20)))
+def check_a_full_disk(http, jobs, disk):
+    kept, large = jobs
     expected = result(http, kept)
     fill(disk)
     assert refusal(http.get("/health/ready")) == (503, "storage_full")
     assert refusal(http.post("/v1/jobs", json=paper_request())) == (507, "storage_full")
     assert result(http, kept) == expected
+    # Any room that those calls gave up is gone again.
+    fill(disk)
     assert http.delete(large["links"]["self"]).status_code == 204
-    return http
+
+
+def answers(http):
+    with suppress(httpx.TransportError):
+        return http.get("/health/live").is_success
+
+
+def small_and_large(http):
+    return [ended(http, submit(http, request)) for request in (paper_request(), sample_of(20))]
 
 
 def test_on_sqlites_full_disk_jobs_can_be_deleted_and_that_makes_room(tmp_path):
     with small_disk(tmp_path / "data", 100) as disk, Embedded(tmp_path, lease_seconds=3) as stack:
+        http = stack.http
         eventually((disk / "tvpfit.db-reserve").exists)
-        http = check_a_full_disk(stack, disk)
-        eventually(lambda: http.get("/health/ready").status_code == 200)
-        too_large = ended(http, submit(http, sample_of(20) | {"varying": {"force": {"period": 19, "terms": 12}}}))
-        assert (too_large["error"]["code"], too_large["attempts"]) == ("storage_full", 1)
-        assert ended(http, submit(http, paper_request()))["status"] == "succeeded"
+        jobs = small_and_large(http)
+        with kept_full(disk):
+            stack.serve.stop()
+            fill(disk)
+            stack.start()
+            eventually(lambda: answers(http) and stack.workers())
+            check_a_full_disk(http, jobs, disk)
+            fill(disk)
+            assert http.get("/health/ready").status_code == 200
+            too_large = ended(http, submit(http, sample_of(20) | {"varying": {"force": {"period": 19, "terms": 12}}}))
+            assert (too_large["error"]["code"], too_large["attempts"]) == ("storage_full", 1)
+            assert ended(http, submit(http, paper_request()))["status"] == "succeeded"
+
+
+def test_on_sqlites_full_disk_the_reserve_outlasts_restarts_and_goes_only_to_deletions(tmp_path):
+    with small_disk(tmp_path / "data", 80) as disk, closing(Database(f"sqlite:///{disk}/jobs.db")) as database:
+        migrate(database)
+        database.disk.keep_reserve()
+        store = JobStore(database)
+        jobs = [store.submit(LAB, NewJob(bytes(3 * 2**20), "quick"))[0] for _ in range(4)]
+
+        def restart():
+            database.close()
+            fill(disk)
+            database.check_schema()
+            fill(disk)
+
+        restart()
+        for write in (lambda: store.cancel("lab", jobs[0].id), lambda: store.claim("quick", 60)):
+            with pytest.raises(DatabaseFull):
+                write()
+        assert store.delete_ended(86_400) == 0
+        assert (disk / "jobs.db-reserve").stat().st_size > 0.99 * RESERVE_BYTES
+        for pair in (jobs[:2], jobs[2:]):
+            for job in pair:
+                fill(disk)
+                store.delete("lab", job.id)
+            restart()
+        with database.transaction() as connection:
+            assert connection.scalar(text("SELECT count(*) FROM pieces")) == 0
+            assert connection.scalar(text("PRAGMA integrity_check")) == "ok"
 
 
 def test_on_postgress_full_disk_jobs_can_be_deleted(tmp_path, postgres):
@@ -85,7 +154,8 @@ def test_on_postgress_full_disk_jobs_can_be_deleted(tmp_path, postgres):
             connection.execute(f"ALTER DATABASE {name} SET TABLESPACE {name}")
             try:
                 with stack:
-                    http = check_a_full_disk(stack, disk)
+                    http = stack.http
+                    check_a_full_disk(http, small_and_large(http), disk)
                     (disk / "filler").unlink()
                     assert ended(http, submit(http, paper_request()))["status"] == "succeeded"
             finally:
