@@ -18,6 +18,7 @@ from tvpfit_store.logs import log_crash, warn
 from tvpfit_store.records import Lane
 from tvpfit_store.settings import Settings
 from tvpfit_store.troubles import DatabaseUnavailable
+from tvpfit_store.webhooks import WebhookStore
 
 _LARGE_AT_ONCE = 2
 
@@ -108,6 +109,7 @@ class Service:
         self.store = JobStore(self.database)
         self.documents = Documents(self.database)
         self.keys = KeyStore(self.database)
+        self.webhooks = WebhookStore(self.database)
         self.broker = Broker(settings.broker_url)
         self.publisher = Publisher(self.broker)
         self.waiters = Waiters(self.store)

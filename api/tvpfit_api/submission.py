@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
 
 from anyio import to_thread
 from fastapi import Depends, Header, Request, Response
@@ -14,7 +14,7 @@ from tvpfit_api.intake import Caller
 from tvpfit_api.problems import problems
 from tvpfit_api.service import Service
 from tvpfit_api.waiting import WaitSeconds, after_waiting
-from tvpfit_api.webhooks import checked_address
+from tvpfit_api.webhooks import GONE_NOTE, checked_address
 from tvpfit_api.wire import Batch, Job
 from tvpfit_store.logs import log
 from tvpfit_store.records import BatchRecord, Idempotency, JobRecord, NewBatch, NewJob, Sender
@@ -37,6 +37,7 @@ WebhookURL = Annotated[
     ),
 ]
 Shown = TypeVar("Shown", Job, Batch)
+New = TypeVar("New", NewJob, NewBatch)
 Made = TypeVar("Made", JobRecord, BatchRecord)
 
 
@@ -49,6 +50,18 @@ def replies(model: type[Shown]) -> dict[int | str, dict[str, Any]]:
     }
 
 
+@dataclass(frozen=True)
+class _Work(Generic[New, Made]):
+    """All that differs between taking in a job and taking in a batch."""
+
+    build: Callable[[Body, Caller], New]
+    queue: Callable[[New], Made]
+    repeated: Callable[[str, Idempotency], Made | None]
+    find: Callable[[str, str], Made | None]
+    is_batch: bool = False
+    parent: str | None = None
+
+
 @dataclass
 class _Submission:
     request: Request
@@ -59,51 +72,66 @@ class _Submission:
     key: str | None
 
     async def accept_job(self, build: Callable[[Body, Caller], NewJob], parent: str | None = None) -> Job:
-        store, owner = self.service.store, self.sender.owner
-        async with received(self.request, self.service, *((JSON,) if parent else (JSON, MULTIPART))) as body:
-            if (job := await self._earlier(body, store.repeated)) is None:
-                heavy = body.heavy or (parent is not None and await self._is_large_parent(parent))
-                new = await self._built(build, body, heavy)
-                job, is_new = await to_thread.run_sync(store.submit, self.sender, new, parent)
-                if is_new:
-                    self.service.publisher.send(job.lane)
-                    log("job accepted", job_id=job.id, lane=job.lane, owner=owner)
-        return self._reply(Job.of(await after_waiting(self.service, store.get, owner, job, self.wait)))
+        store = self.service.store
+
+        def queue(new: NewJob) -> JobRecord:
+            job, is_new = store.submit(self.sender, new, parent)
+            if is_new:
+                self.service.publisher.send(job.lane)
+                log("job accepted", job_id=job.id, lane=job.lane, owner=self.sender.owner)
+            return job
+
+        work = _Work(build, queue, store.repeated, store.get, parent=parent)
+        return self._reply(Job.of(await self._accept(work)))
 
     async def accept_batch(self, build: Callable[[Body, Caller], NewBatch]) -> Batch:
-        store, owner = self.service.store, self.sender.owner
-        async with received(self.request, self.service, JSON, MULTIPART) as body:
-            if (batch := await self._earlier(body, store.repeated_batch, is_batch=True)) is None:
-                new = await self._built(build, body, heavy=True)
-                batch, is_new = await to_thread.run_sync(store.submit_batch, self.sender, new)
-                if is_new:
-                    self.service.publisher.send(*(job.lane for job in new.jobs))
-                    log("batch accepted", batch=batch.id, jobs=batch.size, owner=owner)
-        return self._reply(Batch.of(await after_waiting(self.service, store.batch, owner, batch, self.wait)))
+        store = self.service.store
 
-    async def _earlier(
-        self, body: Body, repeated: Callable[[str, Idempotency], Made | None], is_batch: bool = False
-    ) -> Made | None:
+        def queue(new: NewBatch) -> BatchRecord:
+            batch, is_new = store.submit_batch(self.sender, new)
+            if is_new:
+                self.service.publisher.send(*(job.lane for job in new.jobs))
+                log("batch accepted", batch=batch.id, jobs=batch.size, owner=self.sender.owner)
+            return batch
+
+        work = _Work(build, queue, store.repeated_batch, store.batch, is_batch=True)
+        return self._reply(Batch.of(await self._accept(work)))
+
+    async def _accept(self, work: _Work[New, Made]) -> Made:
+        media_types = (JSON,) if work.parent else (JSON, MULTIPART)
+        async with received(self.request, self.service, *media_types) as body:
+            made = await self._earlier(work, body)
+            if made is None:
+                made = await to_thread.run_sync(work.queue, await self._built(work, body))
+        return await after_waiting(self.service, work.find, self.sender.owner, made, self.wait)
+
+    async def _earlier(self, work: _Work[New, Made], body: Body) -> Made | None:
         """Asked first of all, so that a repeat works even if the queue has filled or the parent has gone."""
         if self.key is None:
             return None
         route = " ".join(filter(None, [self.request.scope["path"], self.sender.webhook]))
-        idempotency = Idempotency(self.key, await to_thread.run_sync(body.fingerprint, route, is_batch))
+        idempotency = Idempotency(self.key, await to_thread.run_sync(body.fingerprint, route, work.is_batch))
         self.sender = replace(self.sender, idempotency=idempotency)
-        return await to_thread.run_sync(repeated, self.sender.owner, idempotency)
+        return await to_thread.run_sync(work.repeated, self.sender.owner, idempotency)
+
+    async def _built(self, work: _Work[New, Made], body: Body) -> New:
+        service = self.service
+        heavy = work.is_batch or body.heavy or (work.parent is not None and await self._is_large_parent(work.parent))
+        if self.sender.webhook is not None:
+            await self._check_webhook(self.sender.webhook)
+        if heavy:
+            await to_thread.run_sync(service.store.check_room, self.sender)
+        caller = Caller(self.sender.owner, service.documents, service.settings.limits)
+        return await compute(service, heavy, work.build, body, caller)
 
     async def _is_large_parent(self, parent: str) -> bool:
         await require_result(await to_thread.run_sync(find_job, self.service.store, self.sender.owner, parent))
         return await to_thread.run_sync(is_large, self.service, parent)
 
-    async def _built(self, build: Callable[[Body, Caller], Any], body: Body, heavy: bool) -> Any:
-        service = self.service
-        if self.sender.webhook is not None:
-            checked_address(self.sender.webhook, service.settings.webhook_hosts)
-        if heavy:
-            await to_thread.run_sync(service.store.check_room, self.sender)
-        caller = Caller(self.sender.owner, service.documents, service.settings.limits)
-        return await compute(service, heavy, build, body, caller)
+    async def _check_webhook(self, url: str) -> None:
+        checked_address(url, self.service.settings.webhook_hosts)
+        if await to_thread.run_sync(self.service.webhooks.is_gone, self.sender.owner, url):
+            self.sender = replace(self.sender, notes=(GONE_NOTE,))
 
     def _reply(self, shown: Shown) -> Shown:
         self.response.headers["Location"] = shown.links.self

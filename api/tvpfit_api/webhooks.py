@@ -8,7 +8,6 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from http.cookiejar import CookieJar, DefaultCookiePolicy
 from typing import Any
 
 import httpx
@@ -18,13 +17,16 @@ from pydantic_core import to_json
 from tvpfit.errors import RequestError, refusal, shorten
 from tvpfit.version import __version__
 from tvpfit_api.service import Service
+from tvpfit_api.webhook_replies import PAUSES, Reply, wait_after
 from tvpfit_api.wire import Batch, Job
 from tvpfit_store.logs import log, log_crash, warn
 from tvpfit_store.troubles import DatabaseUnavailable
-from tvpfit_store.webhooks import Webhook, WebhookStore
+from tvpfit_store.webhooks import Webhook
 
-# The pauses between attempts: soon after a hiccup, and then for more than a day.
-PAUSES = (2, 10, 60, 300, 1_800, 7_200, 18_000, 36_000, 36_000)
+GONE_NOTE = (
+    "No webhook will be sent: that address once answered 410 Gone. Give another; a change in its query is enough."
+)
+_HEADERS = {"Content-Type": "application/json", "User-Agent": f"tvpfit/{__version__}"}
 _PATIENCE_SECONDS = 15
 _LOOK_SECONDS = 0.25
 # A receiver that hangs gets no more while it has so many, which leaves room for the others.
@@ -49,31 +51,32 @@ def checked_address(url: str, hosts: Sequence[str]) -> httpx.URL:
     return address
 
 
-def signed_headers(secret: str, message_id: str, body: bytes) -> dict[str, str]:
-    key, now = base64.b64decode(secret.removeprefix("whsec_")), str(int(time.time()))
-    signature = base64.b64encode(hmac.digest(key, f"{message_id}.{now}.".encode() + body, "sha256")).decode()
-    return {"webhook-id": message_id, "webhook-timestamp": now, "webhook-signature": f"v1,{signature}"}
+def signed_headers(secrets: Sequence[str], message_id: str, body: bytes) -> dict[str, str]:
+    """With a signature for each secret. A receiver takes the message if any of them is right."""
+    now = str(int(time.time()))
+    signatures = []
+    for secret in secrets:
+        key = base64.b64decode(secret.removeprefix("whsec_"))
+        digest = hmac.digest(key, f"{message_id}.{now}.".encode() + body, "sha256")
+        signatures.append(f"v1,{base64.b64encode(digest).decode()}")
+    return {"webhook-id": message_id, "webhook-timestamp": now, "webhook-signature": " ".join(signatures)}
 
 
 class Courier:
     """Every API process has one. They share the work through the database, which also carries it over a restart."""
 
     def __init__(self, service: Service) -> None:
-        self._store, self._settings, self._webhooks = service.store, service.settings, WebhookStore(service.database)
+        self._store = service.store
+        self._keys = service.keys
+        self._settings = service.settings
+        self._webhooks = service.webhooks
 
     async def run(self) -> None:
-        headers = {"Content-Type": "application/json", "User-Agent": f"tvpfit/{__version__}"}
-        # No proxy from the environment: it would be a host that nobody has listed.
-        options: dict[str, Any] = {
-            "verify": ssl.create_default_context(),
-            "trust_env": False,
-            "follow_redirects": False,
-            "limits": httpx.Limits(max_connections=_AT_ONCE),
-            # What is set in reply to one key's message must not go out with another's.
-            "cookies": CookieJar(DefaultCookiePolicy(allowed_domains=[])),
-        }
+        # A bare transport, since a client would also keep cookies, read `Location` and look for a proxy.
+        limits = httpx.Limits(max_connections=_AT_ONCE)
+        transport = httpx.AsyncHTTPTransport(verify=ssl.create_default_context(), limits=limits)
         under_way: dict[asyncio.Task[None], str] = {}
-        async with httpx.AsyncClient(headers=headers, timeout=None, **options) as http, asyncio.TaskGroup() as tasks:
+        async with transport as http, asyncio.TaskGroup() as tasks:
             while True:
                 for webhook in (due := await self._due(list(under_way.values()))):
                     under_way[task := tasks.create_task(self._deliver(http, webhook))] = webhook.receiver
@@ -92,13 +95,46 @@ class Courier:
             log_crash("looking for webhooks crashed")
         return []
 
-    async def _deliver(self, http: httpx.AsyncClient, webhook: Webhook) -> None:
+    async def _deliver(self, http: httpx.AsyncHTTPTransport, webhook: Webhook) -> None:
         try:
             with suppress(DatabaseUnavailable):
-                if body := await to_thread.run_sync(self._message, webhook):
-                    await to_thread.run_sync(self._settle, webhook, await self._post(http, webhook, body))
+                if reply := await self._attempt(http, webhook):
+                    await to_thread.run_sync(self._settle, webhook, reply)
         except Exception:
+            log_crash("a webhook's outcome was not stored", job_id=webhook.job_id, batch=webhook.batch)
+
+    async def _attempt(self, http: httpx.AsyncHTTPTransport, webhook: Webhook) -> Reply | None:
+        """None if there is nothing to send. Any failure but the database's counts, so that attempts come to an end."""
+        try:
+            request = await to_thread.run_sync(self._request, webhook)
+            if request is None:
+                await to_thread.run_sync(self._webhooks.remove, webhook)
+                return None
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                response = await http.handle_async_request(request)
+                # Its body is not read.
+                await response.aclose()
+            return Reply(response.status_code, response.headers.get("Retry-After", ""))
+        except DatabaseUnavailable:
+            raise
+        except (RequestError, httpx.HTTPError, OSError) as error:
+            return Reply(str(error) or type(error).__name__)
+        except Exception as error:
             log_crash("a webhook crashed", job_id=webhook.job_id, batch=webhook.batch)
+            return Reply(type(error).__name__)
+
+    def _request(self, webhook: Webhook) -> httpx.Request | None:
+        if self._webhooks.is_gone(webhook.owner, webhook.url):
+            warn("webhook dropped, as its address is gone", job_id=webhook.job_id, batch=webhook.batch)
+            return None
+        if (body := self._message(webhook)) is None:
+            return None
+        # The list may have changed since the job was accepted.
+        address = checked_address(webhook.url, self._settings.webhook_hosts)
+        # Never the shared one beside a key's own, or its messages would still pass at other keys' receivers.
+        secrets = self._keys.webhook_secrets(webhook.owner) or [self._settings.webhook_secret]
+        headers = _HEADERS | signed_headers(secrets, f"msg_{webhook.id}", body)
+        return httpx.Request("POST", address, content=body, headers=headers)
 
     def _message(self, webhook: Webhook) -> bytes | None:
         """None if its subject has just been deleted."""
@@ -108,37 +144,26 @@ class Courier:
         elif webhook.batch and (batch := self._store.batch(webhook.owner, webhook.batch)):
             kind, shown = "batch", Batch.of(batch)
         else:
-            self._webhooks.remove(webhook)
             return None
         return to_json({"type": f"{kind}.{shown.status}", "timestamp": shown.finished_at, "data": shown})
 
-    async def _post(self, http: httpx.AsyncClient, webhook: Webhook, body: bytes) -> int | str:
-        """The reply's status, or why there was none. Its body is not read."""
-        headers = signed_headers(self._settings.webhook_secret, f"msg_{webhook.id}", body)
-        try:
-            # The list may have changed since the job was accepted.
-            address = checked_address(webhook.url, self._settings.webhook_hosts)
-            async with (
-                asyncio.timeout(_PATIENCE_SECONDS),
-                http.stream("POST", address, content=body, headers=headers) as reply,
-            ):
-                return reply.status_code
-        except (RequestError, httpx.HTTPError, OSError) as error:
-            return str(error) or type(error).__name__
-
-    def _settle(self, webhook: Webhook, outcome: int | str) -> None:
+    def _settle(self, webhook: Webhook, reply: Reply) -> None:
         fields: dict[str, Any] = {
             "job_id": webhook.job_id,
             "batch": webhook.batch,
             "attempt": webhook.attempts + 1,
-            "outcome": outcome,
+            "outcome": reply.outcome,
         }
-        if isinstance(outcome, int) and httpx.codes.is_success(outcome):
+        is_gone = reply.outcome == httpx.codes.GONE
+        if is_gone:
+            self._webhooks.mark_gone(webhook)
+        if reply.is_success:
             self._webhooks.remove(webhook)
             log("webhook delivered", **fields)
-        elif outcome == httpx.codes.GONE or webhook.attempts >= len(PAUSES):
+        elif is_gone or webhook.attempts >= len(PAUSES):
             self._webhooks.remove(webhook)
             warn("webhook given up", **fields)
         else:
-            self._webhooks.put_off(webhook, PAUSES[webhook.attempts])
-            warn("webhook put off", **fields)
+            wait = wait_after(reply, webhook.attempts)
+            self._webhooks.put_off(webhook, wait.message, wait.address)
+            warn("webhook put off", seconds=round(wait.message, 1), **fields)

@@ -81,6 +81,22 @@ def revoke(name: str, data_dir: Path | None) -> None:
         click.echo(f"The key '{name}' is revoked.")
 
 
+@keys.command("webhook-secret")
+@click.argument("name")
+@click.option(
+    "--overlap-hours",
+    type=click.IntRange(0, 24 * 365),
+    default=24,
+    show_default=True,
+    help="How long the key's former secret, if it had one, signs too.",
+)
+@data_dir_option
+def webhook_secret(name: str, overlap_hours: int, data_dir: Path | None) -> None:
+    """Give a key a new secret of its own for its webhooks, in place of the shared one, and print it."""
+    with _key_store(data_dir) as store:
+        click.echo(store.new_webhook_secret(name, 3_600 * overlap_hours))
+
+
 @keys.command("list")
 @data_dir_option
 def list_keys(data_dir: Path | None) -> None:

@@ -1,17 +1,18 @@
 """How jobs and batches come into the store: whole or not at all, and once under each idempotency key."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection, bindparam, delete, exists, func, insert, literal, select
 
 from tvpfit_store.database import Database
-from tvpfit_store.pieces import Stored, staged
+from tvpfit_store.pieces import Staging, Stored, staged
 from tvpfit_store.reading import JobReader, record
 from tvpfit_store.records import (
     BatchRecord,
     DocumentName,
+    Idempotency,
     JobGone,
     JobRecord,
     Kind,
@@ -34,6 +35,8 @@ _INHERITED: dict[Kind, dict[DocumentName, DocumentName]] = {
 }
 _ONCE: dict[str, Any] = {"index_elements": ["owner", "idempotency_key"]}
 
+Made = TypeVar("Made", JobRecord, BatchRecord)
+
 
 class Admission(JobReader):
     def __init__(self, database: Database) -> None:
@@ -46,38 +49,52 @@ class Admission(JobReader):
 
     def submit(self, sender: Sender, new: NewJob, parent: str | None = None) -> tuple[JobRecord, bool]:
         """The job, and whether it is new: under an idempotency key it may be the one made before."""
-        with staged(self.database, new.documents.values()) as staging:
-            while True:
-                with self.database.transaction(grows=True) as connection:
-                    turn = next_turn(connection, sender.owner, new.lane, in_batch=False)
-                    values = _columns(sender, new, new_id(), turn) | _key_of(sender) | {"parent": parent}
-                    if row := connection.execute(self._queue_once, values).first():
-                        staging.add_documents(connection, [(row.id, name) for name in new.documents])
-                        _inherit(connection, row.id, parent, new.kind)
-                        self._admit(connection, sender, job_id=row.id)
-                        return record(row), True
-                # Nothing is found if the earlier job was deleted just now, and then the key is free again.
-                if sender.idempotency and (earlier := self.repeated(sender.owner, sender.idempotency)):
-                    return earlier, False
+
+        def add(connection: Connection, staging: Staging) -> JobRecord | None:
+            turn = next_turn(connection, sender.owner, new.lane, in_batch=False)
+            values = _columns(sender, new, new_id(), turn) | _key_of(sender) | {"parent": parent}
+            if (row := connection.execute(self._queue_once, values).first()) is None:
+                return None
+            staging.add_documents(connection, [(row.id, name) for name in new.documents])
+            _inherit(connection, row.id, parent, new.kind)
+            self._admit(connection, sender, job_id=row.id)
+            return record(row)
+
+        return self._once(sender, [new], add, self.repeated)
 
     def submit_batch(self, sender: Sender, new: NewBatch) -> tuple[BatchRecord, bool]:
         batch = {"id": new_id(), "owner": sender.owner, "label": new.label} | _key_of(sender)
-        add = self.database.insert(batches).values(batch).on_conflict_do_nothing(**_ONCE).returning(batches.c.id)
-        with staged(self.database, [each for job in new.jobs for each in job.documents.values()]) as staging:
+        open_batch = self.database.insert(batches).values(batch).on_conflict_do_nothing(**_ONCE).returning(batches.c.id)
+
+        def add(connection: Connection, staging: Staging) -> BatchRecord | None:
+            if sender.idempotency:
+                remove_empty_batches(connection, batches.c.idempotency_key == sender.idempotency.key)
+            if (batch_id := connection.scalar(open_batch)) is None:
+                return None
+            rows = list(_batch_rows(connection, sender, new, batch_id))
+            connection.execute(self._queue, rows)
+            own = zip(rows, new.jobs, strict=True)
+            staging.add_documents(connection, [(row["id"], name) for row, job in own for name in job.documents])
+            self._admit(connection, sender, batch=batch_id)
+            return self._batches(connection, batches.c.id == batch_id)[0]
+
+        return self._once(sender, new.jobs, add, self.repeated_batch)
+
+    def _once(
+        self,
+        sender: Sender,
+        new: list[NewJob],
+        add: Callable[[Connection, Staging], Made | None],
+        repeated: Callable[[str, Idempotency], Made | None],
+    ) -> tuple[Made, bool]:
+        """`add` gives None where the idempotency key is taken."""
+        with staged(self.database, [content for job in new for content in job.documents.values()]) as staging:
             while True:
                 with self.database.transaction(grows=True) as connection:
-                    if sender.idempotency:
-                        remove_empty_batches(connection, batches.c.idempotency_key == sender.idempotency.key)
-                    if batch_id := connection.scalar(add):
-                        rows = list(_batch_rows(connection, sender, new, batch_id))
-                        connection.execute(self._queue, rows)
-                        own = zip(rows, new.jobs, strict=True)
-                        staging.add_documents(
-                            connection, [(row["id"], name) for row, job in own for name in job.documents]
-                        )
-                        self._admit(connection, sender, batch=batch_id)
-                        return self._batches(connection, batches.c.id == batch_id)[0], True
-                if sender.idempotency and (earlier := self.repeated_batch(sender.owner, sender.idempotency)):
+                    if made := add(connection, staging):
+                        return made, True
+                # Nothing is found if the earlier one was deleted just now, and then the key is free again.
+                if sender.idempotency and (earlier := repeated(sender.owner, sender.idempotency)):
                     return earlier, False
 
     def check_room(self, sender: Sender) -> None:
@@ -107,8 +124,8 @@ def _key_of(sender: Sender) -> dict[str, str | None]:
 
 
 def _columns(sender: Sender, new: NewJob, job_id: str, turn: int) -> dict[str, Any]:
-    own = {"id": job_id, "kind": new.kind, "lane": new.lane, "label": new.label, "notes": new.notes, "turn": turn}
-    return own | {"owner": sender.owner, "request_id": sender.request_id}
+    own = {"id": job_id, "kind": new.kind, "lane": new.lane, "label": new.label, "turn": turn}
+    return own | {"owner": sender.owner, "request_id": sender.request_id, "notes": [*new.notes, *sender.notes]}
 
 
 def _batch_rows(connection: Connection, sender: Sender, new: NewBatch, batch: str) -> Iterator[dict[str, Any]]:

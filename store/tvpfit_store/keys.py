@@ -1,12 +1,13 @@
 """API keys. A key is 256 random bits, so a plain hash protects it as well as a slow one would."""
 
+import base64
 import hashlib
 import re
 import secrets
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import bindparam, func, select, update
+from sqlalchemy import bindparam, case, func, select, update
 
 from tvpfit.errors import shorten
 from tvpfit_store.database import Database
@@ -47,6 +48,20 @@ class KeyStore:
 
     def revoke(self, name: str) -> None:
         self._change(name, revoked_at=func.coalesce(api_keys.c.revoked_at, self.database.now))
+
+    def new_webhook_secret(self, name: str, overlap_seconds: float) -> str:
+        """The secret that it replaces signs too for `overlap_seconds`, so that receivers have time to change."""
+        secret = "whsec_" + base64.b64encode(secrets.token_bytes(32)).decode()
+        until = self.database.now + round(1000 * overlap_seconds)
+        self._change(name, webhook_secret=secret, former_secret=api_keys.c.webhook_secret, former_secret_until=until)
+        return secret
+
+    def webhook_secrets(self, name: str) -> list[str]:
+        """Those of its own that are in force, the newest first."""
+        former = case((api_keys.c.former_secret_until > self.database.now, api_keys.c.former_secret))
+        with self.database.transaction() as connection:
+            row = connection.execute(select(api_keys.c.webhook_secret, former).where(api_keys.c.name == name)).first()
+        return [secret for secret in row or () if secret]
 
     def all(self) -> list[KeyRecord]:
         with self.database.transaction() as connection:

@@ -113,6 +113,8 @@ class Sender:
     request_id: str = ""
     idempotency: Idempotency | None = None
     webhook: str | None = None
+    # For each of its jobs, after their own.
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from sqlalchemy import (
 )
 
 # The newest migration. Naming it here lets a part check the database without loading Alembic.
-REVISION = "0002"
+REVISION = "0003"
 # A document's `format_version`: its bytes as they are sent, or the records of `packing`.
 PLAIN, PACKED = 1, 2
 
@@ -133,6 +133,18 @@ webhooks = Table(
     Index("webhooks_by_job", "job_id"),
 )
 
+# Addresses that have asked for none of a key's messages: until a time, or for good.
+webhook_holds = Table(
+    "webhook_holds",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+    Column("url", Text, nullable=False),
+    Column("ends_at", BigInteger),
+    # An address can be too long for an entry of Postgres's usual index.
+    Index("webhook_holds_by_url", "url", postgresql_using="hash"),
+)
+
 api_keys = Table(
     "api_keys",
     metadata,
@@ -140,6 +152,10 @@ api_keys = Table(
     Column("digest", Text, nullable=False),
     Column("created_at", BigInteger, nullable=False),
     Column("revoked_at", BigInteger),
+    # Signing needs the secrets themselves, so unlike the key they are not hashed.
+    Column("webhook_secret", Text),
+    Column("former_secret", Text),
+    Column("former_secret_until", BigInteger),
     UniqueConstraint("digest", name="one_name_per_key"),
 )
 

@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sqlalchemy import delete, exists, func, or_, select, update
+from sqlalchemy import ColumnElement, Connection, delete, exists, func, insert, or_, select, update
 
 from tvpfit_store.database import Database
-from tvpfit_store.schema import batches, jobs, webhooks
+from tvpfit_store.records import new_id
+from tvpfit_store.schema import batches, jobs, webhook_holds, webhooks
 
 _JOB_ENDED = exists().where(jobs.c.id == webhooks.c.job_id, jobs.c.finished_at.is_not(None))
 _BATCH_ENDED = webhooks.c.batch.is_not(None) & ~exists().where(
@@ -15,8 +16,8 @@ _BATCH_ENDED = webhooks.c.batch.is_not(None) & ~exists().where(
 )
 _OWED = or_(_JOB_ENDED, _BATCH_ENDED)
 _OWNER = func.coalesce(
-    select(jobs.c.owner).where(jobs.c.id == webhooks.c.job_id).scalar_subquery(),
-    select(batches.c.owner).where(batches.c.id == webhooks.c.batch).scalar_subquery(),
+    select(jobs.c.owner).where(jobs.c.id == webhooks.c.job_id).correlate(webhooks).scalar_subquery(),
+    select(batches.c.owner).where(batches.c.id == webhooks.c.batch).correlate(webhooks).scalar_subquery(),
 )
 
 
@@ -40,13 +41,16 @@ class WebhookStore:
         self.database = database
 
     def take(self, most: int, seconds: float, busy: Iterable[str] = ()) -> list[Webhook]:
-        """Some that are due, to receivers that are not `busy`.
+        """Some that are due, to receivers that are neither `busy` nor on hold.
 
         Nobody else takes them for `seconds`; then they are due again, as if the sender died.
         """
         now = self.database.now
+        on_hold = exists().where(
+            webhook_holds.c.url == webhooks.c.url, webhook_holds.c.owner == _OWNER, webhook_holds.c.ends_at > now
+        )
         due = select(*(webhooks.c[name] for name in Webhook._fields[:-1]), _OWNER).where(
-            webhooks.c.due_at <= now, _OWED
+            webhooks.c.due_at <= now, _OWED, ~on_hold
         )
         for receiver in busy:
             due = due.where(~(webhooks.c.url + "/").regexp_match(f"^{re.escape(receiver)}[/?#]"))
@@ -60,10 +64,26 @@ class WebhookStore:
             ours = set(connection.scalars(hold.values(due_at=now + round(1000 * seconds)).returning(webhooks.c.id)))
         return [each for each in found if each.id in ours]
 
-    def put_off(self, webhook: Webhook, seconds: float) -> None:
-        later = {"attempts": webhook.attempts + 1, "due_at": self.database.now + round(1000 * seconds)}
+    def put_off(self, webhook: Webhook, seconds: float, hold_seconds: float = 0) -> None:
+        """For `hold_seconds` its owner's other messages to that address wait too."""
+        now = self.database.now
+        later = {"attempts": webhook.attempts + 1, "due_at": now + round(1000 * seconds)}
         with self.database.transaction() as connection:
             connection.execute(update(webhooks).where(webhooks.c.id == webhook.id).values(later))
+            if hold_seconds:
+                connection.execute(delete(webhook_holds).where(webhook_holds.c.ends_at <= now))
+                _hold(connection, webhook, now + round(1000 * hold_seconds))
+
+    def mark_gone(self, webhook: Webhook) -> None:
+        """For its owner alone: a receiver that turns one key away may still want another's messages."""
+        with self.database.transaction() as connection:
+            _hold(connection, webhook, None)
+
+    def is_gone(self, owner: str, url: str) -> bool:
+        holds = webhook_holds.c
+        for_good = select(holds.id).where(holds.url == url, holds.owner == owner, holds.ends_at.is_(None))
+        with self.database.transaction() as connection:
+            return connection.scalar(for_good.limit(1)) is not None
 
     def remove(self, webhook: Webhook) -> None:
         with self.database.transaction() as connection:
@@ -72,3 +92,7 @@ class WebhookStore:
     def owed(self) -> int:
         with self.database.transaction() as connection:
             return connection.execute(select(func.count()).select_from(webhooks).where(_OWED)).scalar_one()
+
+
+def _hold(connection: Connection, webhook: Webhook, ends_at: ColumnElement[int] | None) -> None:
+    connection.execute(insert(webhook_holds).values(id=new_id(), owner=webhook.owner, url=webhook.url, ends_at=ends_at))

@@ -1,3 +1,4 @@
+import random
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -7,7 +8,7 @@ from sqlalchemy.exc import IntegrityError
 
 from tvpfit_store.documents import Documents
 from tvpfit_store.records import Failure, Idempotency, IdempotencyConflict, JobGone, NewBatch, NewJob, QueueFull, Sender
-from tvpfit_store.schema import batches, documents, jobs
+from tvpfit_store.schema import batches, documents, jobs, webhook_holds
 from tvpfit_store.statistics import backlog, totals
 from tvpfit_store.webhooks import WebhookStore
 
@@ -326,3 +327,22 @@ def test_messages_to_a_busy_receiver_leave_room_for_others(store):
     (first,) = webhooks.take(1, 60)
     assert [each.url for each in webhooks.take(9, 60, [first.receiver])] == urls[3:]
     assert [each.receiver for each in webhooks.take(9, 60)] == [first.receiver] * 2
+
+
+def test_a_hold_on_an_address_concerns_only_its_owner_and_ends(store):
+    # Past what an entry of Postgres's usual index holds.
+    url = "http://a.example/" + random.Random(0).randbytes(2_000).hex()
+    for owner in ("lab", "lab", "other"):
+        store.cancel(owner, add(store, owner, webhook=url).id)
+    batch = add_batch(store, 1, webhook=url)
+    store.cancel_batch("lab", batch.id)
+    webhooks = WebhookStore(store.database)
+    (first,) = webhooks.take(1, 60)
+    webhooks.put_off(first, 60, hold_seconds=60)
+    assert [each.owner for each in webhooks.take(9, 60)] == ["other"]
+    with store.database.transaction() as connection:
+        connection.execute(update(webhook_holds).values(ends_at=0))
+    assert [each.batch for each in webhooks.take(9, 60)] == [None, batch.id]
+    assert not webhooks.is_gone("lab", url)
+    webhooks.mark_gone(first)
+    assert (webhooks.is_gone("lab", url), webhooks.is_gone("other", url)) == (True, False)

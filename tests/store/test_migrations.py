@@ -1,15 +1,19 @@
+import hashlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from alembic import command
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import CheckConstraint, event, inspect, text
 
 from tests.support.processes import tvpfit
+from tvpfit_store.keys import KeyStore
 from tvpfit_store.migrations import alembic_config, migrate
 from tvpfit_store.schema import REVISION, jobs, metadata
 from tvpfit_store.settings import SetupError
+from tvpfit_store.webhooks import WebhookStore
 
 
 def check_constraints(database):
@@ -57,3 +61,19 @@ def test_a_database_of_a_later_version_is_refused(database):
     for step in (database.check_schema, lambda: migrate(database)):
         with pytest.raises(SetupError, match="upgrade tvpfit"):
             step()
+
+
+def test_keys_and_owed_webhooks_of_schema_0002_come_through(empty_database):
+    config = alembic_config()
+    with empty_database.transaction() as connection:
+        config.attributes["connection"] = connection
+        command.upgrade(config, "0002")
+        digest = hashlib.sha256(b"tvp_old").hexdigest()
+        connection.execute(text("INSERT INTO api_keys VALUES ('lab', :digest, 1, NULL)"), {"digest": digest})
+        connection.execute(text("INSERT INTO batches (id, owner) VALUES ('b', 'lab')"))
+        connection.execute(text("INSERT INTO webhooks VALUES ('w', 'http://a.example/', NULL, 'b', 3, 0)"))
+    migrate(empty_database)
+    keys = KeyStore(empty_database)
+    assert (keys.owner_of("tvp_old"), keys.webhook_secrets("lab")) == ("lab", [])
+    assert WebhookStore(empty_database).take(9, 60) == [("w", "http://a.example/", None, "b", 3, "lab")]
+    assert [keys.new_webhook_secret("lab", 60)] == keys.webhook_secrets("lab")

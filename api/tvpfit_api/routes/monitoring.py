@@ -26,7 +26,6 @@ from tvpfit_store.logs import warn
 from tvpfit_store.settings import SetupError
 from tvpfit_store.statistics import BUCKETS_MS, Backlog, Total, backlog, totals
 from tvpfit_store.troubles import DatabaseFull
-from tvpfit_store.webhooks import WebhookStore
 
 router = APIRouter(tags=["Monitoring"])
 
@@ -82,7 +81,7 @@ def get_metrics(service: TheService, _: Owner) -> Response:
     with suppress(BrokerUnavailable):
         workers = len(service.broker.workers())
     database = service.database
-    figures = _Figures(backlog(database), totals(database), workers, WebhookStore(database).owed())
+    figures = _Figures(backlog(database), totals(database), workers, service.webhooks.owed())
     return Response(generate_latest(figures), media_type="text/plain; version=0.0.4")
 
 
