@@ -1,4 +1,5 @@
 # docs/operations.md has the steps: two passwords in .env, a first API key, then `docker compose up -d`.
+# It needs Compose 2.24 or later, for an env_file that may be missing.
 name: tvpfit
 
 x-tvpfit: &tvpfit

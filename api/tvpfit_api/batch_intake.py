@@ -56,15 +56,21 @@ def _spread(spec: dict[str, Any], body: Body, limits: ServiceLimits) -> Iterator
 def new_batch(body: Body, caller: Caller) -> NewBatch:
     spec, limits, calibration_of = spec_of(body, caller.limits), caller.limits, cache(caller.calibration_of)
     if body.files:
-        label, entries = validated(_Labelled, spec).label, _spread(spec, body, limits)
+        _hold_jobs(limits, len(body.files))
+        label = validated(_Labelled, spec).label
+        entries = _counted(_spread(spec, body, limits), limits)
     elif "model" in spec:
         raise refusal(("file",), "a batch of one request needs files; send them, or a list of 'requests'.")
     else:
         listed = validated(BatchRequest, spec)
-        label, entries = listed.label, _listed(listed.requests)
+        label = listed.label
+        entries = _counted(_listed(listed.requests), limits)
     jobs, faulty, size = list[NewJob](), dict[Fault, list[str]](), 0
-    for count, entry in enumerate(entries, 1):
-        _hold(limits, count, size)
+    count = 0
+    for entry in entries:
+        count += 1
+        remedy = "written out one by one, the requests take that many MB; split the batch"
+        limits.hold("body_mb", size / 2**20, (), remedy)
         try:
             job = fit_of(entry.spec, entry.files, calibration_of, limits)
         except RequestError as error:
@@ -92,8 +98,16 @@ def _naming(fault: Fault, names: list[str], checked: int) -> Fault:
     return Fault(fault.path, f"for {', '.join(map(quoted, names[:_MOST_NAMED]))}{more}, {fault.message}")
 
 
-def _hold(limits: ServiceLimits, count: int, size: int) -> None:
+def _counted(entries: Iterator[_Entry], limits: ServiceLimits) -> list[_Entry]:
+    """Before any of them is checked, which is most of the work."""
+    counted = []
+    for entry in entries:
+        counted.append(entry)
+        _hold_jobs(limits, len(counted))
+    return counted
+
+
+def _hold_jobs(limits: ServiceLimits, count: int) -> None:
     if count > (most := min(limits.batch_jobs, limits.queued_jobs)):
         limit = "batch_jobs" if most == limits.batch_jobs else "queued_jobs"
         raise refusal((), f"The batch has more jobs than the limit '{limit}' of {most:,}; split it.")
-    limits.hold("body_mb", size / 2**20, (), "written out one by one, the requests take that many MB; split the batch")

@@ -9,13 +9,15 @@ from typing import Annotated
 from urllib.parse import unquote
 
 from fastapi import Depends, Request
-from starlette.datastructures import UploadFile
+from starlette.datastructures import FormData, UploadFile
+from starlette.exceptions import HTTPException
 
 from tvpfit.errors import refusal, suggest
 from tvpfit.tables import File
 from tvpfit_api.dependencies import Owner, TheService
 from tvpfit_api.problems import Problem
 from tvpfit_api.service import Service
+from tvpfit_store.settings import ServiceLimits
 
 JSON, MULTIPART = "application/json", "multipart/form-data"
 # Parsing this much holds the interpreter's lock for some milliseconds.
@@ -51,10 +53,8 @@ async def received(request: Request, service: Service, *media_types: str) -> Asy
     if media_type not in media_types:
         raise Problem(415, "unsupported_media_type", f"Send the header Content-Type: {' or '.join(media_types)}.")
     async with AsyncExitStack() as stack:
-        most_files = max(service.settings.limits.runs, service.settings.limits.batch_jobs) + 2
-        parts = await (
-            _form_parts(request, stack, most_files) if media_type == MULTIPART else _whole_body(request, stack)
-        )
+        limits = service.settings.limits
+        parts = await (_form_parts(request, stack, limits) if media_type == MULTIPART else _whole_body(request, stack))
         if sum(part.size or 0 for part in parts.values()) > LARGE_BYTES:
             await stack.enter_async_context(service.large_bodies)
         spec = await parts.pop("spec").read() if "spec" in parts else None
@@ -76,10 +76,22 @@ async def _whole_body(request: Request, stack: AsyncExitStack) -> dict[str, Uplo
     return {"spec": spool}
 
 
-async def _form_parts(request: Request, stack: AsyncExitStack, most_files: int) -> dict[str, UploadFile]:
-    form = await stack.enter_async_context(
-        request.form(max_files=most_files, max_fields=4, max_part_size=_LONGEST_FIELD)
-    )
+async def _form(request: Request, stack: AsyncExitStack, limits: ServiceLimits) -> FormData:
+    # With room for `spec`, and for one too many, so that the route can say which of the limits it is past.
+    most_files = max(limits.runs, limits.batch_jobs) + 2
+    try:
+        return await stack.enter_async_context(
+            request.form(max_files=most_files, max_fields=4, max_part_size=_LONGEST_FIELD)
+        )
+    except HTTPException as error:
+        if not error.detail.startswith("Too many files"):
+            raise
+    both = f"'batch_jobs' of {limits.batch_jobs:,} for a batch, and 'runs' of {limits.runs:,} for a job"
+    raise refusal(("file",), f"there are more files than the limits {both}; send fewer.")
+
+
+async def _form_parts(request: Request, stack: AsyncExitStack, limits: ServiceLimits) -> dict[str, UploadFile]:
+    form = await _form(request, stack, limits)
     parts: dict[str, UploadFile] = {}
     for name, value in form.multi_items():
         if name not in ("spec", "file"):

@@ -57,6 +57,7 @@ def spec_of(body: Body, limits: Limits) -> dict[str, Any]:
 
 def new_fit(body: Body, caller: Caller) -> NewJob:
     spec, files = spec_of(body, caller.limits), list(body.files)
+    caller.limits.hold("runs", len(files), ("file",), "each file is a run, so split them among several jobs")
     return replace(fit_of(spec, files, caller.calibration_of, caller.limits), attached=attachments(spec, files))
 
 

@@ -63,14 +63,13 @@ def _fetch_job(client: Client, job: Job, out: Path | None, as_json: bool) -> Non
 
 def _fetch_batch(client: Client, batch: Batch, out: Path | None, as_json: bool) -> None:
     """The table is given even if some jobs failed; the exit code then says so."""
-    from tvpfit.export.spreadsheets import as_csv, row_parts
     from tvpfit_cli import report
 
     with report.progress_bar(f"Fitting {batch.size:,} jobs") as progress:
         batch = client.wait(batch, progress=progress)
     table = client.results(batch)
     if out:
-        (out / "results.csv").write_bytes(as_csv(row_parts(table)))
+        (out / "results.csv").write_bytes(client.results_csv(batch))
         (out / "curves.csv").write_bytes(client.curves_csv(batch))
     if as_json:
         click.echo(json.dumps({"batch": batch.model_dump(mode="json"), "columns": table}))

@@ -212,19 +212,22 @@ class Client:
 
     def results(self, batch: Batch | str) -> dict[str, list[Any]]:
         """A batch's results as one table of columns, with a row for each job. Waits for the batch first."""
-        return self._fetch(Results, "GET", _batch_path(self.wait(self.batch(batch)), "/results")).columns
+        return self._fetch(Results, "GET", self._ended_batch(batch, "/results")).columns
 
     def figure(
         self, job: Job | str, name: str = "curves", *, kind: Literal["svg", "png"] = "png", run: str | None = None
     ) -> bytes:
         """A figure as the service draws it, waiting if need be."""
         path = _path(self._succeeded(job), f"/plots/{quote(name, safe='')}.{kind}")
-        return send(self._http, self._retry_seconds, "GET", path, params={} if run is None else {"run": run}).content
+        return self._send("GET", path, params={} if run is None else {"run": run}).content
+
+    def results_csv(self, batch: Batch | str) -> bytes:
+        """The table of `results` for a spreadsheet. Waits for the batch first."""
+        return self._send("GET", self._ended_batch(batch, "/results.csv")).content
 
     def curves_csv(self, batch: Batch | str) -> bytes:
         """The curves of all the jobs of a batch, one under another. Waits for the batch first."""
-        path = _batch_path(self.wait(self.batch(batch)), "/curves.csv")
-        return send(self._http, self._retry_seconds, "GET", path).content
+        return self._send("GET", self._ended_batch(batch, "/curves.csv")).content
 
     def result(self, job: Job | str) -> Result:
         """The result, waiting for it if need be."""
@@ -252,11 +255,15 @@ class Client:
 
     def delete(self, job: Job | Batch | str) -> None:
         """Remove a job or a batch with all its data."""
-        send(self._http, self._retry_seconds, "DELETE", _path(job))
+        self._send("DELETE", _path(job))
 
     def _anew(self, job: Job | Batch | str, method: str, tail: str = "", **options: Any) -> Job | Batch:
         kind: type[Job | Batch] = Batch if isinstance(job, Batch) else Job
         return self._fetch(kind, method, _path(job, tail), **options)
+
+    def _ended_batch(self, batch: Batch | str, tail: str) -> str:
+        """A path under the batch, once that has ended."""
+        return _batch_path(self.wait(self.batch(batch)), tail)
 
     def _succeeded(self, job: Job | str) -> Job:
         job = self.wait(job)
@@ -285,8 +292,11 @@ class Client:
         return self._fetch(kind, "POST", path, data={"spec": spec}, files=files, headers=headers)
 
     def _fetch(self, kind: type[Document], method: str, path: str, **options: Any) -> Document:
-        reply = send(self._http, self._retry_seconds, method, path, **options)
+        reply = self._send(method, path, **options)
         try:
             return kind.model_validate_json(reply.content)
         except ValidationError:
             raise unexpected(reply) from None
+
+    def _send(self, method: str, path: str, **options: Any) -> httpx.Response:
+        return send(self._http, self._retry_seconds, method, path, **options)

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from tests.standards.models import sbml, species
 from tests.support.jobs import ended, long_request, paper_request, result, submit
 from tvpfit import RequestError, read_table
 from tvpfit_api.drawing import Wanted
@@ -137,3 +138,24 @@ def test_a_comparison_has_one_unit_of_time_and_no_evidence_across_kinds_of_readi
     assert "cannot be compared" in service.http.get("/compare", params={"job": [hours, limited]}).text
     figure = service.http.get("/compare/curves.svg", params={"job": [hours, minutes]}).text
     assert ("Time (hours)" in figure, ">100<" in figure, ">150<" in figure) == (True, False, False)
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [
+        ([f"x{n}' = 1" for n in range(101)], "101 is past the limit 'states' of 100"),
+        ([f"x{n}'' = 1" for n in range(51)], "102 is past the limit 'states' of 100"),
+        (["x' = 1", *(f"y{n} = x" for n in range(101))], "that many outputs"),
+        (["x' = a0", *(f"a{n} = a{n + 1}" for n in range(1_001))], "limit 'names'"),
+        (["x' = 1" + "+x" * 5_000], "limit 'equation_length'"),
+    ],
+)
+def test_typed_equations_past_a_limit_are_refused(service, lines, words):
+    reply = service.http.post("/new/equations", files={"spec": json.dumps({"text": "\n".join(lines)}).encode()})
+    assert (reply.status_code, words in reply.json()["detail"]) == (422, True)
+
+
+def test_an_sbml_file_past_a_limit_is_refused(service):
+    content = sbml(kinds=[species(f"S{n}", 1) for n in range(8_000)])
+    reply = service.http.post("/new/sbml", files={"file": content})
+    assert "8,000 is past the limit 'states' of 100" in reply.json()["detail"]

@@ -78,6 +78,16 @@ def test_a_name_is_not_mathtext(fit):
     assert r"$\frac{<θ$" in texts(plot(with_curve(fit.result, r"$\frac{<θ$", [0, 1], np.zeros(2))))
 
 
+@pytest.mark.parametrize("sign", ["\x00", "\x1b", "\uffff"], ids=ascii)
+def test_a_control_character_leaves_an_svg_well_formed(fit, sign):
+    odd = f"a{sign}b"
+    result = fit.result.model_copy(update={"units": dict.fromkeys(("t", "force", "k", "b"), odd)})
+    drawn = texts(plot(result, overlay=("force", odd, [0, 1], [0, 1])))
+    assert {"(a b)", "Time (a b)", "Logged: a b"} <= drawn
+    assert "k (a b)" in texts(plot(result, "pairs", ensemble=fit.ensemble))
+    assert "a b" in texts(plate([Cell.of(odd, result)], 1))
+
+
 def test_dates_are_on_the_calendar_while_it_lasts(fit):
     dated = fit.result.model_copy(update={"epoch": "2024-01-01T00:00:00", "time_unit": "week"})
     assert num2date(plot(dated).axes[0].lines[0].get_xdata()[4]) == datetime(2024, 1, 8, tzinfo=UTC)

@@ -14,7 +14,7 @@ import tvpfit
 from tests.support.jobs import WAIT, ended, endless_request, numbers, paper_request, result, submit
 from tests.support.processes import eventually
 
-SETTINGS = {"limits__batch_jobs": 12}
+SETTINGS = {"limits__batch_jobs": 12, "limits__runs": 5}
 RATES = {"A1": 0.2, "A2": 0.3, "B1": 0.4, "=B2": 0.5}
 GROWTH = {"model": {"equations": {"od": "r*od"}}, "constants": {"r": {"mean": 0.3, "sd": 0.2}}, "seed": 1}
 WELLS = GROWTH | {"columns": {"od": ["A*"]}}
@@ -95,7 +95,11 @@ def test_a_list_of_requests_gives_what_each_gives_alone_and_a_failure_is_a_row(h
     [
         ({"requests": [paper_request(), paper_request(seed=-1)]}, None, "requests.1.seed", "at least 0"),
         ({"requests": []}, None, "requests", "at least 1"),
-        ({"requests": [paper_request()] * 13}, None, "", "'batch_jobs' of 12"),
+        # Each has faults of its own, which would be named if it had been read.
+        ({"requests": [{}] * 13}, None, "", "'batch_jobs' of 12"),
+        (WELLS, dict.fromkeys("abcdefghijklm", ""), "", "'batch_jobs' of 12"),
+        (WELLS, dict.fromkeys("abcdefghijklmnop", ""), "file", "'batch_jobs' of 12"),
+        (WELLS | dict.fromkeys("abcdefghij"), {"a.csv": plate({f"A{n}": 0.1 for n in range(13)})}, "", "'batch_jobs'"),
         (GROWTH, {"a.csv": plate({"od": 1}), "b.csv": plate({"od": 1}) + "\n5,OVER"}, "file", "for 'b', line 32"),
         (GROWTH, {"a.csv": "", "b.csv": plate({"od": 1}), "c.csv": ""}, "file", "for 'a', 'c', the file is empty"),
         (GROWTH, None, "file", "needs files"),
@@ -113,6 +117,11 @@ def test_one_fault_refuses_the_whole_batch_and_says_where(http, spec, files, fie
     assert (reply.status_code, error["field"]) == (422, field)
     assert words in error["message"]
     assert http.get("/v1/jobs?limit=1").json() == before
+
+
+def test_a_job_with_too_many_files_is_refused_before_any_is_read(http):
+    reply = http.post("/v1/jobs", data={"spec": json.dumps(GROWTH)}, files=[("file", (name, "")) for name in "abcdef"])
+    assert "6 is past the limit 'runs' of 5" in reply.json()["detail"]
 
 
 def test_a_batch_is_cancelled_and_deleted_as_a_whole(stack, http):

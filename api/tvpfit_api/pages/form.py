@@ -30,7 +30,7 @@ from tvpfit_api.intake import read_json
 from tvpfit_api.pages.preview import preview_of
 from tvpfit_api.pages.remedies import remedy_for
 from tvpfit_api.pages.rendering import PageRoute, page
-from tvpfit_api.pages.typed_model import model_from_text, parameters_of, text_of
+from tvpfit_api.pages.typed_model import hold_to, model_from_text, parameters_of, text_of
 from tvpfit_api.problems import Problem
 from tvpfit_api.routes.tables import file_of
 from tvpfit_api.sources import Source
@@ -134,9 +134,10 @@ def _imported(body: Body, limits: Limits) -> dict[str, Any]:
         if len(content := file_of(body).content) > _LARGEST_SBML:
             raise refusal((), f"the form takes {_LARGEST_SBML:,} bytes of SBML; for more, use 'tvpfit import'.")
         request = read_sbml(content, limits).request()
-        limits.hold("states", len(request["model"]["equations"]), (), "use a smaller model")
+        model = given_model(request)
+        hold_to(limits, model)
         limits.hold("names", len(request.get("constants", ())), (), "use a smaller model")
-        return _filled_in(given_model(request), request)
+        return _filled_in(model, request)
     except RequestError as error:
         raise RequestError(*(Fault(("sbml",), fault.message) for fault in error.faults)) from None
 
@@ -150,7 +151,9 @@ def _typed(body: Body, limits: Limits) -> dict[str, Any]:
     asked = _asked(body, limits)
     if len(asked.text) > _LONGEST_TEXT:
         raise refusal(("model",), f"the form takes {_LONGEST_TEXT:,} characters; send a larger model to /v1/jobs.")
-    return _described(given_model({"model": model_from_text(asked.text, asked.expressions)}), asked.expressions)
+    model = given_model({"model": model_from_text(asked.text, asked.expressions)})
+    hold_to(limits, model)
+    return _described(model, asked.expressions)
 
 
 @helpers.post("/equations")

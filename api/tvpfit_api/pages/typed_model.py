@@ -8,6 +8,7 @@ from typing import Any
 from tvpfit.errors import refusal, shorten
 from tvpfit.model.parser import EquationError, names_used
 from tvpfit.spec.expansion import order_of
+from tvpfit.spec.limits import Limits
 from tvpfit.spec.parts import Model
 
 _LEFT = re.compile(r"d(\w+) ?/ ?dt|(\w+'+)|(\w+)")
@@ -18,6 +19,7 @@ def model_from_text(text: str, expressions: Sequence[str] = ()) -> dict[str, Any
     """`x' = …`, `x'' = …` or `dx/dt = …` gives states. `y = …` is an output, or a definition if it is used: in another
     line, or in the `expressions` of the rest of the form."""
     equations, named, used = dict[str, str](), dict[str, str](), set(names_in_all(expressions))
+    taken: set[str] = set()
     for number, line in enumerate(text.translate(_PRIMES).splitlines(), start=1):
         left, equals, right = (part.strip() for part in line.partition("#")[0].partition("="))
         if not (left or equals):
@@ -26,8 +28,9 @@ def model_from_text(text: str, expressions: Sequence[str] = ()) -> dict[str, Any
             raise refusal(("model",), f"line {number}: write x' = … or x'' = … for a state, or y = … for an output.")
         # A model's key for x'' is written as it is here, but that for x' is the state's name.
         name = match[1] or match[3] or (match[2] if match[2].endswith("''") else match[2][:-1])
-        if name.rstrip("'") in {key.rstrip("'") for key in (*equations, *named)}:
+        if name.rstrip("'") in taken:
             raise refusal(("model",), f"line {number}: '{shorten(name)}' has an equation already; keep one.")
+        taken.add(name.rstrip("'"))
         try:
             used.update(names_used(right))
         except EquationError as error:
@@ -38,6 +41,16 @@ def model_from_text(text: str, expressions: Sequence[str] = ()) -> dict[str, Any
     model = {"equations": equations, "outputs": {name: text for name, text in named.items() if name not in used}}
     definitions = {name: text for name, text in named.items() if name in used}
     return model | ({"definitions": definitions} if definitions else {})
+
+
+def hold_to(limits: Limits, model: Model) -> None:
+    """What a job would refuse, before the model is written out and typeset."""
+    states = sum(max(key.count("'"), 1) for key in model.equations)
+    limits.hold("states", states, ("model",), "the model has that many states, so use a smaller one")
+    limits.hold("states", len(model.outputs), ("model",), "the model has that many outputs, so use fewer")
+    limits.hold("names", len(model.definitions), ("model",), "the model has that many definitions, so use fewer")
+    for name, text in (model.equations | model.definitions | model.outputs).items():
+        limits.hold("equation_length", len(text), ("model",), f"shorten the equation of '{shorten(name)}'")
 
 
 def text_of(model: Model) -> str:

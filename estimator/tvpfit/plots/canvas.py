@@ -1,5 +1,6 @@
 """What all figures share: size, colours, the time axis, and bands that are quick to draw however long."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -11,6 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from tvpfit.arrays import Floats
@@ -26,6 +28,8 @@ INK, GREY, PALE = "#222222", "#777777", "#e9e9e9"
 WIDTH, LABEL, SMALL = 7.2, 9, 8
 # Users' names are neither mathtext nor TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Control characters but the new line, and what else XML cannot hold. No font draws any of them.
+_UNWRITABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 MOST_PANELS = 16
 MOST_POINTS = 3000
 
@@ -52,7 +56,7 @@ class Canvas(Figure):
         return [list(row) for row in grid]
 
     def finish(self, panels: int = 0, abreast: int = 9, most: int = MOST_PANELS) -> "Canvas":
-        """Adds the legend, and says so if there were more `panels` than are drawn."""
+        """Adds the legend, and says so if there were more `panels` than are drawn. Every figure ends with this."""
         if self.keys:
             handles, labels = list(self.keys.values()), list(self.keys)
             legend = self.legend(
@@ -62,6 +66,8 @@ class Canvas(Figure):
                 text.set(**LITERAL)
         if panels > most:
             self.supxlabel(f"The first {most} of {panels:,} are shown.", fontsize=SMALL, color=GREY)
+        for text in self.findobj(Text):
+            text.set_text(_UNWRITABLE.sub(" ", text.get_text()))
         self.align_ylabels()
         return self
 

@@ -108,7 +108,7 @@ def plate(cells: Sequence[Cell], total: int) -> Canvas:
     shown = f" The first {len(cells)} of {total:,} are shown." * (total > len(cells))
     words = f"Every panel has the same scales: time {times[0]:.4g} to {times[1]:.4g}{spans}.{shown}"
     canvas.supxlabel(words.replace("-", "−"), fontsize=SMALL, color=GREY, **LITERAL)
-    return canvas
+    return canvas.finish()
 
 
 def overlaid(results: Sequence[tuple[str, Result]]) -> Canvas:
