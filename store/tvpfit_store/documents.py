@@ -8,7 +8,7 @@ from functools import cache
 from sqlalchemy import bindparam, exc, select
 
 from tvpfit_store.database import Database
-from tvpfit_store.packing import PIECE_BYTES, Model, json_of, unpack
+from tvpfit_store.packing import PIECE_BYTES, Model, from_text, json_of, unpack
 from tvpfit_store.pieces import Stored, staged
 from tvpfit_store.records import JobGone
 from tvpfit_store.schema import PACKED, documents, pieces
@@ -41,7 +41,7 @@ class Document:
 
     def load(self, model: type[Model]) -> Model:
         packed = self.stored.format_version == PACKED
-        return unpack(model, self._pieces()) if packed else model.model_validate_json(self.whole())
+        return unpack(model, self._pieces()) if packed else from_text(model, self.whole())
 
     def _pieces(self) -> Iterator[bytes]:
         if self.stored.chain is None:

@@ -6,14 +6,17 @@ array's own brackets. So a piece is turned into JSON alone, and no step holds th
 
 import secrets
 import struct
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
+
+from tvpfit_store.troubles import DocumentDamaged
 
 # Small enough for many stalled downloads to hold one each, and large enough for most documents to be a single one.
 PIECE_BYTES = 256 * 1024
@@ -116,17 +119,25 @@ def pack(document: BaseModel) -> bytes | Iterator[bytes]:
     return _gathered(chain(_text_records(first), chain.from_iterable(rest)))
 
 
+def _numbers(content: bytes, width: int) -> list[Any]:
+    if not content or len(content) % (_DOUBLE.itemsize * (width or 1)):
+        raise DocumentDamaged("a record of numbers is empty, or ends within a row")
+    numbers: list[Any] = np.frombuffer(content, _DOUBLE).reshape((-1, width) if width else -1).tolist()
+    return numbers
+
+
 def _records(piece: bytes) -> Iterator[tuple[int, Any]]:
     """The kind of each, and its text or its list."""
     start = 0
     while start < len(piece):
+        if start + _HEADER.size > len(piece):
+            raise DocumentDamaged("a piece ends within a header")
         kind, width, size = _HEADER.unpack_from(piece, start)
         start += _HEADER.size + size
+        if start > len(piece) or kind > max(_Record):
+            raise DocumentDamaged("a record is cut short, or of no known kind")
         content = piece[start - size : start]
-        if kind == _Record.TEXT:
-            yield kind, content
-        else:
-            yield kind, np.frombuffer(content, _DOUBLE).reshape((-1, width) if width else -1).tolist()
+        yield kind, content if kind == _Record.TEXT else _numbers(content, width)
 
 
 def json_of(piece: bytes) -> bytes:
@@ -137,23 +148,36 @@ def json_of(piece: bytes) -> bytes:
     )
 
 
+def from_text(model: type[Model], text: bytes) -> Model:
+    try:
+        return model.model_validate_json(text)
+    except ValidationError as error:
+        raise DocumentDamaged(f"a stored {model.__name__} cannot be read: {error.errors()[0]['msg']}") from error
+
+
 def unpack(model: type[Model], pieces: Iterable[bytes]) -> Model:
     """The document, without writing its arrays as text and parsing them."""
     texts: list[bytes] = []
     arrays: list[list[Any]] = []
     mark = _new_mark()
+    previous: int = _Record.TEXT
     for kind, content in chain.from_iterable(map(_records, pieces)):
         if kind == _Record.NUMBERS:
             texts.append(to_json([mark] if _width(content) else mark))
             arrays.append(content)
-        elif kind == _Record.MORE_NUMBERS:
+        elif kind == _Record.TEXT:
+            texts.append(content)
+        elif previous != _Record.TEXT and _width(content) == _width(arrays[-1]):
             arrays[-1] += content
         else:
-            texts.append(content)
-    waiting = iter(arrays)
+            raise DocumentDamaged("a record goes on with an array that is not there")
+        previous = kind
+    waiting = deque(arrays)
 
     def put_back(array: list[Any]) -> list[Any]:
-        return next(waiting) if array in ([mark], [[mark]]) else array
+        return waiting.popleft() if array in ([mark], [[mark]]) else array
 
-    document: Model = _with_arrays(model.model_validate_json(b"".join(texts)), put_back)
+    document: Model = _with_arrays(from_text(model, b"".join(texts)), put_back)
+    if waiting:
+        raise DocumentDamaged("an array has no place in its document")
     return document

@@ -29,6 +29,10 @@ class DatabaseDamaged(DatabaseUnavailable):
     advice = "The database is damaged, or its disk fails. Its operator has to check it, or restore a backup."
 
 
+class DocumentDamaged(DatabaseDamaged):
+    """The database answers, but what it gave is no document. Trying again does not help."""
+
+
 # By the start of SQLite's name for an error, or of Postgres's SQLSTATE. The first that fits counts.
 _TROUBLES: dict[tuple[str, ...], type[DatabaseUnavailable]] = {
     # SQLite reports a quota as a failed write.

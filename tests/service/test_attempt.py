@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support.processes import eventually
+from tvpfit.spec.result import Result
 from tvpfit_store.database import Database
 from tvpfit_store.documents import Documents
 from tvpfit_store.jobs import JobStore
@@ -107,3 +108,8 @@ def test_a_job_that_is_still_compiling_leaves_the_quick_lane_too(store):
     assert "its process exits" in subprocess.run(command, capture_output=True, text=True, timeout=120).stderr
     job = store.get("", job.id)
     assert (job.status, job.lane, job.attempts) == ("queued", "medium", 0)
+
+
+def test_a_damaged_document_fails_the_job_and_does_not_queue_it_again(store):
+    job, sent = run(store, lambda kind, read, progress: read("request").load(Result))
+    assert (job.status, job.error.code, sent) == ("failed", "database_damaged", [])

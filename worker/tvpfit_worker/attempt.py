@@ -23,7 +23,7 @@ from tvpfit_store.logs import log, log_context, log_crash, warn
 from tvpfit_store.pieces import Content
 from tvpfit_store.records import Claim, DocumentName, Failure, JobGone, Lane
 from tvpfit_store.settings import Settings
-from tvpfit_store.troubles import DatabaseFull, DatabaseUnavailable
+from tvpfit_store.troubles import DatabaseFull, DatabaseUnavailable, DocumentDamaged
 
 Outputs = dict[DocumentName, Content]
 Estimator = Callable[..., Outputs]
@@ -126,6 +126,9 @@ class _Attempt:
             return self._out_of_memory()
         except JobGone:
             return ClaimLost()
+        except DocumentDamaged as error:
+            warn("a stored document is damaged", error=str(error))
+            return Failure(error.code, error.advice)
         except DatabaseUnavailable:
             return HandBack(self.claim.lane)
         except Exception:

@@ -1,13 +1,16 @@
 """SBML's events, as far as the clock alone triggers them."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from tvpfit.errors import shorten
 from tvpfit.model.parser import parse
 from tvpfit.model.tree import evaluate
 from tvpfit.standards.document import libsbml
-from tvpfit.standards.mathml import Translator, number, unsupported
+from tvpfit.standards.mathml import Translator, unsupported
 from tvpfit.standards.system import System, amount, names_in
 
 _REMEDY = "Trigger it by time >= a number."
@@ -66,8 +69,11 @@ def _time_of(text: str, event: TimedEvent, system: System) -> float:
     if system.changes_with_time(text):
         raise unsupported(f"{event.where} is triggered by a state", _REMEDY)
     system.in_event_times |= system.reached_at_start(names_in(text))
-    value = float(evaluate(parse(system.at_start(text, kept=())), {}))
-    return float(number(value).text)
+    with np.errstate(all="ignore"):
+        value = float(evaluate(parse(system.at_start(text, kept=())), {}))
+    if not math.isfinite(value):
+        raise unsupported(f"{event.where} has the time or delay {value}", "Give a finite one.")
+    return value
 
 
 class _Moment(NamedTuple):
