@@ -21,7 +21,7 @@ def json_body(model: type[BaseModel], example: dict[str, Any]) -> dict[str, Any]
 
 def form_body(spec: str, *required: str) -> dict[str, Any]:
     """The parts `spec`, with this description, and `file`."""
-    file = {"type": "string", "format": "binary", "description": "The data: CSV, TSV, text, xlsx or JSON."}
+    file = {"type": "string", "format": "binary", "description": "The data: CSV, text, xlsx, JSON, MAT or Parquet."}
     parts = {"spec": {"type": "string", "description": spec}, "file": file}
     return {MULTIPART: {"schema": {"type": "object", "properties": parts, "required": list(required)}}}
 

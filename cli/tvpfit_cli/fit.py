@@ -13,9 +13,9 @@ from tvpfit_cli.options import use_one_blas_thread
 def fit(spec: Path, data: tuple[Path, ...], out: Path | None, calibration: Path | None, as_json: bool) -> None:
     """Fit a model here, with no service.
 
-    SPEC is a request in JSON or YAML. DATA is a table (CSV, TSV, text, xlsx or JSON), unless SPEC holds the
-    observations. Several tables are several runs, named after their files. The first run on a machine compiles the
-    numerical code, which takes a minute or so.
+    SPEC is a request in JSON or YAML. DATA is a table (CSV, text, xlsx, JSON, MATLAB or Parquet), unless SPEC holds
+    the observations. Several tables are several runs, named after their files. The first run on a machine compiles
+    the numerical code, which takes a minute or so.
     """
     # So that the numbers are those that a service gives.
     use_one_blas_thread()

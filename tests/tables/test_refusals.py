@@ -42,6 +42,7 @@ def test_a_bad_cell_is_reported_with_its_line_and_column(bad, column, row):
         ("t,x,note\n0,1,a\n1,2,5,b\n2,3,c\n3,4,d\n", "line 3 has 4 cells"),
         ("t,x\n0,1,5\n1,2,5\n", "line 1 has 2 headings but line 2 has 3 cells"),
         ("t,x\n0,1\n1;2\n2,3\n3,4\n", "line 3, column 1"),
+        ("Day,x\n0,1\n<1,2\n2,3\n", "line 3, column 1 'Day': '<1' is not a number"),
         ("t,x\n0,1\n,2\n2,3\n", "line 3, column 1 't': the time is missing"),
         ('t,x,note\n0,1,"\n1,2,"\n2,3,\n', "line 2: a quotation mark"),
         ('t,x,note\n0,1,ok\n1,2,"5 inch\n', "line 3: a quotation mark"),

@@ -7,7 +7,7 @@ from openpyxl import Workbook
 
 from tvpfit import RequestError, read_table
 from tvpfit.spec.limits import Limits
-from tvpfit.tables import table_of
+from tvpfit.tables import table_of, with_file
 
 ROWS = [["t", "x"], [0, 1.234], [1, None], [2, 2.345]]
 
@@ -74,3 +74,66 @@ def test_limits_hold_for_what_a_workbook_unpacks_to():
             table_of({}, content, None, Limits(memory_mb=16))
     with pytest.raises(RequestError, match="'rows' of 2"):
         table_of({}, workbook(Data=ROWS), None, Limits(rows=2))
+
+
+def merged(rows, *ranges):
+    book = Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in ranges:
+        book.active.merge_cells(cells)
+    book.save(saved := BytesIO())
+    return saved.getvalue()
+
+
+DATA = [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9]]
+
+
+@pytest.mark.parametrize(
+    ("above", "ranges", "headings"),
+    [
+        (
+            [["Run 7"], ["Time", "In", None, "Out"], [None, "T (°C)", "Flow", "T (°C)", "Flow"]],
+            ["A1:E1", "A2:A3", "B2:C2", "D2:E2"],
+            ["Time", "In T (°C)", "In Flow", "Out T (°C)", "Out Flow"],
+        ),
+        (
+            [["Time", "Control", None, "Drug"], [None, 1, 2, 1, 2]],
+            ["B1:C1", "D1:E1"],
+            ["Time", "Control 1", "Control 2", "Drug 1", "Drug 2"],
+        ),
+        (
+            [["Time", "OD"], [None, "wt", None, "mut"], [None, "a", "b", "a", "b"]],
+            ["A1:A3", "B1:E1", "B2:C2", "D2:E2"],
+            ["Time", "OD wt a", "OD wt b", "OD mut a", "OD mut b"],
+        ),
+        ([["Time", "OD", None, None, "pH"]], ["B1:D1"], ["Time", *(f"OD (column {n})" for n in (2, 3, 4)), "pH"]),
+        ([["Growth"], ["Time", "a", "b", "c", "d"]], ["A1:E1"], ["Time", "a", "b", "c", "d"]),
+    ],
+    ids=["groups", "numbers", "three rows", "one row", "title"],
+)
+def test_merged_headings_name_each_column_under_them(above, ranges, headings):
+    assert read_table(merged([*above, *DATA], *ranges)) == dict(
+        zip(headings, map(list, zip(*DATA, strict=True)), strict=True)
+    )
+
+
+def test_a_column_under_a_merged_heading_also_answers_to_its_own():
+    content = merged([["A", None, "B"], ["Time", "x", "Time", "y"], [0, 1, 0, 3], [1, 2, 5, 4]], "A1:B1", "C1:D1")
+    assert read_table(content, columns={"x": "x", "y": "B y"}) == {"x": [1, 2], "y": [3, 4]}
+    assert with_file({"model": {"equations": {"y": "-y"}}}, content, None)[0]["observations"] == {
+        "t": [0, 5],
+        "y": [3, 4],
+    }
+
+
+def test_a_merged_label_or_time_holds_for_its_rows_but_a_merged_reading_counts_once():
+    rows = [["who", "t", "x", "mean"], ["a", 0, 1, 1.5], [None, None, 2], [None, 5, 3, 3.5], [None, None, 4]]
+    table = read_table(merged(rows, "A2:A5", "B2:B3", "B4:B5", "D2:D3", "D4:D5"))
+    assert table == {"who": ["a"] * 4, "t": [0, 0, 5, 5], "x": [1, 2, 3, 4], "mean": [1.5, None, 3.5, None]}
+
+
+def test_units_may_stand_under_merged_headings():
+    content = merged([["Time", "x", None], ["min", "°C", "°F"], [0, 20, 68], [1, 25, 77]], "B1:C1")
+    spec = {"model": {"equations": {"x": "-x"}}, "time_unit": "second", "columns": {"x": "x °F"}}
+    assert with_file(spec, content, None)[0]["observations"] == {"t": [0, 60], "x": [68, 77]}

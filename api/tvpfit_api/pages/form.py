@@ -164,7 +164,7 @@ async def read_equations(service: TheService, body: Upload) -> dict[str, Any]:
 def _preview(body: Body, limits: Limits) -> dict[str, Any]:
     asked, file = _asked(body, limits), file_of(body)
     sheet = Sheet(file.content, file.name, asked.reading, limits, asked.times or None)
-    return preview_of(sheet, asked.reading, asked.times, asked.names, asked.parameters)
+    return preview_of(sheet, asked.times, asked.names, asked.parameters)
 
 
 @helpers.post("/preview")

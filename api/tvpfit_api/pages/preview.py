@@ -8,11 +8,10 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.errors import Fault, RequestError, shorten
 from tvpfit.spec.observations import model_time
-from tvpfit.spec.reading import Reading
 from tvpfit.tables.column import Column
-from tvpfit.tables.lookup import column_called
-from tvpfit.tables.matching import match, require_whole_times
+from tvpfit.tables.matching import match
 from tvpfit.tables.sheet import Sheet
+from tvpfit.tables.time_choice import time_column
 
 _ROWS_SHOWN, _MOST_FAULTS, _MOST_RUNS = 3, 5, 1_000
 # A plot is so many points wide, and each shows the least and the greatest of its stretch.
@@ -46,23 +45,20 @@ def _plot(places: Floats, cells: list[Any]) -> dict[str, Any] | None:
     return {"path": f"{path}h0", "low": values.min().item(), "high": values.max().item()}
 
 
-def preview_of(
-    sheet: Sheet, reading: Reading, times: list[str | int], names: list[str], parameters: list[str]
-) -> dict[str, Any]:
+def preview_of(sheet: Sheet, times: list[str | int], names: list[str], parameters: list[str]) -> dict[str, Any]:
     """`names` are those to find columns for, and `parameters` those that no column is to be taken for."""
     matched, faults, columns = dict[str, Column](), list[Fault](), []
     with suppress(RequestError):
         matched = sheet.named({"t": times or None})
         matched = match(sheet, names, {"t": times} if times else {}, parameters)
-    naming = None if reading.runs is None else column_called(sheet.columns, ("reading", "runs"), reading.runs)
-    if "t" in matched and not (times or reading.replicates):
-        # What the form shows is sent as the user's choice, so it must not guess where a job would ask.
-        try:
-            require_whole_times(sheet, matched["t"], [c for c in sheet.columns if c not in matched.values()], naming)
-        except RequestError as error:
-            if error.faults[0].path == ("columns", "t"):
-                del matched["t"]
-                faults += error.faults
+    naming = sheet.naming
+    # What the form shows is sent as the user's choice, so it must not guess where a job would ask.
+    try:
+        if found := time_column(sheet, matched):
+            matched["t"] = found
+    except RequestError as error:
+        # A fault of another column's waits for the job, as the user may yet choose differently.
+        faults += [fault for fault in error.faults if fault.path[0] != "columns" or fault.path == ("columns", "t")]
     places = _positions(sheet, matched.get("t"))
     for column in sheet.columns:
         try:
@@ -81,5 +77,7 @@ def preview_of(
         "runs": list(dict.fromkeys(filter(None, naming.cells)))[:_MOST_RUNS] if naming else [],
         "matched": {name: column.heading for name, column in matched.items()},
         "notes": [*sheet.notes, *(note for column in sheet.columns for note in column.notes)],
-        "errors": [{"field": fault.field, "message": fault.message} for fault in faults[:_MOST_FAULTS]],
+        "errors": [
+            {"field": fault.field, "message": fault.message} for fault in list(dict.fromkeys(faults))[:_MOST_FAULTS]
+        ],
     }

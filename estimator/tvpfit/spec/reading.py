@@ -1,10 +1,13 @@
 """Options that settle how an ambiguous file is read."""
 
 import math
+from functools import cache
 from typing import Annotated, Any, Literal
+from zoneinfo import available_timezones
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
+from tvpfit.errors import suggest
 from tvpfit.spec.base import NUMERIC, Part, Real
 
 Line = Annotated[int, Field(ge=1, le=10**12), NUMERIC]
@@ -26,6 +29,17 @@ def _cells(value: Any) -> Any:
     return list(map(_cell, value)) if isinstance(value, list) else _cell(value)
 
 
+@cache
+def _zones() -> list[str]:
+    return sorted(available_timezones())
+
+
+def _zone(name: str) -> str:
+    if name not in _zones():
+        raise ValueError(f"give a zone by its place, such as 'Europe/Berlin', or 'UTC'. {suggest(name, _zones())}")
+    return name
+
+
 Name = Annotated[str | int, BeforeValidator(_name)]
 Cell = str | int | float
 
@@ -39,6 +53,8 @@ class Reading(Part):
     """Whether 01:30 is hours and minutes, or minutes and seconds; or that 1345, or 134500, is a quarter to two."""
     time_numbers: Literal["plain", "serial"] | None = None
     """That the times are plain numbers though they look like dates or clock times, or are a spreadsheet's dates."""
+    time_zone: Annotated[str, AfterValidator(_zone)] | None = None
+    """The zone of dates that state none, such as `"Europe/Berlin"`. It matters where summer time begins or ends."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark."""
     missing: list[str | Real] = Field(default_factory=list, max_length=100)

@@ -1,8 +1,10 @@
-"""Users' files in: CSV, TSV, space-separated text, workbooks and JSON.
+"""Users' files in: text tables, workbooks, JSON, MATLAB files and Parquet.
 
-    bytes → grid (text, workbook, json_table) → one upright table (clutter, regions, sideways) → its rows (layout)
-          → columns (sheet, long_table) → times (time_numbers, time_parts, time_axis) → names (matching)
-          → values (numbers, dates)
+    bytes → grid (formats) → one upright table (clutter, regions, sideways) → its rows (layout)
+          → columns (sheet, long_table, time_numbers, time_parts, time_axis) → values (numbers, dates)
+
+A job then has names matched to columns (matching), and asks two questions of the table: which column is the time
+(time_choice), and whether the rows are one series of readings (series, row_kinds).
 
 What the file leaves open is asked, by an error that names an option of `Reading`. What is inferred is told, in notes.
 """
@@ -12,9 +14,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from tvpfit.errors import RequestError
 from tvpfit.spec.base import validated
 from tvpfit.spec.limits import Limits
+from tvpfit.tables.column import Column
 from tvpfit.tables.observations import File, FileOptions, with_file, with_files
+from tvpfit.tables.record import require_one_record
+from tvpfit.tables.sheet import Sheet
+from tvpfit.tables.time_choice import time_column
 
 __all__ = ["File", "Table", "read_table", "table_of", "with_file", "with_files"]
 
@@ -25,16 +32,30 @@ class Table(dict[str, list[Any]]):
     notes: list[str]
 
 
+def _questions(sheet: Sheet, columns: dict[str, Column]) -> list[str]:
+    """A table only shows the file, and so is not refused. But one with a `t` may be used as observations."""
+    if "t" not in columns:
+        return []
+    try:
+        time_column(sheet, columns)
+        require_one_record(sheet, columns, measured=columns.keys() - {"t"})
+    except RequestError as error:
+        return [f"A job with this file would be refused: {fault.message}" for fault in error.faults]
+    return []
+
+
 def table_of(spec: Any, content: bytes, filename: str | None, limits: Limits | None = None) -> Table:
     """The file under the `reading` and `columns` of a request."""
     options = validated(FileOptions, spec)
     sheet = options.sheet_of(File(filename, content), limits)
     if columns := sheet.named(options.columns or {}):
         table = Table({name: sheet.values(column) for name, column in columns.items()})
+        questions = _questions(sheet, columns)
     else:
         columns = {column.heading: column for column in sheet.columns}
         table = Table({heading: sheet.shown(column) for heading, column in columns.items()})
-    table.notes = [*sheet.notes, *(note for column in columns.values() for note in column.notes)]
+        questions = []
+    table.notes = [*sheet.notes, *(note for column in columns.values() for note in column.notes), *questions]
     return table
 
 

@@ -19,6 +19,8 @@ class Column:
     kind: Literal["numbers", "dates", "clock", "text", "empty"] = "text"
     # Other headings that it answers to, such as those of the columns that it was joined from.
     aliases: tuple[str, ...] = ()
+    # Its heading as it stands in its own cell, where `heading` has more: a group before it, or its number after it.
+    own_heading: str = ""
     # The numbers of the file's other columns that it takes in.
     other_numbers: tuple[int, ...] = ()
     # What the file calls it: in a table on its side, it is a line.
@@ -27,10 +29,17 @@ class Column:
     doubt: RequestError | None = None
     # Whether the file itself marks it as the time axis.
     is_time: bool = False
+    # Whether `reading.where` chooses rows by it.
+    is_filtered: bool = False
     # The length of its unit, where that is a unit of time.
     seconds: float | None = None
     notes: list[str] = field(default_factory=list)
     values: list[Any] | None = None
+
+    @property
+    def headings(self) -> list[str]:
+        """All that it answers to."""
+        return list(filter(None, (self.heading, self.own_heading, *self.aliases)))
 
     def at(self, row: int) -> str:
         position = f"{self.across} {self.number}" if self.number else self.across

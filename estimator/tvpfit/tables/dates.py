@@ -95,21 +95,41 @@ def _day(text: str, order: str) -> date | None:
     return None
 
 
+def _span(days: list[date]) -> timedelta:
+    return max(days) - min(days)
+
+
+def _stated_order(column: Column, days: dict[str, int], fitting: dict[str, list[date]]) -> str | None:
+    """The order in a heading such as `Date (dd/mm/yyyy)`, unless the cells speak against it.
+
+    A spreadsheet rewrites the dates in its own way, and leaves the heading as it was.
+    """
+    stated = re.search(r"(?i)\b(d|m|y)\1+(\W)(d|m|y)\3+\W(d|m|y)\4+\b", f"{column.heading} {column.unit}")
+    if stated is None or (order := (stated[1] + stated[3] + stated[4]).lower()) not in fitting:
+        return None
+    if not all(stated[2] in text for text in days):
+        return None
+    # Many rows to each day, and days that lie a month apart though they could follow each other.
+    is_dense = len(days) > 1 and sum(map(bool, column.cells)) >= 2 * len(days) and ":" in "".join(column.cells[:50])
+    if is_dense and any(_span(found) < timedelta(len(days)) <= _span(fitting[order]) for found in fitting.values()):
+        return None
+    return order
+
+
 def _order(column: Column, days: dict[str, int], reading: Reading) -> str:
     """The order that fits every date, given as text → its first row."""
     if reading.date_order:
         return reading.date_order
     read = {order: [_day(text, order) for text in days] for order in _ORDERS}
     fitting = {order: [day for day in found if day] for order, found in read.items() if None not in found}
-    if not fitting:
+    if not fitting or not days:
         return min(read, key=lambda order: read[order].count(None))
-    stated = re.search(r"(?i)\b(d|m|y)\1+\W(d|m|y)\2+\W(d|m|y)\3+\b", f"{column.heading} {column.unit}")
-    if stated and (order := "".join(stated.groups()).lower()) in fitting:
-        return order
+    if stated := _stated_order(column, days, fitting):
+        return stated
     if "dmy" in fitting and all("." in text for text in days):
         fitting.pop("mdy", None)
     # A two-digit year in front is rare, and in question only if it makes the record shorter.
-    spans = {order: max(found) - min(found) for order, found in fitting.items()}
+    spans = {order: _span(found) for order, found in fitting.items()}
     if "ymd" in spans and any(span <= spans["ymd"] for order, span in spans.items() if order != "ymd"):
         del fitting["ymd"]
     (order, first), *rivals = fitting.items()

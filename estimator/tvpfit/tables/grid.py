@@ -40,6 +40,8 @@ class Grid:
     # Of a table that has been turned: what the file calls its columns, and the number of each.
     across: str = "column"
     numbers: list[int] | None = None
+    # By the line of some headings: the text of the merged cells over each.
+    groups: dict[int, Row] = field(default_factory=dict)
 
     def only(self, indices: Iterable[int]) -> "Grid":
         kept = list(indices)

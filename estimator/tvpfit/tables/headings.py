@@ -9,7 +9,7 @@ _TIME_UNITS = {
     spelling: seconds
     for seconds, spellings in (
         (1e-9, "ns nanosecond"),
-        (1e-6, "us μs usec microsecond"),
+        (1e-6, "us μs usec micros microsecond"),
         (1e-3, "ms msec millis millisecond"),
         (SECONDS["second"], "s sec second"),
         (SECONDS["minute"], "min minute"),
@@ -34,13 +34,32 @@ _REMARK = re.compile(
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _TAIL = re.compile(r"\s*(?:/|_|\sin\s|\s)\s*")
-_TIME = re.compile(
-    r"(elapsed|rel|relative|test|run|total|sample)?(time|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間)"
-    r"(elapsed)?|elapsed|times"
-)
+_TIME_WORD = "time|zeit|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間"
+_OF_THE_WHOLE = "elapsed|rel|relative|test|run|total|cumulative|sample"
+_TIME = re.compile(rf"(?:{_OF_THE_WHOLE})?(?:{_TIME_WORD})(?:elapsed)?|elapsed|times")
 _DATE = re.compile(
     r"(date|datum|fecha|дата|日期|日付)(and)?(time|zeit|uhrzeit|heure|hora)?|timestamp|epoch|unix(time)?"
 )
+
+_ANY_TIME_WORD = re.compile(rf"t|{_TIME_WORD}|times|timestamp|stamp|date|datetime|elapsed|epoch|clock")
+# Such as "steptime", "Laufzeit" and "days since".
+_MENTION = re.compile(rf"\w*(time|zeit)|{_ANY_TIME_WORD.pattern}|duration|days|hours|minutes|seconds|millis|micros")
+# Words part at signs and digits, and where a capital follows a small letter.
+_WORD_OF_HEADING = re.compile(r"\d+|[^\W\d_](?:(?<![a-z])[A-Z]|[^\W\d_A-Z])*")
+# Words that only say that a column numbers or names something.
+_NUMBERING = re.compile(r"id|no|nr|num|number|name|code|label|index|idx|#")
+# Things that each have a record of their own.
+_SUBJECT = re.compile(
+    r"u?subj(ect)?|patient|participant|individual|animal|mouse|rat|well|row|col|column|sample|specimen|run|series"
+    r"|experiment|trial|channel|sensor|probe|device|node|station|site|location|chamber|reactor|vessel|tank|plot"
+    r"|variable|parameter|quantity|analyte|dv|cmt"
+)
+# Stretches of one record, and of the calendar.
+_PHASE = re.compile(
+    r"step|cycle|phase|stage|segment|mode|md|state|status|ns|loop|(week)?day(ofweek)?|dow|doy|hour|ampm|week|month"
+    r"|quarter|season|year"
+)
+_REPLICATE = re.compile(r"(tech(nical)?)?(rep|replicate|repeat|repetition|reading)(id|no|nr|number)?")
 
 
 def _normal(text: str) -> str:
@@ -100,3 +119,56 @@ def counts_time(heading: str) -> bool:
     """Headed "Day" or "minutes", say."""
     name = name_and_unit(heading)[0].casefold()
     return (len(name) > 2 and seconds_in(name) is not None) or name in ("month", "months")
+
+
+def words_of(heading: str) -> list[str]:
+    """Those of its name, in small letters: `StepTime_2 (s)` gives step, time and 2."""
+    return [word.casefold() for word in _WORD_OF_HEADING.findall(name_and_unit(heading)[0])]
+
+
+def is_time_word(word: str) -> bool:
+    return _ANY_TIME_WORD.fullmatch(word) is not None
+
+
+def mentions_time(heading: str) -> bool:
+    return any(_MENTION.fullmatch(word) for word in words_of(heading) if word != "t") or bool(_unit_in_name(heading))
+
+
+def _unit_in_name(heading: str) -> str:
+    """The unit of time in a name that says no more than that, such as `Minutes` or `elapsed_ms`; else ""."""
+    words = words_of(heading)
+    rest = [word for word in words if not is_time_word(word) and not re.fullmatch(f"{_OF_THE_WHOLE}|in", word)]
+    # By itself, "s" or "h" may be any quantity.
+    if len(rest) == 1 and seconds_in(rest[0]) and (counts_time(heading) or any(map(is_time_word, words))):
+        return rest[0]
+    return ""
+
+
+def unit_of_times(heading: str, unit: str) -> str:
+    """The unit of a column that is known to hold times, and so is not in siemens, henry or metres."""
+    if f"({unit})" in heading or f"[{unit}]" in heading:
+        return {"S": "s", "H": "h", "m": "min"}.get(unit, unit)
+    return unit or _unit_in_name(heading)
+
+
+def _thing_numbered(heading: str) -> str:
+    """`Step_Index`, `STEPID` and `Step` all give "step". A bare `ID` gives ""."""
+    words = words_of(heading)
+    while words and _NUMBERING.fullmatch(words[-1]):
+        words.pop()
+    return words[-1].removesuffix("id") if words else ""
+
+
+def names_phase(heading: str) -> bool:
+    thing = _thing_numbered(heading)
+    return not _SUBJECT.fullmatch(thing) and any(map(_PHASE.fullmatch, (*words_of(heading), thing)))
+
+
+def names_subject(heading: str) -> bool:
+    if _SUBJECT.fullmatch(_thing_numbered(heading)):
+        return True
+    return words_of(heading)[-1:] == ["id"] and not names_phase(heading)
+
+
+def names_replicate(heading: str) -> bool:
+    return _REPLICATE.fullmatch(folded(heading)) is not None

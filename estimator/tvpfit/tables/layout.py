@@ -35,6 +35,8 @@ class Layout:
     data: list[int]
     headings: Row = ()
     units: Row = ()
+    # The text of the merged cells over each heading.
+    groups: Row = ()
     # The rows above the data, headings included.
     above: range = range(0)
     value_columns: int = 0
@@ -290,6 +292,7 @@ def find_layout(grid: Grid, reading: Reading, limits: Limits | None = None) -> L
         _refuse_second_table(shape, layout.data)
     if heading is not None:
         layout.headings = shape.as_headings(heading) or grid.rows[heading]
+        layout.groups = grid.groups.get(grid.lines[heading], ())
         layout.units = () if units is None else shape.as_headings(units) or ()
     layout.notes[:0] = _account(grid, heading, units, range(first, end))
     if grid.texts is not None:

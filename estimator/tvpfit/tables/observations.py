@@ -1,7 +1,6 @@
 """A request's observations, filled in from files."""
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from pathlib import PurePath
 from typing import Annotated, Any, NamedTuple
 
@@ -14,21 +13,18 @@ from tvpfit.spec.base import validated
 from tvpfit.spec.expansion import expanded
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.noise import Noise
-from tvpfit.spec.observations import SECONDS, TimeUnit
+from tvpfit.spec.observations import TimeUnit
 from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, place_of
-from tvpfit.tables.cells import Kind, kind_of
 from tvpfit.tables.column import Column
-from tvpfit.tables.grid import quoted, unreadable
-from tvpfit.tables.headings import folded, is_unit, name_and_unit
-from tvpfit.tables.long_table import several_series
-from tvpfit.tables.lookup import column_called, headings_of
-from tvpfit.tables.matching import match, require_whole_times
+from tvpfit.tables.grid import quoted
+from tvpfit.tables.headings import is_unit
+from tvpfit.tables.lookup import headings_of
+from tvpfit.tables.matching import match
+from tvpfit.tables.record import Table, require_columns, require_one_record, tables_by_run, unused_columns
 from tvpfit.tables.sheet import Heading, Sheet
-from tvpfit.tables.time_parts import is_part_of_time
-
-Table = dict[str, list[Any]]
+from tvpfit.tables.time_choice import time_column
 
 
 class File(NamedTuple):
@@ -67,110 +63,6 @@ def given_model(spec: Mapping[str, Any]) -> Model:
         raise error.within("model") from None
 
 
-def _in_unit(times: Column, values: list[Any], unit: str | None) -> list[Any]:
-    """Times whose own unit is known, in that of the equations."""
-    if unit is None and times.kind == "clock":
-        raise refusal(
-            ("time_unit",), f"'t' holds clock times, so give the unit of time in the equations: {', '.join(SECONDS)}."
-        )
-    if unit is None or times.kind == "dates" or times.seconds in (None, SECONDS[unit]):
-        return values
-    times.note(f"times are converted from {times.unit or 'seconds'} to {unit}s, the request's time_unit.")
-    return [value * times.seconds / SECONDS[unit] for value in values]
-
-
-def _note_order(times: Column, values: list[Any]) -> None:
-    """Allowed, but also what several runs or quantities in one table look like."""
-    rows = [row for row, time in enumerate(values) if time is not None]
-    if repeats := len(rows) - len(set(values) - {None}):
-        times.note(f"{repeats:,} of the times come again; their rows count as replicates of one run.")
-    if back := next((row for before, row in pairwise(rows) if values[row] < values[before]), None):
-        times.note(f"time falls back on {times.place} {times.lines[back]}; rows count in the order of their times.")
-
-
-def _require_one_clock(sheet: Sheet, matched: dict[str, Column]) -> None:
-    """Some instruments give each channel a column of times of its own."""
-    times = matched["t"]
-    twins = [c for c in sheet.columns if name_and_unit(c.heading)[0] == name_and_unit(times.heading)[0]]
-    twins = [twin for twin in twins if twin.seconds == times.seconds and twin.kind == times.kind]
-    for name, column in matched.items():
-        own = next((twin for twin in reversed(twins) if twin.number <= column.number), times)
-        if own.cells != times.cells:
-            problem = f"{quoted(column.heading)} has other times, in {quoted(own.heading)}, than those in use."
-            raise refusal(("columns", name), f"{problem} Put all rows under one column of times, leaving gaps.")
-
-
-def _tables(
-    sheet: Sheet, matched: dict[str, Column], unit: str | None, naming: Column | None, measured: list[str]
-) -> dict[str, Table]:
-    """By the run's name in the column `naming`; or one, under the name ""."""
-    times = matched["t"]
-    table = {name: sheet.values(column) for name, column in matched.items()}
-    for name, column in matched.items():
-        if name != "t" and column is times and name in measured:
-            raise refusal(("columns", name), f"the column {quoted(column.heading)} gives the times; choose another.")
-        if name != "t" and column.kind in ("dates", "clock"):
-            problem = f"the column {quoted(column.heading)} holds dates or times; give one of numbers."
-            raise refusal(("columns", name), problem)
-        if name not in measured and column.kind == "numbers" and str in (kinds := list(map(type, table[name]))):
-            raise column.bad_cell(kinds.index(str), "is not a number, and only a measured state or output has limits.")
-    if naming is None:
-        _note_order(times, table["t"])
-    rows: dict[str, list[int]] = {}
-    for row, time in enumerate(table["t"]):
-        if time is None and any(values[row] is not None for values in table.values()):
-            raise unreadable(f"{times.at(row)}: the time is missing. Give the row a time, or remove it.")
-        if time is not None and naming and not naming.cells[row].strip():
-            raise unreadable(f"{naming.at(row)}: the run's name is missing. Give it in every row.")
-        if time is not None:
-            rows.setdefault(naming.cells[row].strip() if naming else "", []).append(row)
-    if sum(map(len, rows.values())) < len(table["t"]):
-        times.note("rows without a time are left out, as the other columns in use are empty there too.")
-    tables = {run: {name: [cells[row] for row in own] for name, cells in table.items()} for run, own in rows.items()}
-    return {run: each | {"t": _in_unit(times, each["t"], unit)} for run, each in tables.items()} or {"": {"t": []}}
-
-
-def _require_columns(sheet: Sheet, matched: dict[str, Column], model: Model) -> None:
-    observable = [*model.equations, *model.outputs]
-    lacking = [name for name in ("t", *model.inputs) if name not in matched]
-    if not lacking and not matched.keys() & observable:
-        lacking = observable[:1]
-    if lacking:
-        name = lacking[0]
-        what = "the times" if name == "t" else f"the input '{name}'" if name in model.inputs else None
-        what = what or f"a state or output ({shorten(', '.join(observable))})"
-        example = next((c for c in sheet.columns if c not in matched.values()), sheet.columns[0])
-        raise refusal(
-            ("columns", name),
-            f"no heading matches {what}. The file has {headings_of(sheet.columns)}; name the right one in 'columns', "
-            f'as in {{"{name}": "{shorten(example.heading)}"}}.{_other_layout(sheet, name, observable)}',
-        )
-
-
-def _other_layout(sheet: Sheet, lacking: str, observable: list[str]) -> str:
-    """What else the file may be, where it seems to lack a column."""
-    texts = [column for column in sheet.columns if column.kind == "text"]
-    naming = [column for column in texts if set(map(folded, observable)) & set(map(folded, column.cells[:1_000]))]
-    if lacking != "t" and naming:
-        return f" It seems to be a long table: set reading.names to {quoted(naming[0].heading)}, and reading.values."
-    numbered = sum(kind_of(column.heading) is Kind.VALUE for column in sheet.columns) > 2
-    if lacking == "t" and (numbered or sheet.columns[0] in texts):
-        return " If it lies on its side, with a row for each quantity, set reading.transposed."
-    parts = list(filter(is_part_of_time, sheet.columns))
-    return f" For 't' you may list several, such as {headings_of(parts)}." * (lacking == "t" and len(parts) > 1)
-
-
-def _require_one_series(
-    sheet: Sheet, matched: dict[str, Column], unused: list[Column], naming: Column | None, stated: bool
-) -> None:
-    """Times that come again are replicates only if nothing else tells the rows apart."""
-    times, first, *_ = matched.values()
-    if not stated:
-        require_whole_times(sheet, times, unused, naming)
-    if refused := several_series(sheet.values(times), sheet.values(first), unused, naming):
-        raise refused
-
-
 def _names_in_noise(spec: Mapping[str, Any]) -> list[str]:
     """Such as a column that holds each row's sd. A fault in the noise is told later, with its place."""
     try:
@@ -179,43 +71,66 @@ def _names_in_noise(spec: Mapping[str, Any]) -> list[str]:
         return []
 
 
-def _read(
-    spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limits | None
-) -> tuple[dict[str, Table], list[str], dict[str, str]]:
-    """The tables by run, the notes, and the units that the headings state."""
-    options, model = validated(FileOptions, spec), expanded(given_model(spec))
-    names, reading = [*model.equations, *model.outputs, *model.inputs, *recorded], options.reading or Reading()
-    varying = _mapping(spec.get("varying"))
-    taken = ("t", *names, *model.definitions, *varying, *_mapping(spec.get("constants")))
-    names += [name for name in _names_in_noise(spec) if name not in taken]
-    for name in options.columns or {}:
-        if name != "t" and name not in names and not (name in varying and spec.get("runs")):
+class _Read(NamedTuple):
+    # By the name of the run.
+    tables: dict[str, Table]
+    notes: list[str]
+    # Those that the headings state.
+    units: dict[str, str]
+
+
+def _given_columns(spec: Mapping[str, Any], columns: Mapping[str, Heading], names: list[str]) -> dict[str, Heading]:
+    """Those that this file may have. A curve that is recorded in some runs has no column in the files of others."""
+    of_other_runs = _mapping(spec.get("varying")) if spec.get("runs") else {}
+    for name in columns:
+        if name not in ("t", *names, *of_other_runs):
             problem = f"'{shorten(name)}' is not t, a state, an output or an input; our name comes first."
             raise refusal(("columns", name), f"{problem} {suggest(name, ['t', *names])}")
+    return {name: heading for name, heading in columns.items() if name in ("t", *names)}
+
+
+def _notes(sheet: Sheet, matched: dict[str, Column], runs: int) -> list[str]:
+    used = ", ".join(f"{name} from {quoted(column.heading)}" for name, column in matched.items())
+    notes = [*sheet.notes, f"Using {used}."]
+    notes += dict.fromkeys(note for column in matched.values() for note in column.notes)
+    if sheet.naming:
+        notes.append(f"{quoted(sheet.naming.heading)} names {runs:,} run{'s' * (runs > 1)}.")
+    if unused := unused_columns(sheet, matched):
+        notes.append(f"Not used: {headings_of(unused)}.")
+    return notes
+
+
+def _units(matched: dict[str, Column], names: list[str]) -> dict[str, str]:
+    units = {name: column.unit for name, column in matched.items() if name in names and column.kind == "numbers"}
+    return {name: unit for name, unit in units.items() if len(unit) < 40 and is_unit(unit)}
+
+
+def _read(spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limits | None) -> _Read:
+    options = validated(FileOptions, spec)
+    model = expanded(given_model(spec))
+    measured = [*model.equations, *model.outputs]
+    quantities = [*measured, *model.inputs, *recorded]
+    parameters = [*_mapping(spec.get("constants")), *_mapping(spec.get("varying"))]
+    taken = ("t", *quantities, *model.definitions, *parameters)
+    names = quantities + [name for name in _names_in_noise(spec) if name not in taken]
+    given = _given_columns(spec, options.columns or {}, names)
+
     sheet = options.sheet_of(file, limits)
-    given = {name: heading for name, heading in (options.columns or {}).items() if name in ("t", *names)}
-    naming = None if reading.runs is None else column_called(sheet.columns, ("reading", "runs"), reading.runs)
-    parameters = [name for name in (*_mapping(spec.get("constants")), *varying) if name not in recorded]
-    found = match(sheet, names, given, parameters + ([naming.heading] if naming else []))
-    _require_columns(sheet, found, model)
+    reserved = [name for name in parameters if name not in recorded]
+    if sheet.naming:
+        reserved.append(sheet.naming.heading)
+    found = match(sheet, names, given, reserved)
     # In the model's order, so that the order of the file's columns cannot change the result.
     matched = {name: found[name] for name in ("t", *names) if name in found}
-    _require_one_clock(sheet, matched)
-    unused = [column for column in sheet.columns if column not in matched.values() and column is not naming]
-    if not reading.replicates:
-        _require_one_series(sheet, matched, unused, naming, stated="t" in given)
-    tables = _tables(sheet, matched, options.time_unit, naming, [*model.equations, *model.outputs])
-    used = ", ".join(f"{name} from {quoted(column.heading)}" for name, column in matched.items())
-    notes = [*sheet.notes, f"Using {used}.", *dict.fromkeys(n for column in matched.values() for n in column.notes)]
-    if naming:
-        notes.append(f"{quoted(naming.heading)} names {len(tables):,} run{'s' * (len(tables) > 1)}.")
-    if unused:
-        notes.append(f"Not used: {headings_of(unused)}.")
-    units = {
-        name: c.unit for name, c in matched.items() if c.kind == "numbers" and len(c.unit) < 40 and is_unit(c.unit)
-    }
-    known = ("t",) * (not options.time_unit) + (*model.equations, *model.outputs, *model.inputs, *recorded)
-    return tables, notes, {name: unit for name, unit in units.items() if name in known}
+    if times := time_column(sheet, matched, options.time_unit):
+        matched = {"t": times} | matched
+    require_columns(sheet, matched, model)
+    require_one_record(sheet, matched, measured)
+
+    tables = tables_by_run(sheet, matched, options.time_unit)
+    # Times that have been converted no longer have the unit of their heading.
+    with_units = quantities if options.time_unit else ["t", *quantities]
+    return _Read(tables, _notes(sheet, matched, len(tables)), _units(matched, with_units))
 
 
 def _mapping(value: Any) -> Mapping[str, Any]:
@@ -225,7 +140,8 @@ def _mapping(value: Any) -> Mapping[str, Any]:
 
 def _run_names(spec: Mapping[str, Any], files: Sequence[File]) -> list[str]:
     """Each file is the run of its name. If just one names none of the request's runs, it has the request's own rows."""
-    names, runs = [PurePath(file.name or "").stem for file in files], _mapping(spec.get("runs"))
+    names = [PurePath(file.name or "").stem for file in files]
+    runs = _mapping(spec.get("runs"))
     if len(set(names)) < len(names) or (len(names) > 1 and not all(names)):
         raise refusal(("file",), "a file is given twice, or two have one name; each names its run, so rename one.")
     unknown = [name for name in names if name not in runs]

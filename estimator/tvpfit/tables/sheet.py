@@ -3,23 +3,23 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from tvpfit.errors import refusal
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
-from tvpfit.tables import clutter, dates, long_table, spaced, time_numbers, time_parts, workbook
+from tvpfit.tables import clutter, dates, long_table, spaced, summer_time, time_numbers, time_parts
 from tvpfit.tables.cells import MISSING, Kind, kind_of, plain
 from tvpfit.tables.column import Column
+from tvpfit.tables.formats import grid_of
 from tvpfit.tables.grid import FILE, Grid, cell_at, hold_size, unreadable
-from tvpfit.tables.headings import name_and_unit, says_date, seconds_in
-from tvpfit.tables.json_table import is_json, json_grid
+from tvpfit.tables.headings import name_and_unit, says_date, seconds_in, unit_of_times
 from tvpfit.tables.layout import Layout, find_layout
 from tvpfit.tables.lookup import column_called
 from tvpfit.tables.numbers import marks_shown, read_numbers
 from tvpfit.tables.regions import one_table
-from tvpfit.tables.text import decode, text_grid
 from tvpfit.tables.time_axis import with_stated_times
 
 # How a request names a column. The times may take several.
@@ -29,35 +29,53 @@ _LIST_OF_CODES = re.compile(r"\d\d?(,\d\d?){2,}")
 _SAMPLE = 200
 
 
-def _grid(content: bytes, filename: str | None, reading: Reading, limits: Limits | None) -> Grid:
-    """The content decides, as instruments call their text files .xls."""
-    if content.startswith(workbook.SIGNATURES):
-        return workbook.workbook_grid(content, reading, limits)
-    text, notes = decode(content, reading)
-    grid = (json_grid if is_json(text, filename) else text_grid)(text, reading, limits)
-    grid.notes[:0] = notes
-    return grid
+def _tidy(heading: str) -> str:
+    """On one line, and without the halves of characters that JSON can hold."""
+    return " ".join(heading.split()).encode(errors="replace").decode()
+
+
+def _unit(heading: str, group: str, stated: str) -> str:
+    """From a row of units, or else from the heading. Under a merged cell, the heading may be no more than the unit."""
+    if unit := stated.strip("()[] ") or name_and_unit(heading)[1]:
+        return unit
+    return name_and_unit(f"{group} {heading}")[1] if group else ""
 
 
 def _columns(grid: Grid, layout: Layout, limits: Limits | None) -> list[Column]:
-    rows, lines = [grid.rows[index] for index in layout.data], [grid.lines[index] for index in layout.data]
+    rows = [grid.rows[index] for index in layout.data]
+    lines = [grid.lines[index] for index in layout.data]
     width = max(len(layout.headings), max(map(len, rows)))
     hold_size(limits, 0, width * len(rows))
-    columns, number = [], 1
+    columns = []
+    number = 1
     for index in range(width):
-        heading = " ".join(cell_at(layout.headings, index).split()).encode(errors="replace").decode()
+        heading = _tidy(cell_at(layout.headings, index))
         cells = [row[index] if index < len(row) else "" for row in rows]
-        number = grid.numbers[index] if grid.numbers else number
-        taken = 1 if grid.texts is None else spaced.columns_taken(cells, heading, grid.texts[layout.data[0]])
+        if grid.numbers:
+            number = grid.numbers[index]
+        taken = 1
+        if grid.texts is not None:
+            taken = spaced.columns_taken(cells, heading, grid.texts[layout.data[0]])
         if heading or any(cells):
-            unit = cell_at(layout.units, index).strip("()[] ") or name_and_unit(heading)[1]
-            column = Column(heading or f"{grid.across} {number}", unit, number, cells, lines, grid.place)
-            column.seconds, column.across = seconds_in(unit), grid.across
+            column = Column(heading or f"{grid.across} {number}", "", number, cells, lines, grid.place)
+            column.across = grid.across
+            if group := _tidy(cell_at(layout.groups, index)):
+                column.heading = f"{group} {heading}".strip()
+                column.own_heading = heading
+            column.unit = _unit(heading, group, cell_at(layout.units, index))
+            column.seconds = seconds_in(column.unit)
             if taken > 1:
-                column.other_numbers, column.aliases = tuple(range(number + 1, number + taken)), tuple(heading.split())
+                column.other_numbers = tuple(range(number + 1, number + taken))
+                column.aliases = tuple(heading.split())
             columns.append(column)
         number += taken
     return columns
+
+
+def _as_list(heading: Heading) -> list[str | int]:
+    if heading is None:
+        return []
+    return heading if isinstance(heading, list) else [heading]
 
 
 class Sheet:
@@ -71,19 +89,21 @@ class Sheet:
         limits: Limits | None = None,
         times: Heading = None,
     ) -> None:
-        self._reading = reading
+        self.reading = reading
         self._missing = MISSING | {code.strip().casefold() for code in reading.missing if isinstance(code, str)}
-        grid = _grid(content, filename, reading, limits)
+        grid = grid_of(content, filename, reading, limits)
         grid = one_table(clutter.without_formats(clutter.without_settings_beside(grid)), reading)
         layout = find_layout(grid, reading, limits)
         if not layout.data:
             raise unreadable("the table has headings but no rows. Give one row for each time.")
         if limits:
             limits.hold("rows", len(layout.data), FILE, "thin or split the record")
-        ends, count = f"{grid.where(layout.data[0])} to {grid.lines[layout.data[-1]]}", len(layout.data)
+        count = len(layout.data)
+        ends = f"{grid.where(layout.data[0])} to {grid.lines[layout.data[-1]]}"
         self.notes = [f"Read {count:,} row{'s' * (count > 1)}, from {ends}.", *grid.notes, *layout.notes]
-        self._delimiter, self.has_headings = grid.delimiter, bool(layout.headings)
-        listed = times if isinstance(times, list) else [] if times is None else [times]
+        self._delimiter = grid.delimiter
+        self.has_headings = bool(layout.headings)
+        listed = _as_list(times)
         columns = self._reshaped(_columns(grid, layout, limits), listed, limits)
         for column in columns:
             self._classify(column)
@@ -92,7 +112,7 @@ class Sheet:
         self.rows = len(self.columns[0].cells)
 
     def _reshaped(self, columns: list[Column], times: list[str | int], limits: Limits | None) -> list[Column]:
-        reading = self._reading
+        reading = self.reading
         for column in columns:
             if column.heading in (*reading.where, reading.runs, reading.names):
                 column.cells = long_table.labels_of(column)
@@ -110,11 +130,19 @@ class Sheet:
     def _with_times(self, columns: list[Column], listed: list[str | int]) -> list[Column]:
         for column in filter(time_numbers.may_be_times, columns):
             beside_dates = any(other.kind == "dates" for other in columns)
-            time_numbers.recognise(column, self._reading, is_axis=False, beside_dates=beside_dates)
-        parts = [column_called(columns, ("columns", "t"), heading) for heading in listed] if listed[1:] else []
-        if len(parts := list(dict.fromkeys(parts))) > 1:
-            return time_parts.with_parts_joined(parts, columns, self._reading)
+            time_numbers.recognise(column, self.reading, is_axis=False, beside_dates=beside_dates)
+        if len(listed) > 1:
+            parts = list(dict.fromkeys(column_called(columns, ("columns", "t"), heading) for heading in listed))
+            if len(parts) > 1:
+                columns = time_parts.with_parts_joined(parts, columns, self.reading)
         return time_parts.with_plain_parts_joined(columns)
+
+    @cached_property
+    def naming(self) -> Column | None:
+        """The column that names the runs."""
+        if self.reading.runs is None:
+            return None
+        return column_called(self.columns, ("reading", "runs"), self.reading.runs)
 
     def named(self, given: Mapping[str, Heading]) -> dict[str, Column]:
         """The columns that a request's `columns` names."""
@@ -131,7 +159,12 @@ class Sheet:
 
     def as_times(self, column: Column) -> Column:
         """Its numbers may stand for dates or clock times, though its heading gave no sign of that."""
-        time_numbers.recognise(column, self._reading, is_axis=True)
+        time_numbers.recognise(column, self.reading, is_axis=True)
+        if column.kind == "numbers" and not column.seconds:
+            unit = unit_of_times(column.own_heading or column.heading, column.unit)
+            if seconds := seconds_in(unit):
+                column.unit = unit
+                column.seconds = seconds
         return column
 
     def _present(self, cells: list[str]) -> list[str]:
@@ -169,22 +202,33 @@ class Sheet:
         if column.values is None:
             cells = self._present(column.cells)
             if column.kind == "dates":
-                column.values = dates.read_dates(column, cells, self._reading)
+                column.values = self._dates(column, cells, self.reading)
             elif column.kind == "clock":
-                column.values, column.seconds = dates.read_clock(column, cells, self._reading), 1.0
+                column.values = dates.read_clock(column, cells, self.reading)
+                column.seconds = 1.0
             else:
                 column.values = self._numbers(column, cells)
             if column.kind != "empty" and (gaps := column.values.count(None)):
                 first = f"{column.place} {column.lines[column.values.index(None)]}"
-                column.note(
-                    f"a cell is missing on {first}."
-                    if gaps == 1
-                    else f"{gaps:,} cells are missing, the first on {first}."
-                )
+                if gaps == 1:
+                    column.note(f"a cell is missing on {first}.")
+                else:
+                    column.note(f"{gaps:,} cells are missing, the first on {first}.")
         return column.values
 
+    def _dates(self, column: Column, cells: list[str], reading: Reading) -> list[str | None]:
+        stamps = dates.read_dates(column, cells, reading)
+        if reading.time_zone:
+            return summer_time.in_zone(column, stamps, reading.time_zone)
+        return stamps
+
+    def dates_in_order(self, column: Column, order: str) -> list[str | None]:
+        """What its dates would be with that `date_order`."""
+        reading = self.reading.model_copy(update={"date_order": order})
+        return self._dates(replace(column, notes=[]), self._present(column.cells), reading)
+
     def _numbers(self, column: Column, cells: list[str]) -> list[Any]:
-        numbers = read_numbers(column, cells, self._reading, self._marks, self._delimiter)
+        numbers = read_numbers(column, cells, self.reading, self._marks, self._delimiter)
         column.seconds = seconds_in(column.unit)
         # Unix time, in seconds or milliseconds, between 2001 and 2096.
         if says_date(column.heading) and not column.seconds and (first := next(filter(None, numbers), 0)):
@@ -200,6 +244,7 @@ def _tell_apart(columns: list[Column]) -> None:
     counts = Counter(column.heading for column in columns)
     for column in columns:
         if counts[column.heading] > 1:
+            column.own_heading = column.own_heading or column.heading
             column.heading = f"{column.heading} ({column.across} {column.number})"
             while counts[column.heading]:
                 column.heading += "'"

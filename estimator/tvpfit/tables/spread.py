@@ -10,6 +10,7 @@ from tvpfit.spec.base import validated
 from tvpfit.spec.expansion import expanded
 from tvpfit.spec.limits import Limits
 from tvpfit.tables.cells import is_number
+from tvpfit.tables.claims import Claim, claims_of
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted
 from tvpfit.tables.lookup import column_called, headings_of
@@ -51,7 +52,11 @@ def _chosen(sheet: Sheet, spec: Mapping[str, Any], options: FileOptions, lists: 
     """The headings for each name. A pattern takes the columns of numbers that no other name has."""
     model = expanded(given_model(spec))
     others = [name for name in (*model.equations, *model.outputs, *model.inputs) if name not in lists]
-    taken = match(sheet, others, options.columns or {}).values()
+    matched = match(sheet, others, options.columns or {})
+    # No clock is a reading; which of them times a column is settled for each job.
+    claims = claims_of(sheet, matched.values(), matched.get("t"))
+    worst = max(min(claims.values(), default=Claim.HOLDS_DATES), Claim.HOLDS_DATES)
+    taken = [*matched.values(), *(column for column, claim in claims.items() if claim <= worst)]
     free = [column for column in sheet.columns if column.kind in ("numbers", "text") and column not in taken]
     chosen = {
         name: list({column.heading: None for item in given for column in _called(sheet, free, name, item)})

@@ -18,7 +18,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 # In order of preference where they do equally well.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _SAMPLE = 150
@@ -47,16 +46,12 @@ def decode(content: bytes, reading: Reading) -> tuple[str, list[str]]:
             raise unsettled("encoding", problem) from None
         text = content.decode("utf-8", "surrogateescape").translate(_CP1252)
         notes.append("The file is not UTF-8, and is read as cp1252. If its headings look wrong, set reading.encoding.")
-    if len(_CONTROL.findall(text[:4000])) > max(1, len(text[:4000]) / 50) or re.match(r"%PDF-|\s*<[?!a-z]", text[:99]):
-        raise unreadable(
-            "this is not a table. Export it as CSV, TSV, text, xlsx or JSON, and unpack it if it is packed."
-        )
-    for old, new in (("\ufeff", ""), ("\0", ""), ("\x1a", ""), ("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n")):
+    for old, new in (("\ufeff", ""), ("\x1a", ""), ("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n")):
         text = text.replace(old, new)
     return text, notes
 
 
-def _split(line: str, delimiter: str) -> Row:
+def split_line(line: str, delimiter: str) -> Row:
     if delimiter == " ":
         return split_spaced(line)
     return tuple(map(str.strip, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])))
@@ -66,7 +61,7 @@ def _score(sample: list[str], delimiter: str) -> tuple[int, int]:
     """The digits that come out in cells that are values: in lines with several such cells, and in any."""
     several = alone = 0
     for line in sample:
-        cells = _split(line, delimiter)
+        cells = split_line(line, delimiter)
         kinds = [kind_of(cell) for cell in cells]
         values = [cell for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.VALUE]
         words = " ".join(cell for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.WORDS)
@@ -78,7 +73,7 @@ def _score(sample: list[str], delimiter: str) -> tuple[int, int]:
     return several, alone
 
 
-def _delimiter(lines: list[str]) -> str:
+def choose_delimiter(lines: list[str]) -> str:
     """The delimiter under which most of the digits make sense.
 
     General sniffers judge by the look of the first lines, and are misled by preambles and decimal commas.
@@ -129,7 +124,7 @@ def text_grid(text: str, reading: Reading, limits: Limits | None) -> Grid:
     lines = text.split("\n")
     if stated := re.fullmatch(r'(?i)"?sep=([^"])"?[,;\t]*', lines[0]):
         lines[0] = ""
-    delimiter = reading.delimiter or (stated[1] if stated else _delimiter(lines))
+    delimiter = reading.delimiter or (stated[1] if stated else choose_delimiter(lines))
     cells = text.count(delimiter) if delimiter != " " else sum(1 for _ in re.finditer(r"\S+", text))
     hold_size(limits, 0, cells + len(lines))
     grid = Grid([], [], [f"Cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."], delimiter)

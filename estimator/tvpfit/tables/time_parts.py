@@ -36,6 +36,7 @@ _DAYS: tuple[set[str], ...] = (
     {"day"},
     set(),
 )
+_NO_TIME_OF_DAY = re.compile(r"(?i)elapsed|duration|step|total|cumul|relative")
 
 Parts = dict[str, Column]
 
@@ -94,6 +95,7 @@ def _joined(parts: Parts) -> Column:
     column.cells = [_text(dict(zip(parts, row, strict=True))) for row in rows]
     column.kind = "dates" if parts.keys() & {"date", "year"} else "clock"
     column.aliases = (*column.aliases, *headings)
+    column.own_heading = " ".join(each.own_heading for each in columns).strip()
     column.other_numbers = tuple(number for each in columns for number in (each.number, *each.other_numbers))
     column.notes = [note for each in columns for note in each.notes]
     roles = ", ".join(f"the {role} from {quoted(each.heading)}" for role, each in parts.items())
@@ -115,13 +117,14 @@ def _in_place_of(parts: Parts, columns: list[Column]) -> list[Column]:
     ]
 
 
-def _plain_parts(columns: list[Column]) -> Parts:
-    for neighbours in pairwise(columns):
-        pair = {column.kind: column for column in neighbours}
-        if pair.keys() != {"dates", "clock"} or re.search(r"(?i)elapsed|duration", pair["clock"].heading):
-            continue
-        if not any(":" in cell for cell in pair["dates"].cells[:50]):
-            return {"date": pair["dates"], "clock": pair["clock"]}
+def _is_date_and_its_time(date_column: Column, clock: Column) -> bool:
+    if date_column.kind != "dates" or clock.kind != "clock" or date_column.is_time or clock.is_time:
+        return False
+    has_own_time = any(":" in cell for cell in date_column.cells[:50])
+    return not has_own_time and _NO_TIME_OF_DAY.search(clock.heading) is None
+
+
+def _calendar_parts(columns: list[Column]) -> Parts:
     parts: Parts = {}
     for role in _CALENDAR:
         if (part := next((c for c in columns if c not in parts.values() and _is_headed(c, role)), None)) is None:
@@ -130,15 +133,26 @@ def _plain_parts(columns: list[Column]) -> Parts:
     return parts if "day" in parts and len(parts["year"].cells[0]) == 4 else {}
 
 
+def _are_its_milliseconds(times: Column, rest: Column) -> bool:
+    if times.kind not in ("dates", "clock") or not _is_headed(rest, "millisecond"):
+        return False
+    in_whole_seconds = all(re.search(r":\d\d:\d\d$", cell) for cell in times.cells)
+    return in_whole_seconds and all(re.fullmatch(r"\d{1,3}", cell) for cell in rest.cells)
+
+
 def with_plain_parts_joined(columns: list[Column]) -> list[Column]:
-    """A date and a clock time side by side; a year, a month and a day; and the milliseconds after whole seconds."""
-    if parts := _plain_parts(columns):
+    """Each date and clock time side by side; a year, a month and a day; and the milliseconds after whole seconds."""
+    # A date takes the clock time after it, and only failing that the one before.
+    neighbours = list(pairwise(columns))
+    for date_column, clock in [*neighbours, *((after, before) for before, after in neighbours)]:
+        if _is_date_and_its_time(date_column, clock) and date_column in columns and clock in columns:
+            columns = _in_place_of({"date": date_column, "clock": clock}, columns)
+    if not any(column.is_time for column in columns) and (parts := _calendar_parts(columns)):
         columns = _in_place_of(parts, columns)
-    for times, rest in pairwise(columns):
-        if times.kind in ("dates", "clock") and _is_headed(rest, "millisecond"):
-            whole = all(re.search(r":\d\d:\d\d$", cell) for cell in times.cells)
-            if whole and all(re.fullmatch(r"\d{1,3}", cell) for cell in rest.cells):
-                return _in_place_of({"date" if times.kind == "dates" else "clock": times, "millisecond": rest}, columns)
+    for times, rest in list(pairwise(columns)):
+        if _are_its_milliseconds(times, rest):
+            role = "date" if times.kind == "dates" else "clock"
+            columns = _in_place_of({role: times, "millisecond": rest}, columns)
     return columns
 
 
