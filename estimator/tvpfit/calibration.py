@@ -121,7 +121,7 @@ def _typical_run(fit: JointFit, progress: Progress) -> _Typical:
 
     coordinates = coordinates_of(fit.hypotheses, [each.mean for each in fit.runs], Part.ALL, shares_alone=True)
     # A correlated error discounts the very runs that disagree, so the disagreement is measured without one.
-    white = [each.with_noise(correlated_sd=0 * each.noise.correlated_sd) for each in fit.hypotheses]
+    white = [replace(each, noise=each.noise.without_drift()) for each in fit.hypotheses]
     jackknife = _without_each(_sites(refit(white, fit.trajectories, progress) or fit, coordinates))
     between_runs = (jackknife - jackknife.mean(axis=0)).T * np.sqrt(len(fit.runs) - 1)
     sites = [site.blurred(between_runs) for site in _sites(fit, coordinates)]

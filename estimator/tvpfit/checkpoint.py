@@ -1,13 +1,13 @@
 """What a finished fit saves, so that predictions and later rows need no new one: named arrays in an npz file.
 
 An array's name is `[RUN.][PART:]KEY`. The request's own rows have no run number, and the first part of a mixture has no
-part number. Version 2 added walks and runs, and version 3 the further parts.
+part number. Version 2 added walks and runs, and version 3 the further parts and kinds of noise.
 """
 
 import io
 import json
 import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from tvpfit.basis.matern import Matern, Path, Profile
 from tvpfit.basis.spline import Spline
 from tvpfit.errors import EstimationError
 from tvpfit.inference.linearise import Trajectory
+from tvpfit.noise.kind import NoiseKind
 from tvpfit.posterior.members import Draws, Members
-from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.hypothesis import Hypothesis, NoiseLevels
 from tvpfit.problem.pose import chosen_hypothesis
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Aside, Series
@@ -27,6 +28,7 @@ from tvpfit.spec.runs import MAIN
 
 FORMAT_VERSION = 3
 _FILTER = "filter_"
+_NOISE_LEVELS = ("sd", "correlated_sd", "correlation_time", "common")
 
 Arrays = dict[str, Any]
 
@@ -44,6 +46,8 @@ class SavedPart:
     processes: dict[int, Matern]
     paths: dict[int, Path]
     reference: Series | None
+    # What the choices cannot state of the noise, as fields of `NoiseLevels`. Empty if the noise is white and even.
+    noise: dict[str, Any]
 
     @classmethod
     def of(cls, members: Members, choices: Settings) -> "SavedPart":
@@ -58,6 +62,7 @@ class SavedPart:
             processes=dict(hypothesis.processes) if trajectory else {},
             paths=dict(trajectory.paths) if trajectory else {},
             reference=trajectory.states if trajectory else None,
+            noise=_noise_fields(hypothesis.noise) if trajectory else {},
         )
 
     def hypothesis(self, run: Run) -> Hypothesis:
@@ -73,6 +78,9 @@ class SavedPart:
 
     def members(self, run: Run, continues: bool) -> Members:
         hypothesis = self.hypothesis(run)
+        if self.noise:
+            levels = {key: np.array(self.noise[key]) for key in _NOISE_LEVELS}
+            hypothesis = hypothesis.with_noise(kinds=tuple(NoiseKind(**each) for each in self.noise["kinds"]), **levels)
         points = hypothesis.unknowns.working(self.unknowns)
         states = hypothesis.run.working_states(self.states)
         trajectory = Trajectory(points.mean(axis=1), self.reference, self.paths) if self.reference else None
@@ -96,6 +104,8 @@ class SavedPart:
                 arrays[f"walk_{index}_profile"] = np.array([process.profile.knots, process.profile.logs])
         for index, path in self.paths.items():
             arrays[f"walk_{index}_path"] = np.array(path)
+        if self.noise:
+            arrays["noise"] = json.dumps(self.noise)
         if self.reference:
             arrays["reference_times"] = self.reference.times
             arrays["reference_states"] = self.reference.values
@@ -112,7 +122,7 @@ class SavedPart:
                 # The process is no longer estimated, so the profile's prior plays no part.
                 knots, logs = arrays[f"walk_{key}_profile"]
                 profile = Profile(knots, logs, sd=1.0, correlation=0.0)
-            processes[int(key)] = Matern(order, sd, timescale, onset, profile, start_sd, estimated=False)
+            processes[int(key)] = Matern(order, sd, timescale, onset, profile, start_sd, estimated=())
             if f"walk_{key}_path" in arrays:
                 paths[int(key)] = Path(*arrays[f"walk_{key}_path"])
         reference = None
@@ -121,7 +131,15 @@ class SavedPart:
         # Version 1 has one span for all curves.
         spans = arrays["spans"] if "spans" in arrays else np.full(len(choices["varying"]), arrays["span"])
         process_states = arrays.get("walk_states", arrays["states"][:0])
-        return cls(choices, spans, arrays["states"], arrays["unknowns"], process_states, processes, paths, reference)
+        noise = json.loads(str(arrays.get("noise", "{}")))
+        members = (arrays["states"], arrays["unknowns"], process_states)
+        return cls(choices, spans, *members, processes, paths, reference, noise)
+
+
+def _noise_fields(noise: NoiseLevels) -> dict[str, Any]:
+    if not (noise.correlated_sd.any() or noise.common.any() or any(kind != NoiseKind() for kind in noise.kinds)):
+        return {}
+    return {key: getattr(noise, key).tolist() for key in _NOISE_LEVELS} | {"kinds": list(map(asdict, noise.kinds))}
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tvpfit.basis.fourier import Fourier
+from tvpfit.basis.matern import ROUGHNESS
 from tvpfit.inference.fit import RunFit
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.hypothesis import Hypothesis
@@ -58,7 +59,7 @@ def _noise(hypothesis: Hypothesis, given: Noise) -> Noise:
 def _observation(hypothesis: Hypothesis, index: int, given: ObservationNoise) -> Any:
     """In the form in which it was given, with what was found in place of "auto"."""
     how = hypothesis.record.measurements[index]
-    sd = float(hypothesis.noise.sd[index])
+    sd = float(hypothesis.noise.sensor_sd[index])
     if not isinstance(given, Measurement):
         return {"relative": sd} if how.is_log_normal else sd
     levels = {"sd": sd, "relative": sd if how.is_log_normal else float(hypothesis.noise.relative[index])}
@@ -89,8 +90,7 @@ def _varying(spec: Varying, fit: RunFit, index: int, refine: bool) -> Varying:
     if process:
         walk: dict[str, float] = {"order": process.order}
         # Like the scales of shrinkage, a refined fit finds the roughness anew, and lets it change along the record.
-        if not (refine and process.estimated):
-            walk |= {"sd": process.sd, "timescale": process.timescale}
+        walk |= {key: getattr(process, key) for key in ROUGHNESS if not (refine and key in process.estimated)}
         chosen["walk"] = walk
     if not is_stated(spec, refine):
         chosen |= _shape(fit, index)

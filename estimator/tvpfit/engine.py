@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from tvpfit.candidates.drift import with_drift_if_needed
 from tvpfit.candidates.first_fit import first_fit
 from tvpfit.candidates.guard import with_ranges_and_constants
 from tvpfit.candidates.noise import with_best_noise
@@ -50,10 +51,11 @@ def infer(
     # At each optimum, settle what the first fit could not know.
     progress.stage(0.5)
     fits = _with_same_outliers(optima.fits, progress)
+    fits = [with_best_noise(fit, progress) for fit in fits]
     fits = distinct([with_ranges_and_constants(fit, wanted, progress) for fit in fits])
     # A correlated error can take up the misfit that a bound causes, so bounds are looked at before it is allowed for.
     white = fits
-    fits = [with_best_noise(fit, progress) for fit in fits]
+    fits = [with_drift_if_needed(fit, progress) for fit in fits]
 
     # Compare the forms of each curve by their evidence.
     progress.stage(0.88)
@@ -89,7 +91,7 @@ def _with_same_outliers(fits: list[JointFit], progress: Progress) -> list[JointF
 def _best_fits(selection: Selection, with_white_noise: JointFit, progress: Progress) -> list[BestFit]:
     joint = selection.together.best
     best = best_fit(joint, progress)
-    if any(each.noise.correlated_sd.any() for each in joint.hypotheses):
+    if any(each.noise.drift_sd.any() for each in joint.hypotheses):
         for run, earlier in enumerate(best_fit(with_white_noise, progress)):
             best[run] = best[run]._replace(at_bound=list(dict.fromkeys(best[run].at_bound + earlier.at_bound)))
     return best

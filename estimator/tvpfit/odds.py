@@ -1,4 +1,4 @@
-"""The prior odds of every form of curve, and the margin by which a rival is dropped.
+"""The prior odds of every form of curve and of noise, and the margin by which a rival is dropped.
 
 A *cost* is minus the logarithm of a prior probability, and is subtracted from a log evidence.
 """
@@ -20,6 +20,12 @@ PROFILE_COST = 2.0
 APPROXIMATE_FORM_COST = 2.0
 # A ripple on a slow trend is what a chance peak of the spectrum looks like, so a trend that was not asked for pays.
 TREND_COST = 3.0
+
+# Each way in which noise may depart from white, normal noise of one size is taken to hold for one sensor in eight.
+NOISE_COST = 2.0
+# A curve that flickers from row to row may explain the data just as well as a sensor's error does. Such errors are
+# common and such drives are rare, so the curve has to win by the margin.
+FLICKER_COST = MARGIN
 
 # The parts that shrinkage chooses from. Where it has a choice of n like parts, each costs log n more.
 POLYNOMIAL_COST = 1.0

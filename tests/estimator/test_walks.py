@@ -7,7 +7,7 @@ from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal
 
 import tvpfit
-from tests.estimator.cases import between, codes, coverage, error, noisy, normal, solved
+from tests.estimator.cases import between, codes, coverage, error, noisy, normal, solved, spring_request
 from tvpfit.filter import ensemble_filter
 from tvpfit.model.parser import parse
 from tvpfit.model.tree import evaluate
@@ -234,8 +234,8 @@ def test_a_stored_walk_of_uneven_roughness_predicts_as_the_fit_itself_does():
     [
         ({"basis": "walk", "terms": 5}, "terms"),
         ({"basis": "walk", "period": 5}, "basis"),
-        ({"basis": "walk", "walk": {"sd": 1}}, "walk.order"),
-        ({"walk": {"order": 2}}, "walk"),
+        ({"basis": "spline", "walk": {"order": 2}}, "walk"),
+        ({"period": 5, "walk": {"sd": 1}}, "walk"),
         ({"basis": "steps", "trend": True}, "trend"),
     ],
 )
@@ -285,3 +285,12 @@ def test_a_drive_that_is_no_typical_walk_does_not_overrule_a_prior_but_a_further
     assert again.mean + again.sd == pytest.approx(first.mean + first.sd, rel=1e-3)
     if observed == ["p"]:
         assert result.constants["b"].sd == pytest.approx(0.45, rel=0.1)
+
+
+@pytest.mark.parametrize("walk", [{"sd": 0.7}, {"timescale": 9.0}, {"order": 3, "timescale": 9.0}])
+def test_a_walk_takes_any_of_its_keys_alone(walk):
+    result = tvpfit.estimate(spring_request(np.sin, {"walk": walk}))
+    found = result.varying["force"].walk
+    assert {key: getattr(found, key) for key in walk} == walk
+    assert found.even
+    assert coverage(result.varying["force"], np.sin(result.grid)) > 0.8

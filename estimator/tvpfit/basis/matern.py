@@ -8,7 +8,7 @@ Between two nodes the curve is the parabola through the process's values at both
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ from tvpfit.spec.result import Roughness
 TO_LEGENDRE = np.array([[1 / 6, 2 / 3, 1 / 6], [-1 / 2, 0, 1 / 2], [1 / 3, -2 / 3, 1 / 3]])
 # Intervals whose lengths agree to this many binary digits share one transition matrix.
 _DIGITS = 26
+# The fields of a process that may be estimated.
+ROUGHNESS = ("sd", "timescale")
 
 
 def middles_of(nodes: Floats) -> Floats:
@@ -115,8 +117,17 @@ class Matern:
     # The sd of the first value. With a profile it is set apart, since a curve that starts quietly need not start at
     # its mean level.
     start_sd: float | None = None
-    # Whether `sd` and `timescale` come from the data.
-    estimated: bool = True
+    # Which of `sd` and `timescale` come from the data.
+    estimated: tuple[str, ...] = ROUGHNESS
+
+    @property
+    def may_be_uneven(self) -> bool:
+        """An sd or a timescale that was stated holds for the whole record."""
+        return self.estimated == ROUGHNESS
+
+    def tuned(self, **roughness: float) -> "Matern":
+        """With those of the given values that are not stated."""
+        return replace(self, **{key: roughness[key] for key in self.estimated if key in roughness})  # type: ignore[arg-type]
 
     @property
     def rate(self) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from tvpfit import odds
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.spline import Spline
-from tvpfit.candidates.noise import with_best_noise
+from tvpfit.candidates.drift import with_drift_if_needed
 from tvpfit.candidates.periodic import PeriodicSearch
 from tvpfit.candidates.processes import process_rivals
 from tvpfit.candidates.rival import Rival, best_first, is_multiple, with_form
@@ -192,7 +192,7 @@ def _ranked(rivals: list[Rival], wanted: Filter) -> list[Rival]:
 
 
 def _is_lost_to_noise(rival: Rival, process: Rival) -> bool:
-    if not rival.has_correlated_noise:
+    if not rival.has_drift:
         return False
     times = rival.lead.hypothesis.record.times
     signal = process.curve_at(times)
@@ -243,4 +243,4 @@ def _refined(rival: Rival, spec: Varying, progress: Progress) -> Rival | None:
         plain = replace(rival.curve, each=each, shrink=False, shrunk=None, shrink_cost=0.0)
         hypotheses = with_form(hypotheses, rival.form._replace(curve=plain))
     fit = refine(hypotheses, rival.fit.trajectories, progress, expected=rival.log_evidence)
-    return Rival(with_best_noise(fit, progress), rival.name) if fit else None
+    return Rival(with_drift_if_needed(fit, progress), rival.name) if fit else None

@@ -61,7 +61,7 @@ def _detailed_curves(fit: JointFit) -> list[str]:
         for index, curve in enumerate(run.hypothesis.curves):
             process = run.hypothesis.process_of(index)
             freedom = Rival(fit, curve.name).freedom if curve.shared else run.curve_freedom[index]
-            if process and process.estimated and freedom > _FEW_DEGREES:
+            if process and process.may_be_uneven and freedom > _FEW_DEGREES:
                 detailed[curve.name] = None
     return list(detailed)
 
@@ -73,7 +73,7 @@ def _simple_fit(fit: JointFit, name: str, wanted: Filter, progress: Progress) ->
     """
     rivals, _ = screened_forms(fit, name, wanted, progress)
     to_beat = max([fit.log_evidence, *(each.log_evidence for each in rivals if each.is_process)]) + odds.STRONG
-    plain = [each for each in rivals if not (each.process or each.has_correlated_noise)]
+    plain = [each for each in rivals if not (each.process or each.has_drift)]
     simple = [each for each in plain if each.freedom <= _FEW_DEGREES]
     best_wave = next((each for each in simple if each.period), None)
     best_steps = next((each for each in simple if each.curve.basis.jumps), None)

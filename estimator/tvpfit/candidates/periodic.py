@@ -10,7 +10,7 @@ from scipy.signal import correlate, find_peaks
 from tvpfit import odds
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.matern import Matern
-from tvpfit.candidates.noise import may_be_correlated, with_correlated_guess
+from tvpfit.candidates.drift import may_drift, with_drift_guess
 from tvpfit.candidates.periodogram import Periodogram
 from tvpfit.candidates.rival import Rival, best_first, is_multiple, same_period
 from tvpfit.candidates.screen import Screen
@@ -174,8 +174,8 @@ class PeriodicSearch:
     def _with_slow_parts(self, plain: Rival, form: Form, period: float) -> list[Rival]:
         """Where the wave leaves slow residuals, they may be an error of the readings, or a trend of the curve."""
         rivals = []
-        if may_be_correlated(plain.fit) and not self.spec.trend:
-            noises = [with_correlated_guess(each).noise for each in plain.fit.runs]
+        if may_drift(plain.fit) and not self.spec.trend:
+            noises = [with_drift_guess(each).noise for each in plain.fit.runs]
             rivals.append(self._fit(form, period, noises))
         trend_is_open = not (self.asked or self.spec.trend is False or self.anchored or form.curve.shared)
         if plain.drifts and trend_is_open:
@@ -199,7 +199,7 @@ class PeriodicSearch:
 
     @staticmethod
     def _leaves_something(rival: Rival) -> bool:
-        return bool(rival.process) or rival.has_correlated_noise or not rival.fit.is_sound
+        return bool(rival.process) or rival.has_drift or not rival.fit.is_sound
 
     def _at_a_multiple(self, rival: Rival) -> list[Rival]:
         """A wave that leaves something slow may be a harmonic of a longer one that leaves nothing."""
@@ -268,9 +268,7 @@ class PeriodicSearch:
     def _trend(self) -> Matern:
         spec = self.spec if self.spec.trend else Varying()
         trend = process_of(spec, self.screen.form.curve.level, self.record)
-        if not trend.estimated:
-            return trend
-        return replace(trend, sd=trend.sd / 2, timescale=self.record.span / 2)
+        return trend.tuned(sd=trend.sd / 2, timescale=self.record.span / 2)
 
     def _fit(
         self, form: Form, period: float, noises: Sequence[NoiseLevels] | None = None, sparse: bool | None = False

@@ -10,6 +10,7 @@ from tvpfit.basis.matern import Matern, Profile
 from tvpfit.candidates.rival import Rival, best_first
 from tvpfit.candidates.screen import Screen
 from tvpfit.problem.curve import Form
+from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.record import Record
 from tvpfit.spec.parts import HIGHEST_ORDER
 from tvpfit.spec.sizes import highest_order
@@ -27,16 +28,17 @@ def process_rivals(screen: Screen, fixed_order: bool, stationary_only: bool) -> 
     first = screen.hypothesis.process_of(screen.index)
     assert first
     rivals = _through_orders(screen, first, fixed_order)
-    if stationary_only or not rivals or not first.estimated:
+    if stationary_only or not rivals or not first.may_be_uneven:
         return rivals
 
     if onset := _onset(screen.record):
         slowed = replace(first, onset=onset)
         slowed = replace(slowed, timescale=slowed.clock(screen.record.times)[-1] / 2)
         rivals += _through_orders(screen, slowed, fixed_order)
-    if not screen.form.curve.shared:
+    if screen.index in screen.hypothesis.processes:
         best = best_first(rivals)[0]
-        rivals += _through_orders(screen, _with_profile(best), fixed_order, worth_it_from=best.log_evidence - 1)
+        uneven = with_profile(best.lead.hypothesis, best.index, best.freedom)
+        rivals += _through_orders(screen, uneven, fixed_order, worth_it_from=best.log_evidence - 1)
     return rivals
 
 
@@ -89,7 +91,7 @@ def _with_order(rival: Rival, order: int) -> Matern:
         most = power
         if power >= wanted:
             break
-    found = replace(found, sd=found.sd * math.sqrt(wanted / most))
+    found = replace(process, order=order).tuned(sd=found.sd * math.sqrt(wanted / most), timescale=found.timescale)
     if process.profile is None:
         return found
     # A smoother process needs a wider range of noise to follow the same bursts.
@@ -98,14 +100,13 @@ def _with_order(rival: Rival, order: int) -> Matern:
     return replace(found, profile=profile)
 
 
-def _with_profile(rival: Rival) -> Matern:
-    """With a flat profile, whose knots have equally many rows between them."""
-    assert rival.process
-    times = rival.lead.hypothesis.record.times
-    count = int(min(max(rival.freedom, _LEAST_KNOTS), max(len(times) / 2, 4)))
+def with_profile(hypothesis: Hypothesis, index: int, freedom: float) -> Matern:
+    """A curve's process with a flat profile, whose knots have equally many rows between them."""
+    times = hypothesis.record.times
+    count = int(min(max(freedom, _LEAST_KNOTS), max(len(times) / 2, 4)))
     knots = np.interp(np.linspace(0, len(times) - 1, count), np.arange(len(times)), times)
     profile = Profile(knots, np.zeros(count), sd=1.0, correlation=0.0)
-    return replace(rival.process, profile=profile, start_sd=rival.curve.level.swing)
+    return replace(hypothesis.processes[index], profile=profile, start_sd=hypothesis.curves[index].level.swing)
 
 
 def _onset(record: Record) -> float | None:

@@ -87,8 +87,8 @@ class Rival:
         return any(verdict.drifts for verdict in self.fit.verdicts)
 
     @property
-    def has_correlated_noise(self) -> bool:
-        return any(each.noise.correlated_sd.any() for each in self.fit.hypotheses)
+    def has_drift(self) -> bool:
+        return any(each.noise.drift_sd.any() for each in self.fit.hypotheses)
 
     def curve_at(self, times: Floats) -> Floats:
         return self.lead.curve_at(self.index, times)

@@ -169,7 +169,7 @@ class Screen:
 def _with_noise_as_seen(regression: Regression) -> Regression:
     """A process may leave far less noise than a series does. The optimiser would take many steps to cross that."""
     hypothesis = regression.hypothesis
-    if hypothesis.needs_kalman_filter or hypothesis.record.special:
+    if hypothesis.needs_kalman_filter or hypothesis.special:
         return regression
     innovations = regression.innovations(regression.point)
     misfits = np.array([np.sqrt(np.mean(innovations[block] ** 2)) for block in hypothesis.record.blocks])

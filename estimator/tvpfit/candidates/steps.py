@@ -63,7 +63,7 @@ class _Trial:
         hypothesis = self.regression.hypothesis
         curve = hypothesis.curves[index]
         nodes = self.regression.linearisation.nodes
-        still = Matern(1, 1e-12 * curve.level.swing, 1e9 * nodes[-1], estimated=False)
+        still = Matern(1, 1e-12 * curve.level.swing, 1e9 * nodes[-1], estimated=())
         probed = self.regression.under(hypothesis.with_form(index, Form(curve, still)))
         if probed is None:
             return np.array([nodes[-1] / 2])

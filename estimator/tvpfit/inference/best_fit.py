@@ -80,7 +80,7 @@ def _log_likelihood(regression: Regression) -> float | None:
     if hypothesis.process_noise.any():
         return None
     constants = hypothesis.unknowns.constants_at(regression.point)
-    states = states_in_noise(regression.linearisation)
+    states = states_in_noise(hypothesis, regression.linearisation)
     total = -hypothesis.record.log_jacobian
     for index, block in enumerate(hypothesis.record.blocks):
         column = column_of(hypothesis, index, constants, states)

@@ -163,7 +163,7 @@ def log_likelihoods(
     observables: Sequence[str] = hypothesis.system.observables
     estimated = unknowns.natural(points)[unknowns.constants, :, None]
     constants = hypothesis.run.known | dict(zip(hypothesis.run.constants, estimated, strict=True))
-    states = {name: seen[:, row].T for row, name in enumerate(observables) if name in record.names_in_noise}
+    states = {name: seen[:, row].T for row, name in enumerate(observables) if name in hypothesis.names_in_noise}
     total = np.full(points.shape[1], -record.log_jacobian)
     for index, name in enumerate(record.columns):
         own_levels = {kind: level for (kind, column), level in (levels or {}).items() if column == name}

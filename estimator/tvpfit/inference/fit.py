@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tvpfit import odds
 from tvpfit.arrays import Floats, Ints
 from tvpfit.inference.coordinates import Part
 from tvpfit.inference.evidence import Evidence
@@ -155,11 +156,14 @@ def summarised(approximation: Approximation) -> JointFit:
 
 
 def log_evidence_of(evidence: Evidence) -> float:
-    """With all that was chosen paid for: the hyperparameters, any profiles, and the forms themselves."""
+    """With all that was chosen paid for: the hyperparameters, any profiles, the forms and the kinds of noise."""
     hypotheses = [each.hypothesis for each in evidence.regressions]
     total = evidence.log_evidence() - sum(each.cost for each in hypotheses)
     shared_curves = {curve.name: curve for each in hypotheses for curve in each.curves if curve.shared}
     total -= sum(curve.search_cost + curve.shrink_cost for curve in shared_curves.values())
+    kinds = {pair for each in hypotheses for pair in zip(each.record.columns, each.noise.kinds, strict=True)}
+    total -= sum(kind.cost for _, kind in kinds)
+    total -= odds.NOISE_COST * any(each.noise.common.any() for each in hypotheses)
     return total - sum(
         ProfilePosterior(evidence.posterior, index).cost for index in profiled_curves(evidence.posterior)
     )
@@ -207,12 +211,12 @@ def _run_fit(regression: Regression, mean: Floats, factor: Floats, shared: int, 
 
 
 def _residuals(freedom: Freedom) -> list[Floats]:
-    """By column: the standardised innovations, with any correlated error left in them, so that it shows."""
+    """By column: the standardised innovations, with any drift left in them, so that it shows."""
     regression = freedom.regression
     hypothesis = regression.hypothesis
     record = hypothesis.record
-    if hypothesis.noise.correlated_sd.any():
-        white = regression.under(hypothesis.with_noise(correlated_sd=np.zeros(len(record.columns))))
+    if hypothesis.noise.drift_sd.any():
+        white = regression.under(replace(hypothesis, noise=hypothesis.noise.without_drift()))
         if white:
             return _residuals(Freedom(white, freedom.mean, freedom.factor))
     innovations = regression.innovations(freedom.mean)
@@ -221,6 +225,7 @@ def _residuals(freedom: Freedom) -> list[Floats]:
         means = freedom.smoothed_readings()
         for index, column in special_columns(hypothesis, regression.linearisation, regression.point).items():
             discrete = (column.sides != 0) | bool(record.measurements[index].counts)
-            quantiles = quantile_residuals(column, index, means[record.blocks[index]])
-            residuals[index] = np.where(discrete, quantiles, residuals[index])
+            if discrete.any():
+                quantiles = quantile_residuals(column, index, means[record.blocks[index]])
+                residuals[index] = np.where(discrete, quantiles, residuals[index])
     return residuals

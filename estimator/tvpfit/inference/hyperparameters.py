@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpfit.noise.kind import LONGEST_MEMORY, USUAL_MEMORY
 from tvpfit.problem.hypothesis import Hypothesis
 
 # A size is expected to within a factor of twenty of its guess, which is two such sds of the logarithm.
@@ -53,6 +54,7 @@ def hyperparameters_of(hypothesis: Hypothesis, scope: Scope) -> list[Hyperparame
     if scope.noise:
         if not hypothesis.apart:
             found += _reading_noise(hypothesis)
+            found += _common_noise(hypothesis)
             found += _process_noise(hypothesis)
         found += _correlated_noise(hypothesis)
         found += _added_noise(hypothesis)
@@ -80,6 +82,21 @@ def _reading_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
             yield Hyperparameter(("relative", name), value, applied, pooled=True, tilt=1.0, low=low, high=math.log(10))
 
 
+def _common_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
+    record = hypothesis.record
+    for index, name in enumerate(record.columns):
+        if part := hypothesis.noise.common[index]:
+            yield Hyperparameter(
+                ("common", name),
+                math.log(abs(part)),
+                partial(_with_noise_entry, "common", index),
+                pooled=True,
+                prior_mean=math.log(record.rough_noise[index]),
+                prior_sd=_PRIOR_SD,
+                is_charged=True,
+            )
+
+
 def _process_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
     noise = hypothesis.noise
     for kind, row in np.argwhere(noise.estimates_process).tolist():
@@ -91,7 +108,7 @@ def _process_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
 def _correlated_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
     noise = hypothesis.noise
     record = hypothesis.record
-    for index, name in enumerate(record.columns):
+    for index, (name, series) in enumerate(record.columns.items()):
         if not noise.correlated_sd[index]:
             continue
         yield Hyperparameter(
@@ -102,14 +119,24 @@ def _correlated_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
             prior_sd=2 * _PRIOR_SD,
             is_charged=True,
         )
+        if noise.kinds[index].window:
+            continue
+        if noise.kinds[index].is_correlated:
+            expected = USUAL_MEMORY * series.spacing
+            prior_sd = 1.0
+            longest = LONGEST_MEMORY * series.spacing
+        else:
+            expected = math.sqrt(record.span * record.spacing)
+            prior_sd = _timescale_sd(hypothesis)
+            # An error that outlasts the record would be an offset, and take the curve's level with it.
+            longest = record.span / 4
         yield Hyperparameter(
             ("correlation time", name),
             math.log(noise.correlation_time[index]),
             partial(_with_noise_entry, "correlation_time", index),
-            prior_mean=math.log(record.span * record.spacing) / 2,
-            prior_sd=_timescale_sd(hypothesis),
-            # An error that outlasts the record would be an offset, and take the curve's level with it.
-            high=math.log(record.span / 4),
+            prior_mean=math.log(expected),
+            prior_sd=prior_sd,
+            high=math.log(longest),
             is_charged=True,
         )
 
@@ -123,26 +150,23 @@ def _added_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
 def _roughness(hypothesis: Hypothesis, index: int) -> Iterator[Hyperparameter]:
     curve = hypothesis.curves[index]
     process = hypothesis.process_of(index)
-    if process is None or not process.estimated:
+    if process is None:
         return
-    yield Hyperparameter(
-        ("process sd", curve.name),
-        math.log(process.sd),
-        partial(_with_process_field, "sd", curve.name),
-        pooled=curve.shared,
-        prior_mean=math.log(curve.level.swing),
-        prior_sd=_PRIOR_SD,
-        is_charged=True,
-    )
-    yield Hyperparameter(
-        ("timescale", curve.name),
-        math.log(process.timescale),
-        partial(_with_process_field, "timescale", curve.name),
-        pooled=curve.shared,
-        prior_mean=math.log(process.clock(hypothesis.record.times[-1:])[0] / 2),
-        prior_sd=_timescale_sd(hypothesis),
-        is_charged=True,
-    )
+    priors = {
+        "sd": (curve.level.swing, _PRIOR_SD),
+        "timescale": (process.clock(hypothesis.record.times[-1:])[0] / 2, _timescale_sd(hypothesis)),
+    }
+    for field in process.estimated:
+        expected, prior_sd = priors[field]
+        yield Hyperparameter(
+            ("roughness", field, curve.name),
+            math.log(getattr(process, field)),
+            partial(_with_process_field, field, curve.name),
+            pooled=curve.shared,
+            prior_mean=math.log(expected),
+            prior_sd=prior_sd,
+            is_charged=True,
+        )
 
 
 def _timescale_sd(hypothesis: Hypothesis) -> float:
@@ -152,7 +176,7 @@ def _timescale_sd(hypothesis: Hypothesis) -> float:
 
 def _with_noise_entry(field: str, place: int | tuple[int, int], hypothesis: Hypothesis, value: float) -> Hypothesis:
     levels = getattr(hypothesis.noise, field).copy()
-    levels[place] = math.exp(value)
+    levels[place] = math.copysign(math.exp(value), levels[place])
     return hypothesis.with_noise(**{field: levels})
 
 
@@ -164,7 +188,7 @@ def _with_process_field(field: str, name: str, hypothesis: Hypothesis, value: fl
     index = hypothesis.system.curves.index(name)
     process = hypothesis.process_of(index)
     assert process
-    return hypothesis.with_process(index, replace(process, **{field: math.exp(value)}))  # type: ignore[arg-type]
+    return hypothesis.with_process(index, process.tuned(**{field: math.exp(value)}))
 
 
 def _with_scale(name: str, hypothesis: Hypothesis, value: float) -> Hypothesis:

@@ -51,9 +51,14 @@ def usual_role(hypotheses: Sequence[Hypothesis]) -> Constants:
     return Constants.INNER
 
 
+def inner_part(constants: Constants) -> Part:
+    """The unknowns of the middle level."""
+    return Part.ALL if constants is Constants.INNER else Part.ALL_BUT_CONSTANTS
+
+
 def laplace(regressions: Sequence[Regression], constants: Constants, scope: Scope = Scope()) -> Approximation:  # noqa: B008
     """From where the regressions stand to the optimum of every level."""
-    inner = Part.ALL if constants is Constants.INNER else Part.ALL_BUT_CONSTANTS
+    inner = inner_part(constants)
     for _ in range(_MOST_ROUNDS):
         regressions, at_mode = _at_mode(regressions, inner)
         start = Evidence.at(regressions, scope, inner)
@@ -107,6 +112,6 @@ def _settled(regression: Regression) -> Regression:
     hypothesis = regression.hypothesis
     if hypothesis.has_random_states:
         regression = relinearised(regression, regression.point, _PASSES) or regression
-    if states := states_in_noise(regression.linearisation):
+    if states := states_in_noise(hypothesis, regression.linearisation):
         regression = regression.under(hypothesis.with_noise(states=states)) or regression
     return regression

@@ -35,7 +35,7 @@ def readings_of(hypothesis: Hypothesis, linearisation: Linearisation, point: Flo
     sds = hypothesis.noise.sd
     variances = np.repeat(sds**2, record.counts)
     log_constants = -record.counts * np.log(math.sqrt(2 * math.pi) * sds)
-    if not record.special:
+    if not hypothesis.special:
         return Readings(linearisation.residuals, variances, log_constants.sum() - record.log_jacobian, 0.0)
 
     residuals = linearisation.residuals.copy()
@@ -51,20 +51,20 @@ def readings_of(hypothesis: Hypothesis, linearisation: Linearisation, point: Flo
 def special_columns(hypothesis: Hypothesis, linearisation: Linearisation, point: Floats) -> dict[int, Column]:
     """The columns whose noise is not plainly normal, by their index."""
     constants = hypothesis.unknowns.constants_at(point)
-    states = hypothesis.noise.states or states_in_noise(linearisation)
-    return {index: column_of(hypothesis, index, constants, states) for index in hypothesis.record.special}
+    states = hypothesis.noise.states or states_in_noise(hypothesis, linearisation)
+    return {index: column_of(hypothesis, index, constants, states) for index in hypothesis.special}
 
 
-def states_in_noise(linearisation: Linearisation) -> dict[str, Floats]:
+def states_in_noise(hypothesis: Hypothesis, linearisation: Linearisation) -> dict[str, Floats]:
     """At each row's time: the states that an sd depends on, and the model values of the columns that it names."""
-    record = linearisation.hypothesis.record
-    states = linearisation.hypothesis.system.states
+    record = hypothesis.record
+    states = hypothesis.system.states
     seen = {}
-    for name in record.names_in_noise.intersection(states):
+    for name in hypothesis.names_in_noise.intersection(states):
         rows = np.searchsorted(linearisation.nodes, record.times)
         seen[name] = linearisation.sensitivities.states[rows, states.index(name)]
     for index, (name, series) in enumerate(record.columns.items()):
-        if name in record.names_in_noise and name not in seen:
+        if name in hypothesis.names_in_noise and name not in seen:
             means = linearisation.predictions[record.blocks[index]]
             if record.cells.relative[index]:
                 means = np.exp(means)

@@ -184,14 +184,14 @@ def _with_processes_started(
     regressions = tied and regressions_at(hypotheses, [present_trajectory(each) for each in tied], progress)
     if not regressions:
         return None
-    start = Evidence.at([_with_first_roughness(each) for each in regressions], Scope(), Part.ALL_BUT_CONSTANTS)
+    start = Evidence.at([with_first_roughness(each) for each in regressions], Scope(), Part.ALL_BUT_CONSTANTS)
     if not start.space.size:
         return start.regressions
     # This linearisation is poor, so a few steps are all that it deserves.
     return maximise(start, tolerance=1.0, most_trials=4).point.regressions
 
 
-def _with_first_roughness(regression: Regression) -> Regression:
+def with_first_roughness(regression: Regression) -> Regression:
     """The best of a few sizes and timescales for each process in turn."""
     record = regression.hypothesis.record
     timescales = np.geomspace(min(5 * record.spacing, record.span / 4), record.span, 3).tolist()
@@ -199,7 +199,7 @@ def _with_first_roughness(regression: Regression) -> Regression:
         if not process.estimated:
             continue
         trials = (
-            regression.under(regression.hypothesis.with_process(index, replace(process, sd=sd, timescale=timescale)))
+            regression.under(regression.hypothesis.with_process(index, process.tuned(sd=sd, timescale=timescale)))
             for sd in (1e-3 * process.sd, 0.03 * process.sd, process.sd)
             for timescale in timescales
         )

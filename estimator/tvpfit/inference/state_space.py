@@ -1,7 +1,7 @@
 """All that is random in a linearised run, as the states of one Kalman filter.
 
-The states are the model's own, then those of each Gaussian process, then each column's AR(1) error. They all start at
-exactly 0. How the processes and errors begin is left to *start columns* with standard normal weights, because a wide
+The states are the model's own, then those of each Gaussian process, then those of the sensors' errors. They all start
+at exactly 0. How the processes and errors begin is left to *start columns* with standard normal weights, because a wide
 starting covariance would cost the smoother most of its digits.
 """
 
@@ -16,6 +16,7 @@ from tvpfit.basis.matern import Discretisation, Intervals
 from tvpfit.inference.design import Batch
 from tvpfit.inference.kalman import Adjoint, Kalman, backward_pass, couple_process, covariance_pass, forward_pass
 from tvpfit.inference.linearise import Linearisation
+from tvpfit.inference.sensor_errors import sensor_errors
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.solve.ensemble import ABSOLUTE, RELATIVE
 
@@ -38,7 +39,7 @@ class StateSpace:
     covariances: Floats  # nodes × states × states, predicted; no rows if the states are certain
     start_factor: Floats  # states × start columns
     processes: dict[int, ProcessBlock]  # by curve
-    # Nodes × states: the variances that enter single states, by process noise and AR(1) errors. No rows if none does.
+    # Nodes × states: the variances of process noise and of the sensors' errors. No rows if there are none.
     disturbances: Floats
 
     @property
@@ -87,15 +88,15 @@ def state_space(hypothesis: Hypothesis, linearisation: Linearisation, variances:
         kalman = Kalman(cells.starts, cells.slots, *matrices, no_rows, np.sqrt(variances))
         return StateSpace(kalman, variances, np.empty((0, own, own)), np.empty((own, 0)), {}, no_rows)
 
-    noise = hypothesis.noise
-    correlated = np.flatnonzero(noise.correlated_sd).tolist()
+    errors = list(sensor_errors(hypothesis, cells.times))
     nodes = len(cells.times)
-    states = own + sum(process.order for process in hypothesis.processes.values()) + len(correlated)
+    process_states = sum(process.order for process in hypothesis.processes.values())
+    states = own + process_states + sum(error.states for error in errors)
     transitions = np.zeros((nodes, states, states))
     transitions[:, :own, :own] = sensitivities.transitions[:, :, :own]
     measurements = np.zeros((len(variances), states))
     measurements[:, :own] = sensitivities.measurements[:, :own]
-    start_factor = np.zeros((states, states - own))
+    start_factor = np.zeros((states, process_states))
 
     blocks = {}
     covariances = None
@@ -117,17 +118,18 @@ def state_space(hypothesis: Hypothesis, linearisation: Linearisation, variances:
         covariances = np.zeros((nodes, states, states))
 
     disturbances = np.empty((0, states))
-    if correlated or hypothesis.process_noise.any():
+    if errors or hypothesis.process_noise.any():
         elapsed = np.diff(cells.times, prepend=0.0)
         disturbances = np.zeros((nodes, states))
         disturbances[:, :own] = _process_variances(hypothesis, sensitivities.states, elapsed)
-        for row, column in enumerate(correlated, first):
-            # An Ornstein-Uhlenbeck process: a = exp(−Δt/τ), and q = σ² (1 − a²).
-            lengths = elapsed / noise.correlation_time[column]
-            transitions[:, row, row] = np.exp(-lengths)
-            disturbances[:, row] = -(noise.correlated_sd[column] ** 2) * np.expm1(-2 * lengths)
-            measurements[:, row] = cells.columns == column
-            start_factor[row, row - own] = noise.correlated_sd[column]
+        for error in errors:
+            rows = slice(first, first + error.states)
+            first = rows.stop
+            transitions[:, rows, rows] = error.transitions
+            disturbances[:, rows.start] = error.variances
+            measurements[:, rows] = error.loadings[cells.columns]
+            own_columns = np.pad(error.start_factor, [(rows.start, states - rows.stop), (0, 0)])
+            start_factor = np.hstack([start_factor, own_columns])
         covariances[:, np.arange(states), np.arange(states)] += disturbances
 
     gains = np.empty(measurements.shape)

@@ -28,7 +28,7 @@ def _variants(mode: Evidence) -> Iterator[tuple[float, LinearPosterior]]:
     size = mode.space.size
     covariance = mode.information.factorised().solve(np.eye(size))
     (listed,) = mode.space.hyperparameters
-    varied = [index for index, each in listed if each.key[0] in ("process sd", "timescale")]
+    varied = [index for index, each in listed if each.key[0] == "roughness"]
     # Of the columns' noise, the least well known stands for all.
     noises = [index for index, each in listed if each.key[0] == "sd"]
     if noises:

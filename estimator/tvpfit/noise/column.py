@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from tvpfit.arrays import Floats, Ints
 from tvpfit.noise.counts import Counts
 from tvpfit.noise.normal import Normal
+from tvpfit.noise.student import Student
 
 # The step of a finite difference, in sds.
 _STEP = 1e-3
@@ -32,7 +33,7 @@ class WorkingResponse(NamedTuple):
 class Column(NamedTuple):
     """`values` and all means are on the family's scale. `sides` is −1 or 1 where a value is a limit that was passed."""
 
-    family: Normal | Counts
+    family: Normal | Student | Counts
     values: Floats
     sides: Ints
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from tvpfit.basis.base import Basis
 from tvpfit.basis.constant import Constant
 from tvpfit.basis.fourier import Fourier
-from tvpfit.basis.matern import Matern
+from tvpfit.basis.matern import ROUGHNESS, Matern
 from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
 from tvpfit.problem.curve import Curve, Form, Level
@@ -31,7 +31,7 @@ def may_shrink(spec: Varying) -> bool:
 
 def is_stated(spec: Varying, refine: bool) -> bool:
     """Whether the basis needs no search. The single pass estimates a period from its range, as the paper does."""
-    if (spec.basis == "walk" or spec.trend) and not (spec.walk and spec.walk.sd):
+    if (spec.basis == "walk" or spec.trend) and not (spec.walk and spec.walk.is_whole):
         return False
     if spec.basis == "walk":
         return True
@@ -47,9 +47,12 @@ def is_stated(spec: Varying, refine: bool) -> bool:
 def process_of(spec: Varying, level: Level, record: Record) -> Matern:
     """The process that the spec states, or else one from which to start."""
     given = spec.walk or WalkSettings()
-    if given.order and given.sd and given.timescale:
-        return Matern(given.order, given.sd, given.timescale, estimated=False)
-    return Matern(given.order or _FIRST_ORDER, level.swing, record.span / 4)
+    return Matern(
+        order=given.order or _FIRST_ORDER,
+        sd=given.sd or level.swing,
+        timescale=given.timescale or record.span / 4,
+        estimated=tuple(key for key in ROUGHNESS if getattr(given, key) is None),
+    )
 
 
 def first_form(name: str, spec: Varying, level: Level, record: Record, settings: Filter) -> Form:

@@ -14,6 +14,7 @@ import numpy as np
 from tvpfit.arrays import Flags, Floats
 from tvpfit.basis.matern import Matern
 from tvpfit.model.system import System
+from tvpfit.noise.kind import NoiseKind
 from tvpfit.problem.curve import Curve, Form
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Record
@@ -35,9 +36,12 @@ class NoiseLevels:
     estimates_relative: Flags
     estimates_process: Flags
 
-    # By column, the sd and the correlation time of an AR(1) error beside the white noise. Results call it a drift.
+    # By column, the sd and the correlation time of an AR(1) error beside the white noise.
     correlated_sd: Floats
     correlation_time: Floats
+    # By column, its part in a white error that all columns have in common at each row. It may be negative.
+    common: Floats
+    kinds: tuple[NoiseKind, ...]  # by column
     # Process noise that the engine adds to keep a trajectory near the data: a share of each state's spread, per row.
     added: float = 0.0
     # The states that an sd depends on, at each row. They follow the fit from one round to the next.
@@ -46,6 +50,19 @@ class NoiseLevels:
     @property
     def is_estimated(self) -> bool:
         return bool(self.estimates_sd.any() or self.estimates_relative.any() or self.estimates_process.any())
+
+    @property
+    def drift_sd(self) -> Floats:
+        """By column, that of an AR(1) error which is put down to the model and not to the sensor."""
+        return np.where([kind.is_correlated for kind in self.kinds], 0.0, self.correlated_sd)
+
+    @property
+    def sensor_sd(self) -> Floats:
+        """By column, that of all the noise in a typical reading."""
+        return np.sqrt(self.sd**2 + (self.correlated_sd - self.drift_sd) ** 2 + self.common**2)
+
+    def without_drift(self) -> "NoiseLevels":
+        return replace(self, correlated_sd=self.correlated_sd - self.drift_sd)
 
 
 @dataclass(frozen=True)
@@ -132,7 +149,19 @@ class Hypothesis:
     @cached_property
     def needs_kalman_filter(self) -> bool:
         """Whether the readings are still correlated once the unknowns are given."""
-        return self.has_random_states or bool(self.noise.correlated_sd.any())
+        return self.has_random_states or bool(self.noise.correlated_sd.any() or self.noise.common.any())
+
+    @cached_property
+    def special(self) -> list[int]:
+        """The columns whose noise is not plainly normal, of one sd on their scale."""
+        chosen = [index for index, kind in enumerate(self.noise.kinds) if kind.power or kind.has_heavy_tails]
+        return sorted({*self.record.special, *chosen})
+
+    @cached_property
+    def names_in_noise(self) -> frozenset[str]:
+        """The constants, states and columns that any sd depends on."""
+        kinds = zip(self.record.columns, self.noise.kinds, strict=True)
+        return self.record.names_in_noise | {name for name, kind in kinds if kind.power}
 
     @property
     def cost(self) -> float:

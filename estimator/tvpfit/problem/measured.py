@@ -11,6 +11,7 @@ from tvpfit.model.tree import evaluate
 from tvpfit.noise.column import Column
 from tvpfit.noise.counts import Counts
 from tvpfit.noise.normal import Normal
+from tvpfit.noise.student import Student
 from tvpfit.problem.hypothesis import Hypothesis
 
 
@@ -49,17 +50,28 @@ def column_of(
     relative = _level(how.relative, levels.get("relative", hypothesis.noise.relative[index]), values)
     if how.counts:
         return Column(Counts(relative), series.values, record.sides[index])
-    return Column(Normal(_level(how.sd, sd, values), relative), series.values, record.sides[index])
+
+    kind = hypothesis.noise.kinds[index]
+    sds = _level(how.sd, sd, values)
+    if kind.power:
+        sds = sds * kind.relative_sds(values[name])
+    if name in record.roundings:
+        rounding = record.roundings[name]
+        if kind.power:
+            sds = np.maximum(sds, rounding.white_sd)
+        sds = np.hypot(sds, rounding.lasting_sds)
+    family = Student(sds) if kind.has_heavy_tails else Normal(sds, relative)
+    return Column(family, series.values, record.sides[index])
 
 
 def rough_sds(hypothesis: Hypothesis) -> Floats:
     """By cell, from the readings and not from a fit: for filters, which need them before they have seen the row."""
     record = hypothesis.record
-    if not record.special:
+    if not hypothesis.special:
         return hypothesis.noise.sd[record.cells.columns]
     by_slot = np.repeat(hypothesis.noise.sd, record.counts)
     constants = hypothesis.unknowns.constants_at(hypothesis.unknowns.centre)
-    for index in record.special:
+    for index in hypothesis.special:
         column = column_of(hypothesis, index, constants, hypothesis.noise.states or _guessed_states(hypothesis, index))
         by_slot[record.blocks[index]] = np.sqrt(column.family.variance(record.readings(index))).clip(1e-150)
     return np.asarray(by_slot[record.cells.slots])
@@ -72,4 +84,4 @@ def _guessed_states(hypothesis: Hypothesis, index: int) -> dict[str, Floats]:
     sizes = dict(zip(hypothesis.system.states, hypothesis.run.sizes, strict=True))
     guessed = {state: np.full(len(record.times), size) for state, size in sizes.items()}
     guessed[name] = np.interp(record.times, *record.columns[name])
-    return {key: guessed[key] for key in record.measurements[index].names() if key in guessed}
+    return {key: guessed[key] for key in hypothesis.names_in_noise if key in guessed}

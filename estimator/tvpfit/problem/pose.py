@@ -8,11 +8,12 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.matern import Matern
+from tvpfit.noise.kind import NoiseKind
+from tvpfit.noise.logger import rough_noise
 from tvpfit.problem.forms import as_shared, first_form
 from tvpfit.problem.hypothesis import Hypothesis, NoiseLevels
 from tvpfit.problem.priors import Scalar
 from tvpfit.problem.problem import Problem, Run
-from tvpfit.problem.record import rough_noise
 from tvpfit.problem.resolve import resolve, with_settings
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.unknowns import Unknowns
@@ -151,4 +152,6 @@ def _first_noise(run: Run) -> NoiseLevels:
         estimates_process=estimates_process,
         correlated_sd=np.zeros(columns),
         correlation_time=np.ones(columns),
+        common=np.zeros(columns),
+        kinds=(NoiseKind(),) * columns,
     )

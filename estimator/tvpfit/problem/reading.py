@@ -1,9 +1,12 @@
 """A request's observations as a record."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from tvpfit.arrays import Flags, Floats
+from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.model.system import System
+from tvpfit.noise.logger import copies, rounding_of
 from tvpfit.noise.outliers import suspects
 from tvpfit.problem.record import Aside, Cells, Record, Series, SetAside, on_scale
 from tvpfit.spec.expansion import written_out
@@ -13,6 +16,16 @@ from tvpfit.spec.request import Request
 
 # Under the square root, twice a count has an sd near 1 (Anscombe).
 _ANSCOMBE = 3 / 8
+
+
+class _Column(NamedTuple):
+    """The readings that count."""
+
+    how: Measurement
+    rows: Ints  # counted in order of time
+    values: Floats
+    aside: SetAside
+    copies: int
 
 
 def _measurement(request: Request, name: str) -> Measurement:
@@ -48,51 +61,92 @@ def read_record(request: Request, system: System, aside: Aside | None = None) ->
     times = stamps[order] - origin
     names = (*system.observables, *system.inputs, *request.auxiliary_columns)
     table = {name: np.array(given[name], dtype=np.float64)[order] for name in names if name in given}
-    measured = {name: _measurement(request, name) for name in system.observables if name in table}
-    wild = {}
-    for name, how in measured.items():
-        if how.cumulative and request.start is not None and times[1] > 0:
-            table[name][0] = 0
-        # A count in the first row was gathered before the model starts.
-        column = table[name] = _as_modelled(table[name], how, times == 0 if system.is_count(name) else None)
-        if rows := how.outliers and (_suspects(column, how) if aside is None else aside.get(name)):
-            wild[name] = SetAside(np.array(rows), times[rows], column[rows])
-            column[rows] = np.nan
-    filled = {name: ~np.isnan(column) for name, column in table.items()}
-    series = {name: Series(times[kept], table[name][kept]) for name, kept in filled.items() if kept.any()}
-    measured = {name: how for name, how in measured.items() if name in series}
-    columns = {name: series[name] for name in measured}
+    inputs = {name: _filled(times, table[name]) for name in system.inputs}
+    others = {"t": origin + times} | {name: table[name] for name in request.auxiliary_columns}
 
-    present = np.array([filled[name] for name in columns])
-    row, column_of_cell = present.T.nonzero()
-    slots = (present.cumsum().reshape(present.shape) - 1)[column_of_cell, row]
+    read = {}
+    for name in system.observables:
+        if name in table:
+            column = _read_column(request, system, name, times, table[name], aside)
+            if len(column.rows):
+                read[name] = column
+    open_columns = [name for name in read if _is_open(request, name)]
+    roundings = {name: rounding_of(read[name].values) for name in open_columns}
+    return Record(
+        origin=origin,
+        epoch=epoch,
+        rows=len(request.observations["t"]),
+        cells=_cells(times, read, system),
+        columns={name: Series(times[each.rows], each.values) for name, each in read.items()},
+        inputs=inputs,
+        measurements=[each.how for each in read.values()],
+        sides=[_sides(each) for each in read.values()],
+        rows_of={name: each.rows for name, each in read.items()},
+        beside={
+            name: {key: others[key][each.rows] for key in each.how.names() if key in others}
+            for name, each in read.items()
+        },
+        aside={name: each.aside for name, each in read.items() if len(each.aside.rows)},
+        open_columns=open_columns,
+        copies={name: each.copies for name, each in read.items() if each.copies},
+        roundings={name: rounding for name, rounding in roundings.items() if rounding},
+    )
+
+
+def _filled(times: Floats, column: Floats) -> Series:
+    is_filled = ~np.isnan(column)
+    return Series(times[is_filled], column[is_filled])
+
+
+def _is_open(request: Request, name: str) -> bool:
+    """The paper's pass knows one kind of noise."""
+    return request.filter.refine and request.noise.is_open(name)
+
+
+def _read_column(
+    request: Request, system: System, name: str, times: Floats, cells: Floats, aside: Aside | None
+) -> _Column:
+    how = _measurement(request, name)
+    cells = cells.copy()
+    if how.cumulative and request.start is not None and times[1] > 0:
+        cells[0] = 0
+    # A count in the first row was gathered before the model starts.
+    cells = _as_modelled(cells, how, times == 0 if system.is_count(name) else None)
+
+    copied = np.empty(0, dtype=np.int64)
+    if _is_open(request, name) and not system.is_count(name):
+        copied = np.flatnonzero(~np.isnan(cells))[copies(*_filled(times, cells))]
+        cells[copied] = np.nan
+
+    wild: list[int] = []
+    if how.outliers:
+        wild = _suspects(cells, how) if aside is None else aside.get(name, [])
+    set_aside = SetAside(np.array(wild, dtype=np.int64), times[wild], cells[wild])
+    cells[wild] = np.nan
+    rows = np.flatnonzero(~np.isnan(cells))
+    return _Column(how, rows, cells[rows], set_aside, len(copied))
+
+
+def _sides(column: _Column) -> Ints:
+    low, high = column.how.limits.interval if column.how.limits else (-np.inf, np.inf)
+    return (column.values >= high).astype(np.int64) - (column.values <= low)
+
+
+def _cells(times: Floats, columns: dict[str, _Column], system: System) -> Cells:
+    present = np.zeros((len(columns), len(times)), dtype=bool)
+    for index, column in enumerate(columns.values()):
+        present[index, column.rows] = True
+    row_of_cell, column_of_cell = present.T.nonzero()
+    slots = (present.cumsum().reshape(present.shape) - 1)[column_of_cell, row_of_cell]
+    # The first row of each distinct time, and one more.
     firsts = np.concatenate([[True], times[1:] > times[:-1], [True]]).nonzero()[0]
-    cells = Cells(
+    return Cells(
         times=times[firsts[:-1]],
-        starts=row.searchsorted(firsts),
+        starts=row_of_cell.searchsorted(firsts),
         columns=np.ascontiguousarray(column_of_cell),
-        values=np.concatenate([on_scale(columns[name].values, how) for name, how in measured.items()])[slots],
+        values=np.concatenate([on_scale(each.values, each.how) for each in columns.values()])[slots],
         slots=slots,
         observables=np.array([system.observables.index(name) for name in columns]),
-        relative=np.array([bool(how.counts) or how.is_log_normal for how in measured.values()]),
-        wraps=np.array([how.wrap or 0.0 for how in measured.values()]),
-    )
-    ends = {name: how.limits.interval if how.limits else (-np.inf, np.inf) for name, how in measured.items()}
-    others = {"t": origin + times} | {name: table[name] for name in request.auxiliary_columns}
-    return Record(
-        origin,
-        epoch,
-        len(request.observations["t"]),
-        cells,
-        columns,
-        inputs={name: series[name] for name in system.inputs},
-        measurements=list(measured.values()),
-        sides=[
-            (each.values >= ends[n][1]).astype(np.int64) - (each.values <= ends[n][0]) for n, each in columns.items()
-        ],
-        rows_of={name: np.flatnonzero(filled[name]) for name in columns},
-        beside={
-            n: {key: others[key][filled[n]] for key in how.names() if key in others} for n, how in measured.items()
-        },
-        aside=wild,
+        relative=np.array([bool(each.how.counts) or each.how.is_log_normal for each in columns.values()]),
+        wraps=np.array([each.how.wrap or 0.0 for each in columns.values()]),
     )

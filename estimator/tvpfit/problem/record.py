@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.arrays import Flags, Floats, Ints
+from tvpfit.noise.logger import Rounding, rough_noise
 from tvpfit.spec.noise import Measurement
 
 
@@ -34,14 +35,14 @@ class Series(NamedTuple):
         deviations = self.values - self.values.sum() / len(self.values)
         return float(np.sqrt(deviations @ deviations / len(deviations)))
 
+    @property
+    def spacing(self) -> float:
+        """The usual time between values. Bursts of close ones do not count as a fast rate of sampling."""
+        return _usual_spacing(self.times)
 
-def rough_noise(readings: Floats) -> float:
-    """A first guess at a column's noise, from differences that cancel a smooth signal."""
-    guesses = [float(readings.std())]
-    for order, gain in ((1, 2), (2, 6), (3, 20)):
-        if len(readings) > order + 3:
-            guesses.append(float(np.sqrt(np.mean(np.diff(readings, order) ** 2) / gain)))
-    return min(guesses) or 0.01 * float(np.abs(readings).max()) or 1.0
+
+def _usual_spacing(times: Floats) -> float:
+    return max(float(np.median(np.diff(times))), float(times[-1] - times[0]) / len(times) / 10)
 
 
 class SetAside(NamedTuple):
@@ -80,9 +81,14 @@ class Record:
     rows_of: dict[str, Ints]
     beside: dict[str, dict[str, Floats]]  # what its sd takes from the same rows
     aside: dict[str, SetAside]  # only the columns that have any
+    # The columns whose kind of noise is left to the data. Of those: how many cells only copied a reading and were left
+    # out, and any rounding that shows.
+    open_columns: list[str]
+    copies: dict[str, int]
+    roundings: dict[str, Rounding]
 
     @cached_property
-    def may_be_correlated(self) -> list[bool]:
+    def may_drift(self) -> list[bool]:
         """By column, whether an AR(1) error may be added. It is told in units of the noise, which needs one size."""
         return [
             how.drift is not False and _is_plain(how.model_copy(update={"limits": None})) for how in self.measurements
@@ -91,7 +97,9 @@ class Record:
     @cached_property
     def special(self) -> list[int]:
         """The columns whose noise is not plainly normal, of one sd on their scale."""
-        return [index for index, how in enumerate(self.measurements) if not _is_plain(how)]
+        coarse = [name for name, rounding in self.roundings.items() if rounding.lasting_sds.any()]
+        each = enumerate(zip(self.columns, self.measurements, strict=True))
+        return [index for index, (name, how) in each if name in coarse or not _is_plain(how)]
 
     @cached_property
     def names_in_noise(self) -> frozenset[str]:
@@ -108,8 +116,8 @@ class Record:
 
     @cached_property
     def spacing(self) -> float:
-        """The usual time between rows. Bursts of close rows do not count as a fast rate of sampling."""
-        return max(float(np.median(np.diff(self.times))), self.span / len(self.times) / 10)
+        """The usual time between rows."""
+        return _usual_spacing(self.times)
 
     @cached_property
     def counts(self) -> Ints:
@@ -135,12 +143,15 @@ class Record:
 
     @cached_property
     def noise_floors(self) -> Floats:
-        """By column. Exact data have no noise to find, and below this the integrator's error would be taken for it."""
-        floors = (
-            min(1e-5 * values.std(), rough_noise(values) / 30) + 1e-8 * np.abs(values).max()
-            for values in map(self.readings, range(len(self.columns)))
-        )
-        return np.array([floor or 1e-8 for floor in floors])
+        """By column: that of any rounding. In exact data, the integrator's error would otherwise be taken for noise."""
+        floors = []
+        for index, name in enumerate(self.columns):
+            values = self.readings(index)
+            floor = min(1e-5 * values.std(), rough_noise(values) / 30) + 1e-8 * np.abs(values).max()
+            if name in self.roundings:
+                floor = max(floor, self.roundings[name].white_sd)
+            floors.append(floor or 1e-8)
+        return np.array(floors)
 
     def readings(self, column: int) -> Floats:
         """A column's values on the scale of its noise."""

@@ -1,15 +1,19 @@
 """A run's result, and its predictions."""
 
+from typing import Any
+
 from tvpfit.posterior.bounded import bounded
 from tvpfit.posterior.forecast import Outlook
 from tvpfit.posterior.members import Members
 from tvpfit.posterior.summary import Summary
+from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Record
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.times import Times
 from tvpfit.report.bands import as_band, as_estimate, named_bands
 from tvpfit.report.curves import describe_curve, sensitivity_of
+from tvpfit.report.noise import noise_found, noise_notes
 from tvpfit.report.solutions import solution_warnings, solutions_of
 from tvpfit.report.warnings import bound_warnings, calibration_warnings, extrapolation, lost_in_forecast, warnings_of
 from tvpfit.spec.result import Cell, ColumnFit, Diagnostics, Prediction, Provenance, Result
@@ -43,7 +47,7 @@ def result_of(summary: Summary, choices: Settings) -> Result:
     states, undefined = named_bands(summary.draws[0].hypothesis, summary.times, summary.seen)
     return Result(
         label=run.request.label,
-        notes=_notes(run),
+        notes=[*_notes(run), *noise_notes(hypothesis)],
         units=run.request.system.units,
         grid=summary.times.asked.tolist(),
         epoch=run.record.epoch,
@@ -71,11 +75,21 @@ def result_of(summary: Summary, choices: Settings) -> Result:
             seconds=0,
             method=summary.method,
             solver="implicit" if summary.stiff else "explicit",
-            choices=choices.document(),
+            choices=_to_send_back(choices, hypothesis),
             posterior=_kind_of_posterior(summary),
             effective_sample_size=summary.effective_size,
         ),
     )
+
+
+def _to_send_back(choices: Settings, hypothesis: Hypothesis) -> dict[str, Any]:
+    """No key states a kind of noise that was found. Such a column's noise stays as it was given, to be found again."""
+    document = choices.document()
+    given = hypothesis.run.request.noise.model_dump(exclude_none=True)["observation"]
+    for index, name in enumerate(hypothesis.record.columns):
+        if noise_found(hypothesis, index):
+            document["noise"]["observation"][name] = given.get(name, "auto")
+    return document
 
 
 def _kind_of_posterior(summary: Summary) -> str | None:
@@ -108,9 +122,10 @@ def _diagnostics(summary: Summary) -> Diagnostics:
             count=len(record.columns[name].times),
             misfit=verdict.misfit,
             autocorrelation=verdict.autocorrelation,
+            noise=list(noise_found(summary.hypothesis, index)),
             outliers=_outliers(record, name),
         )
-        if noise.correlated_sd[index]:
+        if noise.drift_sd[index]:
             residuals[name].drift_sd = float(noise.correlated_sd[index] / noise.sd[index])
             residuals[name].drift_time = float(noise.correlation_time[index])
     return Diagnostics(

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
 from tvpfit.noise.artefacts import clipped_at, wraps_at
+from tvpfit.noise.kind import LONGEST_MEMORY
 from tvpfit.posterior.identify import unreached
 from tvpfit.posterior.summary import Loss, Summary
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.report.noise import noise_found
 from tvpfit.spec.warnings import ResultWarning, warning
 
 # Added process noise above this share of the states' spread, in each row, could hide a wrong model.
@@ -71,8 +73,10 @@ def _wild_readings(summary: Summary) -> Iterator[ResultWarning]:
 def _poor_fit(summary: Summary, held: list[str]) -> Iterator[ResultWarning]:
     record = summary.hypothesis.record
     noise = summary.hypothesis.noise
-    for name, verdict, drift in zip(record.columns, summary.verdicts, noise.correlated_sd, strict=True):
-        if verdict.uneven and not verdict.drifts:
+    for index, (name, verdict) in enumerate(zip(record.columns, summary.verdicts, strict=True)):
+        drift = noise.drift_sd[index]
+        # The error of rounding is larger between two steps than on one, which is no fault.
+        if verdict.uneven and not verdict.drifts and "rounded" not in noise_found(summary.hypothesis, index):
             yield warning(
                 "uneven_noise",
                 f"The noise of '{name}' is larger at some times than at others, so the bands are too narrow there. "
@@ -83,7 +87,8 @@ def _poor_fit(summary: Summary, held: list[str]) -> Iterator[ResultWarning]:
             if verdict.too_large:
                 seen.append(f"{float(f'{verdict.misfit:.2g}'):g} times the size of the noise")
             if verdict.correlated or not seen:
-                seen.append(f"correlated in time ({verdict.autocorrelation:.2f} from row to row)")
+                from_row_to_row = f" ({verdict.autocorrelation:.2f} from row to row)" * (verdict.autocorrelation > 0.1)
+                seen.append(f"correlated in time{from_row_to_row}")
             allowed = "The bands allow for that, but not for a bias" if drift else "The bands may be too narrow"
             yield warning(
                 "large_residuals" if verdict.too_large and not verdict.correlated else "correlated_residuals",
@@ -91,12 +96,28 @@ def _poor_fit(summary: Summary, held: list[str]) -> Iterator[ResultWarning]:
                 f"{_mend_the_fit(summary, held)} the equations and any stated noise, "
                 "and give doubtful constants a prior.",
             )
+        elif _outlasts_a_sensor(summary.hypothesis, index):
+            yield warning(
+                "correlated_residuals",
+                f"'{name}' has an error that lasts for {LONGEST_MEMORY} rows or more, which is long for a sensor: the "
+                "model may not explain the data. The bands allow for that error, but not for a bias. "
+                f"{_mend_the_fit(summary, held)} the equations, and give doubtful constants a prior.",
+            )
     if noise.added > _MUCH_ADDED:
         yield warning(
             "added_noise",
             f"The model follows the data only with process noise of {noise.added:.0%} of the states' spread in each "
             f"row, which was added (see 'noise'). {_mend_the_fit(summary, held)} the equations.",
         )
+
+
+def _outlasts_a_sensor(hypothesis: Hypothesis, index: int) -> bool:
+    noise = hypothesis.noise
+    kind = noise.kinds[index]
+    if not kind.is_correlated or kind.window:
+        return False
+    series = list(hypothesis.record.columns.values())[index]
+    return bool(noise.correlation_time[index] > 0.99 * LONGEST_MEMORY * series.spacing)
 
 
 def _sensor_faults(summary: Summary) -> Iterator[ResultWarning]:

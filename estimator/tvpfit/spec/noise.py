@@ -125,6 +125,13 @@ class Noise(Part):
             return given.model_copy(update={"counts": "poisson", "relative": "auto"})
         return given.model_copy(update={"sd": "auto"}) if given.sd is given.relative is given.counts else given
 
+    def is_open(self, column: str) -> bool:
+        """Whether the request says nothing of the size of this column's noise, nor of how the column was read."""
+        given = self.observation.get(column, "auto")
+        if isinstance(given, Measurement):
+            return not (given.sd or given.relative or given.counts or given.limits or given.wrap)
+        return given == "auto"
+
     def names(self) -> list[str]:
         """Those in the expressions of all columns."""
         given = (each for each in self.observation.values() if isinstance(each, Measurement))

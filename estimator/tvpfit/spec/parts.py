@@ -1,6 +1,7 @@
 """The parts of a request: priors, grids, the model, basis specs, noise and filter settings."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -176,17 +177,13 @@ class WalkSettings(Part):
     order: Annotated[int, Field(ge=1, le=HIGHEST_ORDER), NUMERIC] | None = None
     """1 is as rough as Brownian motion, and each further order has one more derivative."""
     sd: Positive | None = None
-    """How far it swings about its level; in the logarithm for a positive parameter. Give it with `order` and
-    `timescale`; the walk is then equally rough throughout."""
+    """How far it swings about its level; in the logarithm for a positive parameter."""
     timescale: Positive | None = None
-    """The time over which it forgets its value."""
+    """The time over which it forgets its value. With this or `sd`, the walk is equally rough throughout."""
 
-    @model_validator(mode="after")
-    def _whole(self) -> Self:
-        missing = [key for key in ("order", "sd", "timescale") if getattr(self, key) is None]
-        if missing and (self.sd or self.timescale):
-            raise refusal((missing[0],), "give 'order', 'sd' and 'timescale' together, or 'order' alone.")
-        return self
+    @property
+    def is_whole(self) -> bool:
+        return bool(self.order and self.sd and self.timescale)
 
 
 class Varying(Part):
@@ -243,6 +240,14 @@ class Varying(Part):
     @property
     def stated_terms(self) -> int | None:
         return self.terms if self.change_points is None else len(self.change_points)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _walk_implies_basis(cls, data: Any) -> Any:
+        others = ("basis", "period", "increment", "terms", "trend")
+        if isinstance(data, Mapping) and data.get("walk") is not None and all(data.get(key) is None for key in others):
+            return {**data, "basis": "walk"}
+        return data
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

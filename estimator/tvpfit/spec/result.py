@@ -131,6 +131,9 @@ class ColumnFit(Output):
     """Where the fit is poor: the sd of the slow error that bands and evidence allow for, in units of the noise."""
     drift_time: float | None = None
     """The time over which that error stays correlated."""
+    noise: list[str] = Field(default_factory=list)
+    """What was found under `"auto"`, beyond white, normal noise of one size: any of `proportional`, `floor_and_share`,
+    `counted`, `heavy_tails`, `correlated`, `averaged`, `common`, `rounded` and `copied`. The `notes` give sizes."""
     outliers: list[Cell] = Field(default_factory=list)
     """The wild readings that were set aside."""
 
