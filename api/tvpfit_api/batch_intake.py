@@ -20,6 +20,7 @@ from tvpfit_store.records import NewBatch, NewJob
 from tvpfit_store.settings import ServiceLimits
 
 _MOST_NAMED = 12
+_TOO_BULKY = "written out one by one, the requests take that many MB; split the batch"
 
 
 class BatchRequest(Part):
@@ -69,8 +70,7 @@ def new_batch(body: Body, caller: Caller) -> NewBatch:
     count = 0
     for entry in entries:
         count += 1
-        remedy = "written out one by one, the requests take that many MB; split the batch"
-        limits.hold("body_mb", size / 2**20, (), remedy)
+        limits.hold("body_mb", size / 2**20, (), _TOO_BULKY)
         try:
             job = fit_of(entry.spec, entry.files, calibration_of, limits)
         except RequestError as error:

@@ -71,6 +71,8 @@ class Database:
                 raise
             if isinstance(trouble, DatabaseFull):
                 self._was_full = True
+                if self.disk:
+                    self.disk.make_room_to_open()
             elif isinstance(trouble, DatabaseReadOnly):
                 # A new connection may reach the server that has taken over.
                 self.engine.dispose()
@@ -135,7 +137,8 @@ def _sqlite_engine(address: URL, disk: Disk) -> Engine:
 
     @event.listens_for(engine, "connect")
     def prepare(connection: Any, _: object) -> None:
-        disk.make_room_to_open()
+        if disk.is_full:
+            disk.make_room_to_open()
         # FULL, so that a job that was accepted survives a power cut too.
         for pragma in (
             "journal_mode = WAL",

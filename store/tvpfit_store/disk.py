@@ -66,7 +66,7 @@ class Disk:
 
     def make_room_to_open(self) -> None:
         """SQLite removes its index when it is closed, and nothing can be deleted until there is one again."""
-        if _size(self._index) < _INDEX_BYTES and self.is_full:
+        if _size(self._index) < _INDEX_BYTES:
             self._spend(2 * _INDEX_BYTES, keep=0)
 
     def make_room_to_delete(self, connection: Connection) -> None:

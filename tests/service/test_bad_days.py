@@ -144,6 +144,21 @@ def test_on_sqlites_full_disk_the_reserve_outlasts_restarts_and_goes_only_to_del
             assert connection.scalar(text("PRAGMA integrity_check")) == "ok"
 
 
+def test_under_a_quota_that_the_disk_does_not_show_a_deletion_works_once_a_call_has_failed(tmp_path, monkeypatch):
+    with small_disk(tmp_path / "data", 60) as disk, closing(Database(f"sqlite:///{disk}/jobs.db")) as database:
+        monkeypatch.setattr(database.disk, "free_bytes", lambda: 2**40)
+        migrate(database)
+        database.disk.keep_reserve()
+        store = JobStore(database)
+        job, _ = store.submit(LAB, NewJob(bytes(2**20), "quick"))
+        database.close()
+        fill(disk)
+        with pytest.raises(DatabaseFull):
+            database.check_schema()
+        store.delete("lab", job.id)
+        assert store.get("lab", job.id) is None
+
+
 def test_on_postgress_full_disk_jobs_can_be_deleted(tmp_path, postgres):
     with small_disk(Path(tempfile.mkdtemp(dir=postgres.folder)), 60) as disk:
         stack = Distributed(tmp_path, postgres, workers=1, lease_seconds=3)
