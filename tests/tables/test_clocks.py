@@ -1,5 +1,6 @@
 """Which column is the time? The clocks of a file are held against each other. The files are of our making."""
 
+import random
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -100,6 +101,10 @@ def test_dates_show_the_unit_even_where_their_own_order_is_in_doubt():
     assert elapsed(table(Time=[time / 60 for time in TEST], Stamp=stamps(TEST, "3/4/2024 %H:%M:%S"))) == TEST
 
 
+def test_dates_show_the_unit_in_spite_of_a_bad_cell():
+    assert elapsed(table(Time=[time / 60 for time in TEST], Stamp=[*stamps(TEST[:-1]), "#VALUE!"])) == TEST
+
+
 def test_a_count_of_rows_is_not_given_a_unit():
     text = table(Time=range(12), Stamp=stamps(TEST))
     assert "1 in 'Time' is 30 seconds in 'Stamp'" in fault(job, text).message
@@ -125,6 +130,7 @@ def test_sound_clocks_that_differ_are_asked_about(wall, words):
     [
         {"Reaction time (ms)": [310, 280, 450, 300] * 3},
         {"Pump time (s)": [0, 0, 0, 5, 35, 65, 70, 70, 70, 70, 90, 120]},
+        {"x time": [31, 28, 45, 30] * 3},
         {"Calibrated": ["2023-01-09"] * 12},
         {"Serviced": ["2023-05-17 09:00:00", *[""] * 10, "2023-05-17 09:00:30"]},
         {"Time (min)": [time / 60 for time in TEST]},
@@ -165,6 +171,12 @@ def test_each_channel_has_its_own_clock(headings, row):
     assert elapsed(text, columns={"y": None}) == SLOW
     assert elapsed(text, columns={"x": None}) == FAST
     assert "'y' has other times" in fault(job, text).message
+
+
+def test_a_clock_that_is_only_named_after_a_column_yields_to_the_user():
+    text = table(Time=FAST, x_time=SLOW)
+    assert elapsed(text, columns={"t": "Time"}) == FAST
+    assert "its own times may be those in 'x time'" in notes(text, columns={"t": "Time"})
 
 
 def test_channels_that_are_read_a_moment_apart_share_a_clock():
@@ -223,3 +235,42 @@ def test_a_zone_that_does_not_fit_is_refused():
 def test_a_table_for_a_request_tells_what_a_job_would_ask():
     text = table(Date=local(*CHANGES[0]))
     assert any("summer time" in note for note in read_table(text.encode(), columns={"t": "Date", "x": "x"}).notes)
+
+
+def test_an_hour_that_comes_twice_is_noticed_in_sorted_rows():
+    text = table(Date=sorted(local(*CHANGES[0])))
+    assert fault(job, text).field == "reading.time_zone"
+    times = job(text, reading={"time_zone": "Europe/Berlin"})[0]["observations"]["t"]
+    assert sorted(model_time(times, "second")[0]) == [900 * row for row in range(12)]
+
+
+HOURS = range(0, 40 * 3600, 3600)
+DAYS = [START + timedelta(days) for days in range(40)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        (stamps(HOURS, "%Y-%m-%d %I:%M"), "line 6, column 1 'Date': the dates are in order until '2023-05-17 01:30'"),
+        ([f"{day:%d/%m/%Y}" if day.day > 12 else f"{day:%m/%d/%Y}" for day in DAYS], "until '06/01/2023'"),
+        ([*stamps(HOURS), "2000-01-01 00:00:04"], "Was the clock reset"),
+        (stamps(range(0, 400, 10), "%d.%m.%Y %H:%M"), "'Date' is too coarse"),
+    ],
+    ids=["no AM or PM", "swapped", "reset", "no seconds"],
+)
+def test_a_lone_stamp_is_held_against_its_rows(cells, words):
+    found = fault(job, table(Date=cells))
+    assert (found.field, words in found.message) == ("reading.replicates", True), found
+    assert len(job(table(Date=cells), reading={"replicates": True})[0]["observations"]["t"]) == len(cells)
+
+
+@pytest.mark.parametrize("arrange", [list, sorted, lambda rows: random.Random(1).sample(rows, len(rows))])
+def test_replicates_by_date_are_sound_in_any_order(arrange):
+    draw = random.Random(3)
+    days, readings = zip(*arrange([(day.date(), draw.gauss(5, 1)) for day in DAYS for _ in range(6)]), strict=True)
+    assert len(job(table(Date=days, x=readings))[0]["observations"]["t"]) == 240
+
+
+def test_a_row_of_units_may_name_the_date_and_the_time():
+    rows = ["DATAU,secs,date,time,ppm", "DATA,0,2023-05-17,09:30:00,1", "DATA,5,2023-05-17,09:30:05,2"]
+    assert elapsed("\n".join(["DATAH,SECONDS,DATE,TIME,x", *rows])) == [0, 5]

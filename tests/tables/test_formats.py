@@ -196,6 +196,7 @@ def test_headings_in_angle_brackets_are_no_markup():
         ("[2024-01-31 09:15:0{n}] x: {x}%  y: {y} *C", ["Timestamp", "x (%)", "y (°C)"]),
         ("09:15:0{n} x={x} y={y}", ["Timestamp", "x", "y"]),
         ("09:15:0{n}.250 -> x: {x}\n09:15:0{n}.250 -> y: {y}", ["Timestamp", "x", "y"]),
+        ('09:15:0{n}.250 -> {{"x":{x},"y":{y}}}', ["Timestamp", "x", "y"]),
         ("millis={n}000 x={x} y={y}", ["millis", "x", "y"]),
         (">time:{n}\n>x:{x}\n>y:{y}", ["time", "x", "y"]),
     ],
@@ -211,7 +212,7 @@ def test_a_serial_monitors_named_values(line, headings):
 
 @pytest.mark.parametrize("gap", [",", "\t", " ", "; "])
 def test_a_serial_monitors_bare_values(gap):
-    lines = ["ready", f"x{gap}y", "5", *(f"{x}{gap}-{n + 1}" for n, x in enumerate(X))]
+    lines = ["1", f"x{gap}y", "5", *(f"{x}{gap}-{n + 1}" for n, x in enumerate(X)), f"Error{gap}404"]
     table = read("\n".join(f"00:00:0{n}.500 -> {line}" for n, line in enumerate(lines)))
     assert table == {"Timestamp": [3.5, 4.5, 5.5], "x": X, "y": [-1, -2, -3]}
 
@@ -220,6 +221,13 @@ def test_a_monitors_alert_is_no_reading_and_a_bad_value_is_told():
     lines = [f"t:{n} x:{x}" for n, x in enumerate(X)]
     assert request("\n".join([*lines, "ALERT x:99"]))["observations"] == {"t": T, "x": X}
     assert "line 4, column 2 'x': 'ovf'" in fault(request, "\n".join([*lines, "t:3 x:ovf"])).message
+
+
+@pytest.mark.parametrize("line", ["t:{0} x:1", "10:00:00 -> {0},1"])
+def test_limits_hold_for_a_monitors_lines(line):
+    content = "\n".join(map(line.format, range(5_000))).encode()
+    assert "'rows' of 100" in fault(table_of, {}, content, None, Limits(rows=100)).message
+    assert "'memory_mb' of 1;" in fault(table_of, {}, content, None, Limits(memory_mb=1)).message
 
 
 def test_a_long_preamble_of_settings_is_no_monitor():

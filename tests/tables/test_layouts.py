@@ -295,6 +295,10 @@ def test_a_column_that_sorts_nothing_is_no_reason_to_ask():
         assert len(request("\n".join([f"t,{heading},x", *rows]))["observations"]["t"]) == 12
 
 
+def test_a_line_of_empty_quotes_between_spaces_is_empty():
+    assert read('t x\n0 1\n1 2\n2 3\n""\n') == {"t": [0, 1, 2], "x": [1, 2, 3]}
+
+
 def test_a_second_table_with_only_a_title_is_not_pooled():
     text = "OD\nt,x\n0,1\n1,2\n2,3\n\nGFP\n0,7\n1,8\n2,9\n"
     assert "line 7 ('GFP') seems to start another table" in fault(request, text).message

@@ -27,10 +27,12 @@ def question(text, **spec):
     [
         # The heading is enough, however alike the readings are.
         ("Well", ["A1", "A2", "A3"], [1, 1, 1]),
+        ("Subject", [1.0, 2.0], [1, 1]),
         ("Animal", ["control", "low dose", "Dose_10"], [1, 1, 1]),
         ("SensorID", [7, 8, 9], [1, 1, 1]),
         # The readings are enough, whatever the heading, and though most of the series are alike.
         ("Messstelle", ["a", "b", "c", "d", "e", "f"], [1, 1, 1, 3, 3, 3]),
+        ("Mode", ["in", "out"], [1, 2]),
         ("Pos", [1, 2, 3, 4], [1, 1.2, 1, 1.2]),
         ("Depth (m)", [0.5, 2.5, 10], [1, 0.9, 0.7]),
     ],
@@ -53,6 +55,13 @@ def test_inlets_that_are_each_read_for_a_while_are_asked_about():
 
 def test_subjects_that_follow_each_other_in_time_are_asked_about():
     assert "'Patient' sorts" in question(text_of("t,Patient,x", [(row, row // 5, decay(row % 5)) for row in range(15)]))
+
+
+def test_readings_that_start_again_under_a_new_label_are_asked_about_whatever_its_heading():
+    rows = [(row, f"F{row // 10}", decay(row % 10)) for row in range(30)]
+    assert "'Fish' sorts" in question(text_of("t,Fish,x", rows))
+    going_on = [(time, label, decay(time)) for time, label, _ in rows]
+    assert len(request(text_of("t,Fish,x", going_on))["observations"]["t"]) == 30
 
 
 def test_series_in_no_order_are_asked_about():
@@ -103,13 +112,14 @@ def noisy(seed):
     "text",
     [
         text_of("t,Step_Index,Step Type,Cycle ID,x", cycler()),
+        text_of("t,Ns,ox/red,Cyc#,x", cycler()),
         text_of("t,Heater,x", [(row, row // 7 % 2, round(abs(row % 14 - 7) / 3, 2)) for row in range(70)]),
         text_of("t,Note,x", [(row, "dose" if row % 9 == 4 else "", decay(row)) for row in range(40)]),
         text_of("t,Sample,x", [(row // 3, f"S{row // 3}", decay(row // 3)) for row in range(18)]),
         text_of("t,Dose,x", [(row, 50 * (row % 4 == 0), decay(row)) for row in range(12)]),
         text_of("t,AMT,EVID,x", [(0, 100, 1, "."), *((row, ".", 0, decay(row)) for row in range(8))]),
     ],
-    ids=["steps", "input", "remarks", "samples", "troughs", "empty doses"],
+    ids=["steps", "what follows steps", "input", "remarks", "samples", "troughs", "empty doses"],
 )
 def test_one_series_is_not_asked_about(text):
     assert len(request(text)["observations"]["t"]) == text.count("\n")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from itertools import pairwise
 
+from tvpfit.tables.claims import is_in_order
 from tvpfit.tables.column import Column
 from tvpfit.tables.headings import is_time_word, names_phase, words_of
 
@@ -26,14 +27,13 @@ class Channels:
             stem = tuple(word for word in _words(clock) if not _CHANNEL_MARK.fullmatch(word))
             alike.setdefault((stem, clock.kind, clock.seconds), []).append(clock)
         self._twins = [group for group in alike.values() if len(group) > 1 and self._are_apart(group)]
-        # "Pressure time" is the clock of "Pressure". "Step time" is no more than the time within a "Step".
+        # "Pressure time" is the clock of "Pressure". "Step time" and "Peak time" are durations, which rise and fall.
         names = {_words(columns[place]) for place in self._readings} - {()}
-        self._named_after = {
-            name: clock
-            for clock in clocks
-            if (name := tuple(word for word in _words(clock) if not is_time_word(word))) in names
-            if not names_phase(" ".join(name))
-        }
+        self._named_after = {}
+        for clock in clocks:
+            name = tuple(word for word in _words(clock) if not is_time_word(word))
+            if name in names and is_in_order(clock) and not names_phase(" ".join(name)):
+                self._named_after[name] = clock
 
     def _are_apart(self, clocks: list[Column]) -> bool:
         places = [self._places[clock] for clock in clocks]
@@ -46,9 +46,12 @@ class Channels:
             return next((twin for twin in twins if self._places[twin] >= place), twins[-1])
         return next((twin for twin in reversed(twins) if self._places[twin] <= place), twins[0])
 
+    def named_after(self, column: Column) -> Column | None:
+        return self._named_after.get(_words(column))
+
     def clock_of(self, column: Column, in_place_of: Column) -> Column:
         """The clock of the column's own channel. In most files that is the one given."""
-        if own := self._named_after.get(_words(column)):
+        if own := self.named_after(column):
             return own
         for twins in self._twins:
             if in_place_of in twins:
@@ -59,7 +62,7 @@ class Channels:
         """The clocks of other channels than that of the first of the columns."""
         if (first := next(iter(columns), None)) is None:
             return set()
-        if own := self._named_after.get(_words(first)):
+        if own := self.named_after(first):
             return set(self._places) - {own}
         foreign = set(self._named_after.values())
         for twins in self._twins:

@@ -31,8 +31,9 @@ class Claim(IntEnum):
     PART = auto()
 
 
-def _is_in_order(column: Column) -> bool:
-    numbers = [number for cell in column.cells if (number := as_float(cell)) is not None]
+def is_in_order(column: Column) -> bool:
+    """By a first look at its numbers or clock times."""
+    numbers = [number for cell in column.cells if (number := as_float(cell.replace(":", ""))) is not None]
     return numbers == sorted(numbers)
 
 
@@ -75,7 +76,7 @@ def _last_resort(sheet: Sheet, free: list[Column]) -> Column | None:
         is_capital_t = name_and_unit(column.heading)[0] == "T"
         if is_capital_t and all(other.heading.isupper() for other in sheet.columns):
             return column
-        if (is_capital_t or (column is sheet.columns[0] and not sheet.has_headings)) and _is_in_order(column):
+        if (is_capital_t or (column is sheet.columns[0] and not sheet.has_headings)) and is_in_order(column):
             return column
     return None
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.errors import RequestError
+from tvpfit.tables.cells import Kind, kind_of
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted
 from tvpfit.tables.sheet import Sheet
@@ -142,16 +143,30 @@ def _dates_in_any_order(sheet: Sheet, column: Column) -> Floats | None:
     return min(readings, key=lambda times: float(np.nanmax(times) - np.nanmin(times)))
 
 
-def clock_of(sheet: Sheet, column: Column, runs: Ints) -> Clock | None:
-    """None if the column cannot be read as times. The column stays as it is, as it may not be chosen."""
-    times: Floats | None = None
-    if column.kind == "numbers":
-        column = sheet.as_times(replace(column, notes=[]))
+def _without_words(column: Column) -> Column:
+    """A few bad cells do not stop a clock from bearing witness. They are told if it is chosen."""
+    cells = ["" if kind_of(cell) is Kind.WORDS else cell for cell in column.cells]
+    return replace(column, cells=cells, notes=[], values=None)
+
+
+def _times(sheet: Sheet, column: Column) -> Floats | None:
     try:
-        times = as_numbers(sheet.values(column))
+        return as_numbers(sheet.values(column))
     except RequestError as error:
         if error.faults[0].path == ("reading", "date_order"):
-            times = _dates_in_any_order(sheet, column)
+            return _dates_in_any_order(sheet, column)
+        return None
+
+
+def clock_of(sheet: Sheet, column: Column, runs: Ints) -> Clock | None:
+    """None if the column cannot be read as times."""
+    if column.kind == "numbers":
+        # Numbers may be rewritten as dates, which only the column that is chosen should be.
+        column = sheet.as_times(replace(column, notes=[]))
+    times = _times(sheet, column)
+    if times is None and column.kind != "text":
+        column = _without_words(column)
+        times = _times(sheet, column)
     if times is None or np.isnan(times).all():
         return None
     seconds = 1.0 if column.kind == "dates" else column.seconds
@@ -160,6 +175,8 @@ def clock_of(sheet: Sheet, column: Column, runs: Ints) -> Clock | None:
 
 def oldest_first(clocks: list[Clock]) -> list[Clock]:
     """Where the first of the clocks mostly runs backwards, the table has its newest row on top."""
+    if not clocks:
+        return []
     steps = clocks[0].steps
     if (steps < 0).sum() <= 2 * (steps > 0).sum():
         return clocks

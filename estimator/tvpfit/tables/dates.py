@@ -49,8 +49,10 @@ _CLOCK = (
 )
 _ZONE = rf" ?(?P<zone>{'|'.join(_ZONES)})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
-_MOMENT = re.compile(rf"{_WEEKDAY}(?P<date>{DATE})(?:(?:T|,? +|[_:-]){_CLOCK}{_ZONE})?", re.IGNORECASE)
-_TIME = re.compile(rf"(?P<minus>-)?(?:(?P<days>\d{{1,6}})(?: (?:days?,? )?|\.(?=\d\d:\d\d:)))?{_CLOCK}", re.IGNORECASE)
+_MOMENT = re.compile(rf"{_WEEKDAY}(?P<date>{DATE})(?:(?:T|,? +|[_:/-]){_CLOCK}{_ZONE})?", re.IGNORECASE)
+_TIME = re.compile(
+    rf"(?P<minus>-)?(?:(?P<days>\d{{1,6}})(?: (?:days?,? )?|d |\.(?=\d\d:\d\d:)))?{_CLOCK}", re.IGNORECASE
+)
 _CTIME = re.compile(rf"({_WEEKDAY}{_MONTH}) +(\d\d?) ([\d:.]{{8,}}) (\d{{4}})", re.IGNORECASE)
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DAY_SECONDS = 86400
@@ -88,7 +90,9 @@ def _day(text: str, order: str) -> date | None:
             day = int(numbers[0]) if numbers else 1
         else:
             parts = dict(zip("ymd" if len(numbers[0]) == 4 else order, numbers, strict=True))
-            year, month, day = parts["y"], int(parts["m"]), int(parts["d"])
+            year = parts["y"]
+            month = int(parts["m"])
+            day = int(parts["d"])
         if len(year) in (2, 4):
             # As POSIX has it, 69 is 1969 and 68 is 2068.
             return date(int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000), month, day)
@@ -147,7 +151,9 @@ def _order(column: Column, days: dict[str, int], reading: Reading) -> str:
 
 
 def _seconds(match: re.Match[str], minutes_first: bool = False) -> float:
-    first, second, third = int(match["first"]), int(match["second"]), int(match["third"] or 0)
+    first = int(match["first"])
+    second = int(match["second"])
+    third = int(match["third"] or 0)
     if second > 59 or third > 60 or (match["half"] and first > 12):
         raise ValueError
     if match["half"]:

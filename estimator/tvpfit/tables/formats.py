@@ -26,7 +26,7 @@ _START = 4_000
 
 # How a file starts, what it then is, and what to do.
 _NOT_READ = (
-    (rb"MATLAB 7\.3", "a MATLAB 7.3 file", "Save it again with save -v7, or as CSV."),
+    (rb"MATLAB 7\.3|MATLAB.{118}\x00\x02IM", "a MATLAB 7.3 file", "Save it again with save -v7, or as CSV."),
     (rb"# Created by Octave", "a workspace in Octave's own format", "Save it again with save -v7, or as CSV."),
     (rb"\x89HDF\r\n", "an HDF5 or NetCDF-4 file", _EXPORT),
     (rb"CDF[\x01\x02\x05]", "a NetCDF file", _EXPORT),

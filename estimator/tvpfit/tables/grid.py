@@ -46,7 +46,8 @@ class Grid:
     def only(self, indices: Iterable[int]) -> "Grid":
         kept = list(indices)
         texts = None if self.texts is None else [self.texts[index] for index in kept]
-        rows, lines = [self.rows[index] for index in kept], [self.lines[index] for index in kept]
+        rows = [self.rows[index] for index in kept]
+        lines = [self.lines[index] for index in kept]
         return replace(self, rows=rows, lines=lines, texts=texts, notes=list(self.notes))
 
     def without(self, parts: Mapping[str, Sequence[int]]) -> "Grid":

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from tvpfit.spec.observations import SECONDS
 
@@ -30,7 +31,8 @@ _FACTOR = rf"(?:{_SYMBOL}|{_WORD})(?:\^?[-−]?\d)?"
 _UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:[/·*. ]{_FACTOR}){{0,3}}")
 # What loggers put under a heading instead of a unit: a format, or how the value was sampled.
 _REMARK = re.compile(
-    r"(?i)[(\[].*[)\]]|-+|1|#|mo|dy|mn|ts|rn|smp|avg|tot|max|std|sequence|utc|(?:([ymdhs])\1++[-/.: ]*)+"
+    r"(?i)[(\[].*[)\]]|-+|1|#|mo|dy|mn|ts|rn|smp|avg|tot|max|std|sequence|utc|date|time|date time|index"
+    r"|(?:([ymdhs])\1++[-/.: ]*)+"
 )
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 _TAIL = re.compile(r"\s*(?:/|_|\sin\s|\s)\s*")
@@ -52,13 +54,11 @@ _NUMBERING = re.compile(r"id|no|nr|num|number|name|code|label|index|idx|#")
 _SUBJECT = re.compile(
     r"u?subj(ect)?|patient|participant|individual|animal|mouse|rat|well|row|col|column|sample|specimen|run|series"
     r"|experiment|trial|channel|sensor|probe|device|node|station|site|location|chamber|reactor|vessel|tank|plot"
-    r"|variable|parameter|quantity|analyte|dv|cmt"
+    r"|port|inlet|variable|parameter|quantity|analyte|dv|cmt"
 )
-# Stretches of one record, and of the calendar.
-_PHASE = re.compile(
-    r"step|cycle|phase|stage|segment|mode|md|state|status|ns|loop|(week)?day(ofweek)?|dow|doy|hour|ampm|week|month"
-    r"|quarter|season|year"
-)
+# Stretches of one record.
+_PHASE = re.compile(r"step|cyc|cycle|phase|stage|segment|mode|md|state|status|command|ns|loop")
+_CALENDAR = re.compile(r"(week)?day(ofweek|name)?|dow|doy|hour|ampm|week|month|quarter|season|year")
 _REPLICATE = re.compile(r"(tech(nical)?)?(rep|replicate|repeat|repetition|reading)(id|no|nr|number)?")
 
 
@@ -84,13 +84,20 @@ def is_unit_or_remark(text: str) -> bool:
 
 def name_and_unit(heading: str) -> tuple[str, str]:
     """`Time (s)`, `Time [s]`, `Time, s`, `Time / s` and `Time in s` all give ("Time", "s")."""
-    text = _normal(heading)
+    return _name_and_unit(_normal(heading))
+
+
+# A batch asks about each heading of a plate for each of its wells.
+@lru_cache(maxsize=4096)
+def _name_and_unit(text: str) -> tuple[str, str]:
     bracketed = [inner.strip() for inner in _BRACKETS.findall(text)]
     name, _, after_comma = _BRACKETS.sub(" ", text).partition(",")
-    name, units = name.strip(), [*filter(None, [after_comma.strip(), *bracketed])]
+    name = name.strip()
+    units = [*filter(None, [after_comma.strip(), *bracketed])]
     if not units:
         for gap in _TAIL.finditer(name):
-            head, tail = name[: gap.start()], name[gap.end() :]
+            head = name[: gap.start()]
+            tail = name[gap.end() :]
             # "x_m" and "Sensor A" may well be names in full, but "time_s" is not.
             sure = "/" in gap[0] or "in" in gap[0] or tail[:1] in "°%" or _TIME.fullmatch(folded(head)) or head == "t"
             if head and sure and is_unit(tail):
@@ -162,6 +169,10 @@ def _thing_numbered(heading: str) -> str:
 def names_phase(heading: str) -> bool:
     thing = _thing_numbered(heading)
     return not _SUBJECT.fullmatch(thing) and any(map(_PHASE.fullmatch, (*words_of(heading), thing)))
+
+
+def names_calendar(heading: str) -> bool:
+    return any(map(_CALENDAR.fullmatch, words_of(heading)))
 
 
 def names_subject(heading: str) -> bool:

@@ -44,7 +44,10 @@ def _summer_time(clock: Clock) -> Flaw | None:
 
 
 def _starts_again(clock: Clock, witness: Clock) -> Flaw | None:
-    goes_on = clock.falls[witness.steps[clock.falls] > 0]
+    steps = witness.steps[clock.falls]
+    # A step may begin in the very second in which the last ended. But a date that stands still shows nothing.
+    is_running = 2 * (witness.steps > 0).sum() > len(witness.rows)
+    goes_on = clock.falls[steps >= 0 if is_running else steps > 0]
     # The witness may fall back too, as where summer time ends, but far less often.
     if 2 * len(goes_on) <= len(clock.falls) or 4 * len(witness.falls) >= len(clock.falls):
         return None
@@ -71,12 +74,16 @@ class Hearing:
 
     def __init__(self, sheet: Sheet, claims: Mapping[Column, Claim]) -> None:
         runs = runs_of(sheet)
-        read = {column: clock for column in list(claims)[:_MOST_CLOCKS] if (clock := clock_of(sheet, column, runs))}
-        self.clocks = oldest_first(list(read.values())) if read else []
+        heard = list(claims)[:_MOST_CLOCKS]
+        read = {column: clock for column in heard if (clock := clock_of(sheet, column, runs))}
+        self.clocks = oldest_first(list(read.values()))
+        # The table's own column of each clock, which may have been read from a copy.
         self.columns = dict(zip(self.clocks, read, strict=True))
         self.claims = {clock: claims[column] for clock, column in self.columns.items()}
         # The column with the best claim, if that is a good one and the column cannot be read.
-        self.unreadable = next((c for c in list(claims)[:1] if c not in read and claims[c] < Claim.MENTIONS_TIME), None)
+        self.unreadable = None
+        if heard and heard[0] not in read and claims[heard[0]] < Claim.MENTIONS_TIME:
+            self.unreadable = heard[0]
         self._ties_are_replicates = sheet.reading.replicates
         self.flaws = {clock: flaw for clock in self.clocks if (flaw := self._flaw(clock))}
 

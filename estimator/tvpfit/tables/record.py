@@ -9,6 +9,7 @@ from tvpfit.errors import refusal, shorten
 from tvpfit.spec.observations import SECONDS
 from tvpfit.spec.parts import Model
 from tvpfit.tables.cells import Kind, kind_of
+from tvpfit.tables.claims import claims_of
 from tvpfit.tables.clock import as_numbers
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted, unreadable
@@ -48,7 +49,9 @@ def require_columns(sheet: Sheet, matched: dict[str, Column], model: Model) -> N
         needed[observable[0]] = f"a state or output ({shorten(', '.join(observable))})"
     for name, what in needed.items():
         if name not in matched:
-            example = next((column for column in sheet.columns if column not in matched.values()), sheet.columns[0])
+            free = unused_columns(sheet, matched)
+            clocks = claims_of(sheet, matched.values()) if name == "t" else {}
+            example = next(iter([*clocks, *free, *sheet.columns]))
             problem = f"no heading matches {what}. The file has {headings_of(sheet.columns)}"
             remedy = f'''name the right one in 'columns', as in {{"{name}": "{shorten(example.heading)}"}}'''
             raise refusal(("columns", name), f"{problem}; {remedy}.{_other_layout(sheet, name, observable)}")

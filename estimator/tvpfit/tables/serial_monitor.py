@@ -15,7 +15,7 @@ from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
 from tvpfit.tables.cells import Kind, is_comment, kind_of
 from tvpfit.tables.dates import DATE
-from tvpfit.tables.grid import FILE, Grid, Row, hold_size
+from tvpfit.tables.grid import FILE, Grid, Row, cell_at, hold_size
 from tvpfit.tables.headings import is_unit
 from tvpfit.tables.text import choose_delimiter, split_line
 
@@ -30,7 +30,7 @@ _VALUE = re.compile(rf"{_TIME}|(?:{DATE})(?![\d.])|{_NUMBER}|-?[^\W\d]\w*|[^\s,;
 _UNIT = re.compile(r" ?([^\s\d,;|:=.+-][^\s,;|:=]*+)(?! *[:=])")
 _FURTHER_VALUE = re.compile(rf" +({_NUMBER})")
 _GAP = re.compile(r"[\s,;|]*")
-_LINES_SAMPLED = 200
+_LINES_SAMPLED = 400
 # Room for the thousands of pixels of a spectrometer. A longer line is noise on the wire.
 _LONGEST_LINE = 50_000
 
@@ -70,6 +70,8 @@ def _named_values(text: str) -> dict[str, str]:
     position = 0
     if len(text) > _LONGEST_LINE:
         return {}
+    if text.startswith('{"') and text.endswith("}"):
+        text = text[1:-1].replace('"', "")
     while position < len(text):
         name = _NAME.match(text, position)
         value = name and _VALUE.match(text, name.end())
@@ -148,13 +150,17 @@ def _bare_grid(lines: list[_Line], limits: Limits | None) -> Grid | None:
     if not widths:
         return None
     width = widths.most_common(1)[0][0]
+    starts_with_words = [kind_of(cell_at(cells, 0)) is Kind.WORDS for cells in split]
+    if 2 * sum(starts_with_words) < len(lines):
+        # Then such a line is a message, as "Error 404" is.
+        valued = [has_value and not is_worded for has_value, is_worded in zip(valued, starts_with_words, strict=True)]
     rows: dict[int, Row] = {}
     headings: Row = ()
     left_out = []
     for line, cells, has_value in zip(lines, split, valued, strict=True):
         if len(cells) == width and has_value:
             rows[line.number] = (line.stamp, *cells)
-        elif len(cells) == width > 1 and not rows:
+        elif len(cells) == width > 1 and not rows and all(kind_of(cell) is Kind.WORDS for cell in cells):
             headings = cells
         else:
             left_out.append(line)
@@ -169,18 +175,18 @@ def monitor_grid(text: str, reading: Reading, limits: Limits | None) -> Grid | N
         return None
     hold_size(limits, text.count("\n") - text.count("\n\n"), text.count("\n"))
     texts = text.split("\n")
-    numbered = [each for each in texts if re.search(r"\d", each) and not is_comment(each)]
-    # Stretches from the start and the end, as names may come in turn over several lines.
-    if len(numbered) > 2 * _LINES_SAMPLED:
-        del numbered[_LINES_SAMPLED // 2 : -_LINES_SAMPLED]
-    sample = [_line(0, each) for each in numbered]
+    # Whole stretches, as names may come in turn over several lines. The start may be all preamble, so it is shorter.
+    ends = texts[: _LINES_SAMPLED // 2] + texts[_LINES_SAMPLED // 2 :][-_LINES_SAMPLED:]
+    sample = [_line(0, each) for each in ends if re.search(r"\d", each) and not is_comment(each)]
     named = sum(map(bool, _recurring([_named_values(line.text) for line in sample])))
     marked = sum(line.is_marked for line in sample)
+    # Where only the stamp has digits, the line is a message.
     worded = sum(not re.search(r"\d", line.text) for line in sample)
     is_named = 2 * named > len(sample) - worded and named > 0
     if not is_named and 2 * marked <= len(sample):
         return None
     lines = [line for number, each in enumerate(texts, start=1) if (line := _line(number, each)).text]
     if is_named:
+        hold_size(limits, 0, text.count(":") + text.count("="))
         return _named_grid(lines, limits)
     return _bare_grid(lines, limits)

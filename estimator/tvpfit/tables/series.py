@@ -1,29 +1,33 @@
 """Is this one series?
 
 A column whose cells come again puts labels on the rows. The user is asked if, within some run, those labels sort the
-readings into series. That shows in any of three ways:
+readings into series. That shows in any of these ways:
 
 - in the times, which come again or fall back, but not under one label;
 - in the heading, which names things that each have a record, such as wells;
-- in the readings, which lie closer to their neighbours under the same label than to their neighbours in time.
+- in the readings, which lie closer to their neighbours under the same label than to their neighbours in time,
+  or which start again with each new label.
 
 The steps of one experiment also have labels, but follow each other and show none of these.
 """
 
-from collections.abc import Iterator
+import re
 from dataclasses import dataclass
 from functools import cached_property
+from operator import eq
 
 import numpy as np
 
 from tvpfit.arrays import Floats, Ints
-from tvpfit.errors import shorten
-from tvpfit.tables.clock import as_numbers, codes_of, runs_of
+from tvpfit.errors import RequestError, shorten
+from tvpfit.tables.clock import as_numbers, codes_of, count_different, runs_of
 from tvpfit.tables.column import Column
 from tvpfit.tables.grid import quoted, unsettled
-from tvpfit.tables.headings import names_phase, names_replicate, names_subject
+from tvpfit.tables.grouping import Grouping
+from tvpfit.tables.headings import is_unit, mentions_time, names_calendar, names_phase, names_replicate, names_subject
 from tvpfit.tables.long_table import labels_of
 from tvpfit.tables.sheet import Sheet
+from tvpfit.tables.stamps import require_sound_stamps
 
 # Fewer readings under a label make no series of their own.
 _FEWEST_READINGS = 3
@@ -33,6 +37,7 @@ _NEARLY_ALL = 0.9
 _MOST_MEASURED = 8
 # Whole numbers with more different values than this are counts, not codes.
 _MOST_CODES = 32
+_WHOLE_OR_MISSING = re.compile(r"-?\d+([.,]0*)?|\D*")
 
 
 @dataclass
@@ -40,95 +45,73 @@ class _Labels:
     column: Column
     cells: list[str]
     codes: Ints
+    # Whether they name things that each have a record.
     is_subject: bool
+    # Whether they name stretches of one record.
     is_phase: bool
     # Words in every row.
     is_text: bool
     # Words or a few whole numbers, as opposed to a quantity such as a set temperature.
     is_code: bool
+    come_in_turn: bool
 
 
-def _labels(column: Column) -> _Labels | None:
+def _come_in_turn(cells: list[str], turn: int) -> bool:
+    repeats = sum(map(eq, cells, cells[turn:]))
+    return repeats >= _NEARLY_ALL * (len(cells) - turn) and 2 * sum(map(eq, cells, cells[1:])) < len(cells)
+
+
+def _labels(column: Column, times_are_in_order: bool) -> _Labels | None:
     """None for a column that cannot sort rows, or that says that they are replicates."""
     cells = labels_of(column)
     different = set(cells)
-    if not 1 < len(different) <= len(cells) / 2 or names_replicate(column.heading):
+    if not 1 < len(different) <= len(cells) / 2:
         return None
-    are_whole = all(cell.isdigit() for cell in different if cell) and not column.unit
+    are_whole = all(map(_WHOLE_OR_MISSING.fullmatch, different)) and not is_unit(column.unit)
+    come_in_turn = _come_in_turn(cells, len(different))
+    # Any other measurement has nothing to explain. A plate has hundreds of them.
+    if times_are_in_order and not (column.kind == "text" or are_whole or come_in_turn):
+        return None
+    if names_replicate(column.heading):
+        return None
+    codes = codes_of(cells)
+    tells_time = names_calendar(column.heading) or mentions_time(column.heading) or column.kind in ("dates", "clock")
+    # A "Mode" that changes with nearly every row says what is being read, not how far the experiment has got.
+    is_step = names_phase(column.heading) and np.count_nonzero(np.diff(codes)) < _NEARLY_ALL * (len(codes) - 1)
+    is_subject = names_subject(column.heading) and (column.kind == "text" or are_whole)
     return _Labels(
         column,
         cells,
-        codes_of(cells),
-        is_subject=names_subject(column.heading) and (column.kind == "text" or are_whole),
-        is_phase=names_phase(column.heading) or column.kind in ("dates", "clock"),
+        codes,
+        is_subject=is_subject,
+        is_phase=bool(tells_time or is_step) and not is_subject,
         is_text=column.kind == "text" and "" not in different,
         is_code=column.kind == "text" or (are_whole and len(different) <= _MOST_CODES),
+        come_in_turn=come_in_turn,
     )
 
 
-@dataclass
-class _Grouping:
-    """The rows that have a reading, in groups: runs, or the labels within each run."""
-
-    # For each row, in the file's order. Groups are numbered from 0.
-    groups: Ints
-    times: Floats
-    readings: Floats
-
-    @cached_property
-    def sizes(self) -> Ints:
-        return np.bincount(self.groups)
-
-    @cached_property
-    def order(self) -> Ints:
-        """The rows group by group, and by their times."""
-        return np.lexsort((self.times, self.groups))
-
-    @cached_property
-    def different_times(self) -> Ints:
-        """How many each group has."""
-        groups = self.groups[self.order]
-        is_new = np.append(True, (np.diff(groups) != 0) | (np.diff(self.times[self.order]) != 0))
-        return np.bincount(groups[is_new])
-
-    @cached_property
-    def falls(self) -> int:
-        """How often time goes against its usual direction within a group."""
-        order = np.argsort(self.groups, kind="stable")
-        steps = np.diff(self.times[order])[np.diff(self.groups[order]) == 0]
-        return int(min((steps < 0).sum(), (steps > 0).sum()))
-
-    @cached_property
-    def span(self) -> float:
-        """The lengths of the groups' records, added up."""
-        ends = np.cumsum(self.sizes)
-        times = self.times[self.order]
-        return float((times[ends - 1] - times[ends - self.sizes]).sum())
-
-    @cached_property
-    def roughness(self) -> Floats:
-        """Each reading's distance from the line through its two neighbours in the group; NaN at the group's ends."""
-        before = self.order[:-2]
-        row = self.order[1:-1]
-        after = self.order[2:]
-        gap = self.times[after] - self.times[before]
-        share = np.divide(self.times[row] - self.times[before], gap, out=np.full(len(gap), 0.5), where=gap > 0)
-        inside = self.groups[before] == self.groups[after]
-        line = self.readings[before] + np.clip(share, 0, 1) * (self.readings[after] - self.readings[before])
-        roughness = np.full(len(self.groups), np.nan)
-        roughness[row[inside]] = np.abs(self.readings[row] - line)[inside]
-        return roughness
+def _candidates(unused: list[Column], moments: Floats) -> list[_Labels]:
+    """The likeliest first, as several columns may sort the rows alike."""
+    times_are_in_order = bool((np.diff(moments) > 0).all())
+    candidates = [labels for column in unused if (labels := _labels(column, times_are_in_order))]
+    phases = [labels for labels in candidates if labels.is_phase and labels.is_code]
+    for labels in candidates:
+        # What follows from the step or the weekday, as "charging" or "weekend" does, is a phase too.
+        if labels.is_code and not labels.is_subject:
+            labels.is_phase |= any(count_different(p.codes, labels.codes) == p.codes.max() + 1 for p in phases)
+    return sorted(candidates, key=lambda labels: (not labels.is_subject, not labels.is_text))
 
 
 class _Trial:
     """One column's readings, with and without the labels."""
 
-    def __init__(self, labels: _Labels, codes: Ints, runs: _Grouping) -> None:
+    def __init__(self, labels: _Labels, codes: Ints, runs: Grouping) -> None:
         self.labels = labels
         self.codes = codes
         self.runs = runs
         pairs, groups = np.unique(runs.groups * (codes.max() + 1) + codes, return_inverse=True)
-        self.series = _Grouping(groups, runs.times, runs.readings)
+        self.series = Grouping(groups, runs.times, runs.readings)
         self.run_of_series = pairs // (codes.max() + 1)
 
     def sorts(self) -> bool:
@@ -141,7 +124,7 @@ class _Trial:
         long_enough = self.series.different_times >= _FEWEST_READINGS
         if np.bincount(self.run_of_series, long_enough).max() < 2 or self.labels.is_phase:
             return False
-        return self._names_subjects() or self._explains_readings()
+        return self._names_subjects() or self._explains_readings() or self._readings_start_again()
 
     @property
     def _looks_like_names(self) -> bool:
@@ -169,17 +152,19 @@ class _Trial:
         return self._looks_like_names or leaves_no_tie or has_every_label_at_every_time
 
     @cached_property
-    def _come_in_turn(self) -> bool:
-        codes = self.codes[self.runs.order]
-        turn = len(np.unique(codes))
-        return bool(np.mean(codes[turn:] == codes[:-turn]) >= _NEARLY_ALL and np.mean(codes[1:] != codes[:-1]) > 0.5)
+    def _block_starts(self) -> Ints:
+        """Where a new label or run begins, among the rows in the order of their times."""
+        return np.flatnonzero(np.diff(self.series.groups[self.runs.order], prepend=-1))
+
+    @property
+    def _come_in_blocks(self) -> bool:
+        return len(self._block_starts) == len(self.series.sizes)
 
     def _names_subjects(self) -> bool:
         """Numbers under a heading such as "Sensor" may be its readings, unless they come in turn or in blocks."""
         if not self.labels.is_subject:
             return False
-        blocks = 1 + np.count_nonzero(np.diff(self.series.groups[self.runs.order]))
-        return self.labels.column.kind == "text" or blocks == len(self.series.sizes) or self._come_in_turn
+        return self.labels.column.kind == "text" or self._come_in_blocks or self.labels.come_in_turn
 
     def _explains_readings(self) -> bool:
         """In one series the nearest neighbours predict best, so its ratio of roughnesses is at most about 1.
@@ -187,41 +172,61 @@ class _Trial:
         For n readings of pure noise the ratio scatters by about 1/√n, and the bound lies six times that above 1.5.
         """
         inside = ~np.isnan(self.series.roughness)
-        if inside.sum() < 4 or not (self.labels.is_code or self._come_in_turn):
+        if inside.sum() < 4 or not (self.labels.is_code or self.labels.come_in_turn):
             return False
         pooled = np.nanmean(self.runs.roughness[inside])
         apart = self.series.roughness[inside].mean()
         rounding = 1e-9 * np.abs(self.runs.readings).max()
         return bool(pooled > (1.5 + 6 / np.sqrt(inside.sum())) * apart + rounding)
 
+    def _readings_start_again(self) -> bool:
+        """As where one animal after another is put in a chamber: most blocks leap back to where the last began."""
+        if not self.labels.is_code or not self._come_in_blocks:
+            return False
+        readings = self.runs.readings[self.runs.order]
+        runs = self.runs.groups[self.runs.order]
+        starts = self._block_starts[1:]
+        earlier_starts = self._block_starts[:-1]
+        leaps = np.abs(readings[starts] - readings[starts - 1])
+        are_back = np.abs(readings[starts] - readings[earlier_starts]) < leaps / 2
+        usual_change = np.delete(np.abs(np.diff(readings)), starts - 1).mean()
+        # Further than the curve moves in a step, and further than noise does: five times its roughness is 5 sd.
+        are_leaps = leaps > max(2 * usual_change, 5 * np.nanmean(self.series.roughness))
+        return bool(np.mean((are_back & are_leaps)[runs[starts] == runs[starts - 1]]) > 0.5)
 
-def _trials(sheet: Sheet, times: Column, measured: list[Column], candidates: list[_Labels]) -> Iterator[_Trial]:
-    moments = as_numbers(sheet.values(times))
-    runs = runs_of(sheet)
-    for column in measured[:_MOST_MEASURED]:
-        # A reading beyond a limit counts at that limit.
-        readings = as_numbers([float(v[1:]) if isinstance(v, str) else v for v in sheet.values(column)])
-        rows = ~np.isnan(moments) & ~np.isnan(readings)
-        if rows.any():
-            by_run = _Grouping(np.unique(runs[rows], return_inverse=True)[1], moments[rows], readings[rows])
-            for labels in candidates:
-                yield _Trial(labels, labels.codes[rows], by_run)
+
+def _question(labels: _Labels, codes: Ints) -> RequestError:
+    heading = labels.column.heading
+    example = f'''{{"{shorten(heading)}": "{shorten(next(filter(None, labels.cells)))}"}}'''
+    return unsettled(
+        "where",
+        f"this is a long table: {quoted(heading)} sorts its rows into {len(np.unique(codes)):,} series. Keep one with "
+        f"reading.where, as in {example}. Or name that column in reading.runs if they are runs, or in reading.names "
+        "if they are quantities; or set reading.replicates to pool them.",
+    )
+
+
+def _readings(sheet: Sheet, column: Column) -> Floats:
+    """One beyond a limit, such as "<0.01", counts at that limit."""
+    return as_numbers([float(value[1:]) if isinstance(value, str) else value for value in sheet.values(column)])
 
 
 def require_one_series(sheet: Sheet, times: Column, measured: list[Column], unused: list[Column]) -> None:
-    candidates = list(filter(None, map(_labels, unused)))
-    if sheet.reading.replicates or not candidates:
+    if sheet.reading.replicates:
         return
-    # Where several columns sort the rows alike, the question names the likeliest.
-    candidates.sort(key=lambda labels: (not labels.is_subject, not labels.is_text))
-    for trial in _trials(sheet, times, measured, candidates):
-        if trial.sorts():
-            heading = trial.labels.column.heading
-            first = next(filter(None, trial.labels.cells))
-            raise unsettled(
-                "where",
-                f"this is a long table: {quoted(heading)} sorts its rows into {len(np.unique(trial.codes)):,} series. "
-                f'''Keep one with reading.where, as in {{"{shorten(heading)}": "{shorten(first)}"}}. Or name that '''
-                "column in reading.runs if they are runs, or in reading.names if they are quantities; or set "
-                "reading.replicates to pool them.",
-            )
+    moments = as_numbers(sheet.values(times))
+    candidates = _candidates(unused, moments)
+    runs = runs_of(sheet)
+    for column in measured[:_MOST_MEASURED]:
+        readings = _readings(sheet, column)
+        # In the file's order, which a long table loses as it is widened.
+        rows = np.argsort(column.lines, kind="stable")
+        rows = rows[~np.isnan(moments[rows]) & ~np.isnan(readings[rows])]
+        if not len(rows):
+            continue
+        by_run = Grouping(np.unique(runs[rows], return_inverse=True)[1], moments[rows], readings[rows])
+        for labels in candidates:
+            if _Trial(labels, labels.codes[rows], by_run).sorts():
+                raise _question(labels, labels.codes[rows])
+        if times.kind in ("dates", "clock") and not any(names_replicate(other.heading) for other in unused):
+            require_sound_stamps(times, by_run, rows)

@@ -15,7 +15,7 @@ from tvpfit.tables.cells import MISSING, Kind, kind_of, plain
 from tvpfit.tables.column import Column
 from tvpfit.tables.formats import grid_of
 from tvpfit.tables.grid import FILE, Grid, cell_at, hold_size, unreadable
-from tvpfit.tables.headings import name_and_unit, says_date, seconds_in, unit_of_times
+from tvpfit.tables.headings import name_and_unit, says_date, says_time, seconds_in, unit_of_times
 from tvpfit.tables.layout import Layout, find_layout
 from tvpfit.tables.lookup import column_called
 from tvpfit.tables.numbers import marks_shown, read_numbers
@@ -27,6 +27,10 @@ Heading = str | int | list[str | int] | None
 # Such as "2,5,8", which no number looks like.
 _LIST_OF_CODES = re.compile(r"\d\d?(,\d\d?){2,}")
 _SAMPLE = 200
+_UNIX_UNITS = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+# From 2001 to 2096.
+_UNIX_FIRST = 1e9
+_UNIX_LAST = 4e9
 
 
 def _tidy(heading: str) -> str:
@@ -230,9 +234,15 @@ class Sheet:
     def _numbers(self, column: Column, cells: list[str]) -> list[Any]:
         numbers = read_numbers(column, cells, self.reading, self._marks, self._delimiter)
         column.seconds = seconds_in(column.unit)
-        # Unix time, in seconds or milliseconds, between 2001 and 2096.
-        if says_date(column.heading) and not column.seconds and (first := next(filter(None, numbers), 0)):
-            column.seconds = next((unit for unit in (1.0, 1e-3) if 1e9 < first * unit < 4e9), None)
+        first = next(filter(None, numbers), None)
+        # Under our own name for the time, numbers are in the unit of the equations.
+        is_stamp = says_date(column.heading) or says_time(column.heading)
+        if is_stamp and not column.seconds and isinstance(first, float):
+            for unit, length in _UNIX_UNITS.items():
+                if _UNIX_FIRST < first * length < _UNIX_LAST:
+                    column.seconds = length
+                    column.unit = column.unit or unit
+                    column.note(f"numbers are read as Unix time, in {unit}.")
         return numbers
 
     def shown(self, column: Column) -> list[Any]:

@@ -24,8 +24,6 @@ _EPOCH = datetime(1970, 1, 1)
 # In seconds since then.
 _FIRST_SUNDAY = 3 * 24 * _HOUR
 _EARLY = 5 * _HOUR
-# Where more of the steps are 0 than this, the rows are replicates.
-_RARE_TIES = 0.01
 
 
 def _shifts(before: float, after: float) -> set[float]:
@@ -46,11 +44,12 @@ def change_of_clocks(times: Floats, steps: Floats, usual_step: float) -> int | N
     """
     if not 0 < usual_step <= _HOUR:
         return None
+    early_on_sunday = (times > 0) & ((times - _FIRST_SUNDAY) % _WEEK < _EARLY)
     put_back = (steps > -_HOUR) & (steps < 0)
-    if usual_step == _HOUR and (steps == 0).sum() <= 1 + _RARE_TIES * len(steps):
+    # The hour shows as ties where there is one row an hour, or the rows are sorted. Ties at other times are replicates.
+    if not (steps[~early_on_sunday] == 0).any():
         put_back |= steps == 0
     put_forward = np.abs(steps - _HOUR - usual_step) <= usual_step / 2
-    early_on_sunday = (times > 0) & ((times - _FIRST_SUNDAY) % _WEEK < _EARLY)
     for row in np.flatnonzero((put_back | put_forward) & early_on_sunday):
         shift = _HOUR if put_forward[row] else -_HOUR
         if shift in _shifts(times[row] - steps[row], times[row]):
@@ -73,16 +72,17 @@ def in_zone(column: Column, stamps: list[str | None], name: str) -> list[str | N
     has_replicates = any(count > 1 and not _comes_twice(moment, zone) for moment, count in counts.items())
     zoned = list(stamps)
     previous = datetime.min
-    fold = 0
+    was_put_back = False
     for row, moment in local:
         if not _comes_twice(moment, zone):
-            fold = 0
+            was_put_back = False
         elif moment.replace(tzinfo=zone).astimezone(UTC).astimezone(zone).replace(tzinfo=None) != moment:
             remedy = "If the logger ignores summer time, set reading.time_zone to 'UTC'."
             raise column.bad_cell(row, f"is in the hour that clocks skip in {name}. {remedy}")
-        elif previous.date() == moment.date() and (moment < previous or (moment == previous and not has_replicates)):
-            fold = 1
-        zoned[row] = moment.replace(tzinfo=zone, fold=fold).isoformat()
+        elif previous.date() == moment.date() and moment < previous:
+            was_put_back = True
+        is_second = was_put_back or (moment == previous and not has_replicates)
+        zoned[row] = moment.replace(tzinfo=zone, fold=int(is_second)).isoformat()
         previous = moment
     column.note(f"dates with no zone are taken as local time in {name}.")
     return zoned

@@ -28,7 +28,8 @@ def _marked_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows by the zero beside every digit.
-    even, odd = content[0:2000:2].count(0), content[1:2000:2].count(0)
+    even = content[0:2000:2].count(0)
+    odd = content[1:2000:2].count(0)
     if abs(even - odd) > len(content[:2000]) / 3:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
@@ -129,9 +130,12 @@ def text_grid(text: str, reading: Reading, limits: Limits | None) -> Grid:
     hold_size(limits, 0, cells + len(lines))
     grid = Grid([], [], [f"Cells are separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."], delimiter)
     if delimiter == " ":
-        grid.lines = [number for number, line in enumerate(lines, start=1) if line.strip()]
-        grid.texts = [lines[number - 1] for number in grid.lines]
-        grid.rows = [split_spaced(line) for line in grid.texts]
+        grid.texts = []
+        for number, line in enumerate(lines, start=1):
+            if any(row := split_spaced(line)):
+                grid.rows.append(row)
+                grid.lines.append(number)
+                grid.texts.append(line)
     else:
         for number, record in _records(lines, delimiter):
             if any(row := tuple(map(str.strip, record))):

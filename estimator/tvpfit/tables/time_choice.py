@@ -24,7 +24,7 @@ from tvpfit.tables.hearing import SLIGHT, Defect, Flaw, Hearing
 from tvpfit.tables.lookup import headings_of
 from tvpfit.tables.sheet import Sheet
 
-_UNITS = {"microsecond": 1e-6, "millisecond": 1e-3, **SECONDS}
+_UNITS = {"nanosecond": 1e-9, "microsecond": 1e-6, "millisecond": 1e-3, **SECONDS}
 # How far a clock may be from a unit: more where rounding blurs a short record. Units lie a factor of 7 or more apart.
 _LEAST_SLACK = 0.02
 _MOST_SLACK = 0.25
@@ -134,6 +134,12 @@ def time_column(sheet: Sheet, matched: Mapping[str, Column], time_unit: str | No
         column.note(f"{doubt}.")
     _note_what_was_heard(hearing, clock, column)
     for name, each in used.items():
-        if (own := channels.clock_of(each, in_place_of=column)) is not column:
+        own = channels.clock_of(each, in_place_of=column)
+        if own is column:
+            continue
+        # A name is too weak a sign to overrule the user.
+        if stated and own is channels.named_after(each):
+            each.note(f"its own times may be those in {quoted(own.heading)}.")
+        else:
             _require_own_times(sheet, clock, name, each, own)
     return column

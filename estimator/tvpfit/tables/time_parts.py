@@ -41,15 +41,13 @@ _NO_TIME_OF_DAY = re.compile(r"(?i)elapsed|duration|step|total|cumul|relative")
 Parts = dict[str, Column]
 
 
-def _is_headed(column: Column, role: str) -> bool:
-    return (
-        column.kind == "numbers"
-        and re.fullmatch(_SPELLINGS[role], folded(name_and_unit(column.heading)[0])) is not None
-    )
+def _is_headed(column: Column, *roles: str) -> bool:
+    spellings = "|".join(_SPELLINGS[role] for role in roles)
+    return column.kind == "numbers" and re.fullmatch(spellings, folded(name_and_unit(column.heading)[0])) is not None
 
 
 def is_part_of_time(column: Column) -> bool:
-    return column.kind in ("dates", "clock") or any(_is_headed(column, role) for role in _SPELLINGS)
+    return column.kind in ("dates", "clock") or _is_headed(column, *_SPELLINGS)
 
 
 def _day_text(cells: dict[str, str]) -> str:
@@ -189,7 +187,7 @@ def with_parts_joined(given: list[Column], columns: list[Column], reading: Readi
     time_numbers.recognise(given[0], reading.model_copy(update={"clock": None}), is_axis=False)
     if reading.clock in ("hhmm", "hhmmss") and not any(column.kind == "clock" for column in given):
         time_numbers.recognise(given[-1], reading, is_axis=True)
-    if len(given) == 2 and given[0].kind == "dates" and not any(_is_headed(given[1], role) for role in _OF_A_DAY):
+    if len(given) == 2 and given[0].kind == "dates" and not _is_headed(given[1], *_OF_A_DAY):
         time_numbers.as_share_of_day(given[1])
     parts = _roles(given)
     if "hour" in parts and max(filter(None, map(as_float, parts["hour"].cells)), default=0) > 24:
