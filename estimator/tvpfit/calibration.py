@@ -120,12 +120,15 @@ def _typical_run(fit: JointFit, progress: Progress) -> _Typical:
         )
 
     coordinates = coordinates_of(fit.hypotheses, [each.mean for each in fit.runs], Part.ALL, shares_alone=True)
-    # A correlated error discounts the very runs that disagree, so the disagreement is measured without one.
+    # A drift discounts the very runs that disagree, and leans on the quickest changes, where a simple model is worst.
+    # So it has no say in where the constants lie, nor in how far the runs disagree. It only widens their intervals.
     white = [replace(each, noise=each.noise.without_drift()) for each in fit.hypotheses]
-    jackknife = _without_each(_sites(refit(white, fit.trajectories, progress) or fit, coordinates))
+    white_sites = _sites(refit(white, fit.trajectories, progress) or fit, coordinates)
+    jackknife = _without_each(white_sites)
     between_runs = (jackknife - jackknife.mean(axis=0)).T * np.sqrt(len(fit.runs) - 1)
-    sites = [site.blurred(between_runs) for site in _sites(fit, coordinates)]
-    mean, factor = _posterior(sites, coordinates.shared)
+    sites = [site.blurred(between_runs) for site in white_sites]
+    mean, _ = _posterior(sites, coordinates.shared)
+    _, factor = _posterior([site.blurred(between_runs) for site in _sites(fit, coordinates)], coordinates.shared)
 
     centre = np.array([coordinates.offsets[run][place] for run, place in homes.values()])
     scales = np.array([coordinates.factors[run][place, -coordinates.shared :] for run, place in homes.values()])

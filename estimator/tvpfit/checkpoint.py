@@ -23,6 +23,7 @@ from tvpfit.problem.hypothesis import Hypothesis, NoiseLevels
 from tvpfit.problem.pose import chosen_hypothesis
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Aside, Series
+from tvpfit.problem.resolve import with_curves_unlogged
 from tvpfit.problem.settings import Settings
 from tvpfit.spec.runs import MAIN
 
@@ -48,6 +49,7 @@ class SavedPart:
     reference: Series | None
     # What the choices cannot state of the noise, as fields of `NoiseLevels`. Empty if the noise is white and even.
     noise: dict[str, Any]
+    unlogged: list[str]  # as `Run.unlogged`
 
     @classmethod
     def of(cls, members: Members, choices: Settings) -> "SavedPart":
@@ -62,11 +64,14 @@ class SavedPart:
             processes=dict(hypothesis.processes) if trajectory else {},
             paths=dict(trajectory.paths) if trajectory else {},
             reference=trajectory.states if trajectory else None,
-            noise=_noise_fields(hypothesis.noise) if trajectory else {},
+            noise=_noise_fields(hypothesis.noise),
+            unlogged=hypothesis.run.unlogged,
         )
 
     def hypothesis(self, run: Run) -> Hypothesis:
         """The one that `unknowns` belong to, over the record of `run`."""
+        if self.unlogged:
+            run = with_curves_unlogged(run, self.unlogged)
         hypothesis = chosen_hypothesis(run, Settings.model_validate(self.choices), self.processes)
         if hypothesis.unknowns.count != len(self.unknowns):
             raise EstimationError("bad_checkpoint", "The checkpoint is of another model; fit the whole record anew.")
@@ -106,6 +111,8 @@ class SavedPart:
             arrays[f"walk_{index}_path"] = np.array(path)
         if self.noise:
             arrays["noise"] = json.dumps(self.noise)
+        if self.unlogged:
+            arrays["unlogged"] = json.dumps(self.unlogged)
         if self.reference:
             arrays["reference_times"] = self.reference.times
             arrays["reference_states"] = self.reference.values
@@ -132,8 +139,9 @@ class SavedPart:
         spans = arrays["spans"] if "spans" in arrays else np.full(len(choices["varying"]), arrays["span"])
         process_states = arrays.get("walk_states", arrays["states"][:0])
         noise = json.loads(str(arrays.get("noise", "{}")))
+        unlogged = json.loads(str(arrays.get("unlogged", "[]")))
         members = (arrays["states"], arrays["unknowns"], process_states)
-        return cls(choices, spans, *members, processes, paths, reference, noise)
+        return cls(choices, spans, *members, processes, paths, reference, noise, unlogged)
 
 
 def _noise_fields(noise: NoiseLevels) -> dict[str, Any]:
@@ -155,6 +163,10 @@ class Checkpoint:
     @property
     def seed(self) -> int:
         return int(self.parts[0].choices["seed"])
+
+    @property
+    def curves(self) -> list[str]:
+        return list(self.parts[0].choices["varying"])
 
     def draws(self, run: Run) -> Draws:
         return [part.members(run, continues=not self.filter) for part in self.parts]

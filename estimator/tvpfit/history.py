@@ -15,6 +15,7 @@ from tvpfit.inference.fit import RunFit
 from tvpfit.inference.starts import has_wide_priors
 from tvpfit.posterior.mixture import Posterior
 from tvpfit.posterior.summary import Summary
+from tvpfit.problem.counters import counted_since_reading
 from tvpfit.problem.pose import chosen_hypothesis
 from tvpfit.progress import Progress
 from tvpfit.spec.sizes import default_members
@@ -39,6 +40,8 @@ def history_pass(
     width = len(fitted.system.states) + fitted.unknowns.count
     members = min(settings.filter.members or default_members(width), default_members(width))
     hypothesis = chosen_hypothesis(fitted.run, choices_of(settings, fit, members), fitted.processes)
+    for name in counted_since_reading(fitted):
+        hypothesis = hypothesis.with_kind(name, is_since_reading=True)
 
     # The single pass takes an interval only as its first draw. Here the constants stay inside theirs.
     constants = dict(fitted.run.constants)

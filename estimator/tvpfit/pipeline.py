@@ -153,7 +153,8 @@ def predict(
 
     @cache
     def draws_of(name: str) -> Draws:
-        return saved[name].draws(resolve(runs[name], Settings.of(runs[name], seed), name, saved[name].aside))
+        own = saved[name]
+        return own.draws(resolve(runs[name], Settings.of(runs[name], seed), name, own.aside, own.curves))
 
     with _numerics():
         predictions, more = _predictions(request, draws_of, seed, reporter)

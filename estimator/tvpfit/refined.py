@@ -17,6 +17,8 @@ from tvpfit.outcome import Outcome
 from tvpfit.posterior.mixture import Posterior
 from tvpfit.posterior.model_error import with_model_error
 from tvpfit.posterior.of_mixture import summaries_of
+from tvpfit.posterior.reported import as_reported
+from tvpfit.problem.implied import is_hidden
 from tvpfit.problem.pose import first_hypotheses, pose
 from tvpfit.problem.problem import Problem
 from tvpfit.progress import Progress
@@ -64,7 +66,7 @@ def _fitted(
     problem = pose(request, seed, names)
     posterior = infer(problem, request.filter, progress, _starts(problem, saved))
     progress.stage(1.0)
-    summaries = summaries_of(posterior, seed, progress)
+    summaries = [as_reported(each, each.draws, seed, progress) for each in summaries_of(posterior, seed, progress)]
     work_each = (progress.work - work_before) / len(problem.runs)
 
     outcomes = {}
@@ -82,4 +84,8 @@ def _starts(problem: Problem, saved: dict[str, Checkpoint]) -> list[Trajectory] 
     if len(problem.runs) > 1 or problem.runs[0].name not in saved or problem.runs[0].calibrated:
         return None
     (hypothesis,) = first_hypotheses(problem)
-    return [saved[hypothesis.run.name].start_for(hypothesis)]
+    own = saved[hypothesis.run.name]
+    # Later rows may have left a gap in an input, which is a further curve. And a curve that is 0 has no logarithm.
+    if own.parts[0].unlogged or set(filter(is_hidden, own.curves)) != set(filter(is_hidden, hypothesis.system.curves)):
+        return None
+    return [own.start_for(hypothesis)]

@@ -11,8 +11,10 @@ from tvpfit.arrays import Floats
 from tvpfit.draws import generator
 from tvpfit.errors import EstimationError, refusal, suggest
 from tvpfit.model.parser import EquationError, names_used, with_names_replaced
+from tvpfit.posterior.forecast import with_new_events
 from tvpfit.posterior.members import Members
 from tvpfit.posterior.runner import Runner
+from tvpfit.problem.counters import restarts_at
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import column_of
 from tvpfit.problem.pose import first_hypothesis
@@ -21,7 +23,7 @@ from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.spec.base import Identifier, Part, Real, validated
 from tvpfit.spec.experiment import Amount, Event, SteadyOrFlag
-from tvpfit.spec.noise import Noise
+from tvpfit.spec.noise import Measurement, Noise
 from tvpfit.spec.observations import Observations
 from tvpfit.spec.parts import Grid, Model, grid_times
 from tvpfit.spec.request import ModelOrName, Request, model_named, parse_request
@@ -55,21 +57,26 @@ def simulate(
     model = _with_formulas(experiment)
     stamps = grid_times(experiment.times)
     observable = [*model.equations, *model.outputs]
-    names = list(observe or experiment.noise.observation or observable)
+    given_noise = [name for name in experiment.noise.observation if name not in model.inputs]
+    names = list(observe or given_noise or observable)
     for name in names:
         if name not in observable:
             raise refusal(("observe",), f"'{name}' is not a state or an output. {suggest(name, observable)}")
     request = _as_request(experiment, model, stamps, names)
     if seed is None:
         seed = secrets.randbits(32)
-    hypothesis = first_hypothesis(resolve(request, Settings.of(request, seed), aside={}))
+    # What a fit would estimate as further curves is given here, or drawn.
+    hypothesis = first_hypothesis(resolve(request, Settings.of(request, seed), aside={}, curves=()))
+    hypothesis = with_new_events(hypothesis, experiment.events)
     record = hypothesis.record
     nodes = record.times
     rng = generator(seed, 4)
     nothing = np.empty((0, 1))
     with np.errstate(all="ignore"):
         start = Members(hypothesis, nothing, hypothesis.unknowns.starting_states(nothing), nothing)
-        path = Runner(start, nodes, np.ones(len(nodes), dtype=bool), rng, Progress()).at(nodes)[:, :, 0]
+        scattered = hypothesis.run.scattered_times
+        stops = np.union1d(nodes, scattered[scattered < record.span])
+        path = Runner(start, stops, restarts_at(hypothesis, stops), rng, Progress()).at(nodes)[:, :, 0]
         if (lost := np.isnan(path[:, 0])).any():
             when = record.origin + nodes[lost].min()
             raise EstimationError("diverged", f"The model blew up by t = {when:.6g}. Check its signs and units.")
@@ -85,7 +92,21 @@ def simulate(
                 values[np.isnan(values)] = 0 if experiment.noise.of(name).cumulative else np.nan
             table[name] = [value if np.isfinite(value) else None for value in values.tolist()]
     table.update(experiment.inputs)
+    for name in model.inputs:
+        if name in experiment.noise.observation:
+            table[name] = _noisy_input(name, table[name], experiment.noise.of(name), rng)
     return table
+
+
+def _noisy_input(name: str, cells: list[Any], how: Measurement, rng: np.random.Generator) -> list[float | None]:
+    """The model was driven by the true values, and these are what was logged of them."""
+    level = how.relative if how.is_log_normal else how.sd
+    if not isinstance(level, float) or len(how.model_dump(exclude_none=True)) > 1:
+        raise refusal(("noise", "observation", name), 'for an input, give a number or {"relative": a number}.')
+    values = np.array(cells, dtype=np.float64)
+    errors = level * rng.standard_normal(len(values))
+    logged = values * np.exp(errors) if how.is_log_normal else values + errors
+    return [None if np.isnan(value) else value for value in logged.tolist()]
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -145,6 +166,10 @@ def _as_request(experiment: _Experiment, model: Model, stamps: Floats, names: li
             how = experiment.noise.of(name) if kind == "observation" else level
             if "auto" in (how, getattr(how, "sd", None), getattr(how, "relative", None)):
                 raise refusal(("noise", kind, name), "a simulation has no data to choose noise from; give a number.")
+    for number, event in enumerate(experiment.events):
+        if event.scatter == "auto":
+            raise refusal(("events", number, "scatter"), "a simulation has no data to find it from; give a number.")
+    of_outputs = {name: how for name, how in experiment.noise.observation.items() if name not in model.inputs}
     blanks = {name: [1.0] * len(stamps) for name in names}
     return parse_request(
         {
@@ -152,7 +177,7 @@ def _as_request(experiment: _Experiment, model: Model, stamps: Floats, names: li
             "constants": experiment.constants,
             "initial": experiment.initial,
             "observations": experiment.inputs | blanks | {"t": stamps},
-            "noise": experiment.noise,
+            "noise": experiment.noise.model_copy(update={"observation": of_outputs}),
             "start": experiment.start,
             "steady": experiment.steady,
             "events": experiment.events,

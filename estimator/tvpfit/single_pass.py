@@ -7,6 +7,7 @@ from tvpfit.filter.ensemble_filter import EnsembleFilter
 from tvpfit.outcome import Outcome
 from tvpfit.posterior.of_filter import summary_of_filter
 from tvpfit.posterior.of_mixture import ensemble_size
+from tvpfit.posterior.reported import as_reported
 from tvpfit.problem.forms import is_stated
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.pose import chosen_hypothesis, first_hypothesis
@@ -50,7 +51,7 @@ def single_pass(request: Request, seed: int, saved: Checkpoint | None, progress:
     summary = summary_of_filter(hypothesis, ensemble_filter, times, selection, progress)
     (members,) = summary.draws
     own = members._replace(hypothesis=hypothesis, states=members.states[: len(hypothesis.system.states)])
-    return Outcome(summary, [own], [choices], lambda _: ensemble_filter)
+    return Outcome(as_reported(summary, [own], seed, progress), [own], [choices], lambda _: ensemble_filter)
 
 
 def _leaves_something_open(hypothesis: Hypothesis) -> bool:

@@ -14,6 +14,9 @@ CURVES = [
     {},
     {"basis": "walk"},
     {"basis": "walk", "walk": {"order": 2, "sd": 0.5, "timescale": 4}},
+    {"walk": {"timescale": 3}},
+    {"mean": 2},
+    {"period": 2 * np.pi, "mean": 2},
     {"basis": "spline"},
     {"basis": "spline", "terms": 4, "shrink": False},
     {"basis": "steps", "terms": 1},
@@ -52,10 +55,17 @@ def random_request(rng):
         columns = {"t": times.tolist(), "x": x.tolist()}
         if sees_both:
             columns["y"] = [None if sometimes(0.2) else each for each in y[:-1].tolist()] + [y[-1]]
+        if has_input:
+            columns["v"] = np.where(abs(times - 10) < 5, None, np.cos(times / 3)).tolist()
+        if has_counter:
+            steps = np.rint(40 * np.diff(times, prepend=0))
+            columns["c"] = np.where(np.arange(len(times)) % 3 == 1, None, steps).tolist()
         return columns | ({"u": (2 + np.sin(times)).tolist()} if logs_curve else {})
 
     sees_both = sometimes(0.5)
     has_curve = sometimes(0.8)
+    has_input = sometimes()
+    has_counter = sometimes(0.15)
     request = {
         "model": {"equations": {"x": "u - k*x", "y": "x - y"}, "positive": one_of([[], [], ["x"], ["u", "k"]])},
         "constants": {"k": one_of(RATES)} | ({} if has_curve else {"u": between(0.5, 5)}),
@@ -67,6 +77,16 @@ def random_request(rng):
     }
     if has_curve and sometimes(0.15):
         request["varying"]["u"]["bounds"] = {"low": 1.2}
+    if has_curve and sometimes():
+        request["varying"]["u"]["resolution"] = one_of([0.01, 3, 100])
+    if has_input:
+        request["model"]["equations"]["y"] += " + v/100"
+        request["model"]["inputs"] = {"v": one_of(["linear", "hold"])}
+        request["noise"]["observation"] |= one_of([{}, {}, {"v": 0.1}, {"v": "auto"}])
+    if has_counter:
+        request["model"]["equations"]["c"] = "10*y"
+        request["model"]["counters"] = ["c"]
+        request["noise"]["observation"]["c"] = one_of([5, {"counts": "auto"}, {"counts": "auto", "since": "reading"}])
     if sometimes():
         request["noise"]["process"] = {"x": one_of([0.05, "auto", {"relative": "auto"}])}
     if sometimes():
@@ -75,12 +95,15 @@ def random_request(rng):
         request["start"] = -2
     if sometimes(0.15):
         request["steady"] = True
-    if sometimes(0.15):
-        request["events"] = [{"at": 7, "add": {"y": 0.1}}]
+    if sometimes():
+        timing = one_of([{}, {"after": "k"}, {"scatter": "auto"}, {"after": 1, "scatter": 0.2}])
+        request["events"] = [{"at": [7, 14, 22], "add": {"y": 0.1}} | timing]
     if sometimes():
         request["grid"] = {"start": 0, "stop": 30, "step": 2}
     if sometimes(0.4):
-        request["predictions"] = [{"grid": [10, 20, 25]} | one_of([{}, {"initial": {"x": 1}}, {"constants": {"k": 1}}])]
+        events = [{"at": [12, 21], "add": {"x": 1}, "after": "k", "scatter": 0.1}]
+        changes = one_of([{}, {"initial": {"x": 1}}, {"constants": {"k": 1}}, {"events": events}])
+        request["predictions"] = [{"grid": [10, 20, 25]} | changes]
 
     arrangement = one_of(["alone", "alone", "single pass", "runs", "shared", "logged"])
     if arrangement == "single pass":

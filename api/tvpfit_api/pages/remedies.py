@@ -24,6 +24,8 @@ _PLACES = {
     "undefined": ("Predict less far", "more"),
     "outside_record": ("Change the times asked for", "more"),
     "noise_unknown": ("Give the noise of {}", "noise.observation.{}"),
+    "unresolved": ("Give {} a resolution", "varying.{}"),
+    "input_missing": ("Choose a file with the missing values", "file"),
     "unobserved": ("Choose what was measured", "columns"),
     "confounded": ("Give {} a value or a range", "constants.{}"),
     "no_scale": ("Give {} a range", "constants.{}"),
@@ -52,12 +54,17 @@ def _of_noise(warning: ResultWarning, request: Mapping[str, Any], column: str) -
     changes: dict[str | None, tuple[str, Patch]] = {
         "outliers": ("Keep those readings of {}", {"outliers": False}),
         "wild_reading": ("Set wild readings of {} aside", {"outliers": True}),
+        "counting_interval": ("Let each count of {} hold the empty rows before it", {"since": "reading"}),
         "uneven_noise": ("Let the noise of {} grow with its value", {"sd": "auto", "relative": "auto"}),
     }
     if stated:
         change = {stated[1]: json.loads(stated[2])}
         changes |= {"clipped": ("Treat that as a limit of {}", change), "wrapped": ("Treat {} as an angle", change)}
-    how = Noise.model_validate(request.get("noise", {})).of(column).model_dump()
+    noise = Noise.model_validate(request.get("noise", {}))
+    how = noise.of(column).model_dump()
+    if noise.is_open(column):
+        # Stated, it would mean white noise of one size.
+        del how["sd"]
     if any(isinstance(how.get(key), float) for key in ("sd", "relative")):
         levels: Patch = {key: "auto" for key in ("sd", "relative") if key in how}
         changes["large_residuals"] = ("Estimate the noise of {}", levels)
@@ -82,6 +89,8 @@ def _change(warning: ResultWarning, request: Mapping[str, Any], columns: Iterabl
     curves = _named(warning, varying)
     if curves and "too stiff" in warning.message:
         return Remedy(f"Let the data choose the shape of {curves[0]}", {"varying": dict.fromkeys(curves, _FREE)})
+    if reason == "start_is_a_reading" and (states := _named(warning, request.get("initial", {}))):
+        return Remedy(f"Estimate the start of {states[0]}", {"initial": {states[0]: None}})
     if (named := _named(warning, columns)) and (remedy := _of_noise(warning, request, named[0])):
         return remedy
     if curves and reason == "too_many_terms":

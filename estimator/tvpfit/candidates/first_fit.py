@@ -12,26 +12,59 @@ from tvpfit.inference.laplace import Constants
 from tvpfit.inference.linearise import Trajectory
 from tvpfit.inference.refine import refine, refit
 from tvpfit.odds import MARGIN
+from tvpfit.problem.counters import unexplained_counts
 from tvpfit.problem.curve import Level
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.resolve import with_curves_unlogged
 from tvpfit.progress import Progress
+from tvpfit.spec.noise_checks import rival_reader
 
 # Without a range, a curve's size is known to a factor of ten or so, and its sign not at all. These are the other
 # guesses: a factor on an ordinary curve, and a shift of the logarithm of a positive one.
 _OTHER_GUESSES = ((0.1, -2.0), (-1.0, -4.0), (5.0, 2.0))
 # A range is taken anew if it turns out to be off by this factor.
 _FAR_OFF = 30
+# A positive curve with this sd in its logarithm spans over three decades, which hints that it wants to be 0.
+_RUNAWAY_LOG_SD = 2.0
+# It rests on 0 if a free fit is at or below that for this share of the rows. Noise puts it above for as many again.
+_RESTING_SHARE = 0.1
 
 
 def first_fit(hypotheses: Sequence[Hypothesis], starts: Sequence[Trajectory], progress: Progress) -> JointFit | None:
-    """None if no trajectory could be followed through the records."""
+    """None if no trajectory could be followed through the records.
+
+    A count after empty cells may hold what they lack. That changes the model's values, so it is settled first.
+    """
+    fit = _from_guesses(hypotheses, starts, progress)
+    in_doubt = {
+        name: None
+        for each in hypotheses
+        for name in unexplained_counts(each)
+        if each.run.request.filter.refine and not rival_reader(each.run.request, name)
+    }
+    for name in in_doubt:
+        others = [each.with_kind(name, is_since_reading=True) for each in hypotheses]
+        other = _from_guesses(others, starts, progress)
+        if other and (fit is None or other.log_evidence > fit.log_evidence + MARGIN):
+            hypotheses = others
+            fit = other
+    return fit
+
+
+def _from_guesses(
+    hypotheses: Sequence[Hypothesis], starts: Sequence[Trajectory], progress: Progress
+) -> JointFit | None:
     # A Gaussian process first has to find its roughness. Until then it would lead the constants astray.
     waiting = any(each.processes for each in hypotheses)
     constants = Constants.FIXED if waiting else None
     fits: list[JointFit] = []
     for guess, guess_starts in _guesses(hypotheses, starts):
-        fits += filter(None, [refine(guess, guess_starts, progress, constants=constants)])
-        fits.sort(key=lambda fit: -fit.log_evidence)
+        fit = refine(guess, guess_starts, progress, constants=constants)
+        if guess is hypotheses and (resting := _resting_on_zero(hypotheses, fit, progress)):
+            fits = [resting]
+            break
+        fits += filter(None, [fit])
+        fits.sort(key=lambda each: -each.log_evidence)
         if fits and fits[0].converged and not any(verdict.drifts for verdict in fits[0].verdicts):
             break
         # Two guesses that end alike have found the model's fault, not their own.
@@ -42,6 +75,45 @@ def first_fit(hypotheses: Sequence[Hypothesis], starts: Sequence[Trajectory], pr
     if waiting and any(each.free_constants for each in hypotheses):
         return refit(fits[0].hypotheses, fits[0].trajectories, progress) or fits[0]
     return fits[0]
+
+
+def _resting_on_zero(hypotheses: Sequence[Hypothesis], fit: JointFit | None, progress: Progress) -> JointFit | None:
+    """With positive curves fitted as they are and bounded at 0, if their logarithms ran away and they do rest there.
+
+    The logarithm of rain is minus infinity in every dry hour. It is then far from normal, so that neither its band nor
+    its evidence can be trusted.
+    """
+    names = {
+        name
+        for each in (fit.hypotheses if fit else hypotheses)
+        for index, (name, spec) in enumerate(each.run.settings.varying.items())
+        if name in each.system.positive and each.run.request.filter.refine and not spec.limits_form
+        if spec.mean is None and (process := each.process_of(index))
+        if fit is None or not fit.converged or process.sd > _RUNAWAY_LOG_SD
+    }
+    if not names:
+        return None
+    others = [_with_curves_unlogged(each, names) for each in hypotheses]
+    other = refine(others, [Trajectory(each.unknowns.centre) for each in others], progress, constants=Constants.FIXED)
+    if other is None:
+        return None
+    shares_at_zero = [
+        np.mean(each.curve_at(each.hypothesis.system.curves.index(name), each.hypothesis.record.times) <= 0)
+        for each in other.runs
+        for name in each.hypothesis.run.unlogged
+    ]
+    return other if max(shares_at_zero) > _RESTING_SHARE else None
+
+
+def _with_curves_unlogged(hypothesis: Hypothesis, names: set[str]) -> Hypothesis:
+    run = with_curves_unlogged(hypothesis.run, names)
+    hypothesis = hypothesis.with_run(system=run.system, levels=run.levels, bounds=run.bounds)
+    for name in run.unlogged:
+        index = run.system.curves.index(name)
+        hypothesis = hypothesis.with_curve(index, replace(hypothesis.curves[index], level=run.levels[name]))
+        if process := hypothesis.process_of(index):
+            hypothesis = hypothesis.with_process(index, process.tuned(sd=run.levels[name].swing))
+    return hypothesis
 
 
 def _unsized(hypothesis: Hypothesis) -> list[int]:

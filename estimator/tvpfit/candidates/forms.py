@@ -24,6 +24,7 @@ from tvpfit.inference.linearise import Effort
 from tvpfit.inference.refine import refine, regressions_at
 from tvpfit.problem.curve import Form
 from tvpfit.problem.forms import is_stated, may_shrink
+from tvpfit.problem.implied import is_hidden
 from tvpfit.problem.priors import scalar
 from tvpfit.progress import Progress
 from tvpfit.spec.parts import Between, Filter, Varying
@@ -55,7 +56,7 @@ class Choice(NamedTuple):
 def has_choice(fit: JointFit, name: str) -> bool:
     rival = Rival(fit, name)
     spec = rival.lead.hypothesis.run.settings.varying[name]
-    return rival.curve.shrink or not is_stated(spec, refine=True)
+    return not is_hidden(name) and (rival.curve.shrink or not is_stated(spec, refine=True))
 
 
 def choose_form(fit: JointFit, name: str, wanted: Filter, progress: Progress) -> Choice | None:
@@ -155,7 +156,7 @@ def _screened(screen: Screen, spec: Varying, wanted: Filter) -> list[Rival]:
         # The longest wave is twice as long as the record, so that the record's two ends are free of each other.
         basis = Fourier(1, increment=spec.increment or math.pi / screen.record.span, anchored=anchored)
         add([_smooth_rival(screen, spec, stationary.freedom, basis)])
-    if "steps" in kinds and (series_can_win or _looks_jumpy(processes) or not wanted.refine):
+    if "steps" in kinds and spec.mean is None and (series_can_win or _looks_jumpy(processes) or not wanted.refine):
         add([steps_rival(screen, spec.terms, not may_walk, stationary.freedom)])
     if spec.terms is None:
         rivals = [_trimmed(each) for each in rivals]

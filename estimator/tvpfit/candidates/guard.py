@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from tvpfit import odds
 from tvpfit.candidates.first_fit import with_ranges
-from tvpfit.candidates.forms import screened_forms
+from tvpfit.candidates.forms import has_choice, screened_forms
 from tvpfit.candidates.rival import Rival
 from tvpfit.inference.cut import with_constants_cut
 from tvpfit.inference.fit import JointFit
@@ -38,7 +38,7 @@ def with_ranges_and_constants(fit: JointFit, wanted: Filter, progress: Progress)
     simplified = ranged
     free = []
     for name, spec in fit.hypotheses[0].run.settings.varying.items():
-        may_be_simple = name in detailed or (spec.limits_form and not is_stated(spec, refine=True))
+        may_be_simple = name in detailed or (spec.limits_form and has_choice(fit, name) and not is_stated(spec, True))
         if may_be_simple and (simple := _simple_fit(simplified, name, wanted, progress)):
             simplified = simple
         elif name in detailed:

@@ -53,6 +53,8 @@ _LEFT_BY_A_SMOOTH_CURVE = 0.75
 
 def with_best_noise(fit: JointFit, progress: Progress) -> JointFit:
     """Runs pool their noise, so a column has one kind in all of them."""
+    if fit.hypotheses[0].apart:
+        return fit
     while guesses := list(_guesses(fit)):
         better = _better_fit(fit, guesses, progress)
         if better is None:
@@ -139,8 +141,11 @@ def _merit(evidence: Evidence) -> float:
 
 def _flicker_cost(hypotheses: Sequence[Hypothesis]) -> float:
     """For a curve that forgets its value as quickly as a sensor forgets its error."""
-    timescales = (process.timescale / each.record.spacing for each in hypotheses for process in each.processes.values())
-    return odds.FLICKER_COST * any(rows < USUAL_MEMORY for rows in timescales)
+    for hypothesis in hypotheses:
+        for process in hypothesis.processes.values():
+            if "timescale" in process.estimated and process.timescale < USUAL_MEMORY * hypothesis.record.spacing:
+                return odds.FLICKER_COST
+    return 0.0
 
 
 def _screened(start: Evidence, hypotheses: Sequence[Hypothesis]) -> Evidence | None:
@@ -255,13 +260,7 @@ def _may_be_correlated(fit: RunFit, name: str) -> bool:
 
 
 def _with_kind(name: str, fit: RunFit, **changes: float) -> Hypothesis:
-    hypothesis = fit.hypothesis
-    if name not in hypothesis.record.columns:
-        return hypothesis
-    index = _index(fit, name)
-    kinds = list(hypothesis.noise.kinds)
-    kinds[index] = replace(kinds[index], **changes)  # type: ignore[arg-type]
-    return hypothesis.with_noise(kinds=tuple(kinds))
+    return fit.hypothesis.with_kind(name, **changes)
 
 
 def _with_correlation(name: str, window: int, fit: RunFit) -> Hypothesis:

@@ -62,7 +62,7 @@ class PeriodicSearch:
         waiting = [self.known] if self.known else self._likely_periods(lines)
         while waiting:
             period = waiting.pop(0)
-            if self._is_among(period, self._tried):
+            if self._is_among(period, self._tried) or self._belongs_to_another(period):
                 continue
             self._tried.append(period)
             found = self._forms_at(period, lines.comb_at(lines.sparse, period).harmonics)
@@ -94,6 +94,17 @@ class PeriodicSearch:
 
     def _is_among(self, period: float, others: list[float], span: float | None = None) -> bool:
         return any(same_period(period, other, span or self.record.span) for other in others)
+
+    def _belongs_to_another(self, period: float) -> bool:
+        """Whether it is the stated period of another curve, or one of its harmonics, to within 2 %.
+
+        A curve that is left open would otherwise take whatever that wave leaves, such as a slow shift of its phase.
+        """
+        if self.asked:
+            return False
+        specs = self.screen.hypothesis.run.settings.varying.values()
+        ratios = (spec.period / period for spec in specs if isinstance(spec.period, float))
+        return any(0.5 < ratio < _HARMONICS and abs(ratio / round(ratio) - 1) < 0.02 for ratio in ratios)
 
     def _is_same(self, one: Rival, other: Rival) -> bool:
         """Whether two starts have led to one fit, which would then count twice."""
@@ -177,7 +188,8 @@ class PeriodicSearch:
         if may_drift(plain.fit) and not self.spec.trend:
             noises = [with_drift_guess(each).noise for each in plain.fit.runs]
             rivals.append(self._fit(form, period, noises))
-        trend_is_open = not (self.asked or self.spec.trend is False or self.anchored or form.curve.shared)
+        trend_is_open = not (self.asked or self.spec.trend is False or self.anchored)
+        trend_is_open &= not (form.curve.shared or form.curve.average)
         if plain.drifts and trend_is_open:
             curve = replace(form.curve, search_cost=form.curve.search_cost + odds.TREND_COST)
             rivals.append(self._fit(Form(curve, self._trend()), period))

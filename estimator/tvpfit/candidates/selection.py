@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.candidates.forms import Choice, choose_form, has_choice
+from tvpfit.candidates.noise import with_best_noise
 from tvpfit.candidates.rival import Rival, with_form
 from tvpfit.inference.fit import JointFit, RunFit
 from tvpfit.inference.linearise import Trajectory
@@ -68,9 +69,14 @@ def select_forms(fit: JointFit, wanted: Filter, progress: Progress) -> Selection
 
 
 def _chosen(fit: JointFit, names: list[str], wanted: Filter, progress: Progress) -> Chosen | None:
+    """Curves that the request says more of choose first, so that an open one does not take their part."""
+    specs = {name: spec for each in fit.hypotheses for name, spec in each.run.settings.varying.items()}
     choices = []
-    for name in names:
+    for name in sorted(names, key=lambda name: not specs[name].limits_form):
         if has_choice(fit, name):
+            if choices:
+                # While the last curve had no form, it could hide what the noise is like.
+                fit = with_best_noise(fit, progress)
             choice = choose_form(fit, name, wanted, progress)
             if choice is None:
                 return None

@@ -99,7 +99,7 @@ def shrunk_curve(regressions: Sequence[Regression], name: str, sparse: bool | No
     if not components:
         return curve
     rows = _rows_on_coefficients(regressions, curve)
-    factors = [curve.level.swing * component.factor for component in components]
+    factors = [curve.level.swing * curve.keeping_average(component.factor) for component in components]
     search = _Search(rows[:, -1], [rows[:, :-1] @ factor for factor in factors], [each.cost for each in components])
 
     narrow = [index for index, component in enumerate(components) if component.local]

@@ -6,7 +6,7 @@ The ensemble is one matrix, with the states above the unknowns and a column for 
 import math
 from typing import NamedTuple
 
-from tvpfit.arrays import Floats, Ints
+from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.compiled import inlined, kernel
 from tvpfit.noise.log_normal import log_reading
 from tvpfit.noise.wrapped import unwrapped
@@ -256,6 +256,7 @@ def assimilate(
     lanes: Lanes,
     links: Links,
     cells: Cells,
+    restarts: Flags,
     noise: Floats,
     process: Floats,
     ensemble: Floats,
@@ -281,7 +282,7 @@ def assimilate(
         time = cells.times[node]
         if node:
             before = cells.times[node - 1]
-            reset_counters(plant, states)
+            reset_counters(restarts[node - 1], states)
             if len(moves):
                 counts[DRAW] += _stride(ensemble, moves[node - stop], draws[counts[DRAW] :], scratch.walks)
                 lay_probes(lanes, before, time)

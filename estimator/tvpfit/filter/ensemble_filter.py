@@ -14,6 +14,7 @@ from tvpfit.compiled import LANES
 from tvpfit.draws import fast_normal, generator
 from tvpfit.errors import EstimationError
 from tvpfit.filter.assimilate import DRAW, FAILED, LOST, NODE, POINT, Log, Scratch, assimilate
+from tvpfit.problem.counters import counted_since_reading, restarts_at
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import rough_sds
 from tvpfit.problem.priors import draw
@@ -21,6 +22,7 @@ from tvpfit.problem.process_rows import ProcessRows, with_parabolas
 from tvpfit.problem.unknowns import Unknowns
 from tvpfit.progress import Progress
 from tvpfit.solve.integrate import EVER_STIFF, STEPS, new_controls
+from tvpfit.solve.plant import LAG
 
 _DRAWS_AT_ONCE = 2**16
 # The history keeps at most so many rows, and so many numbers.
@@ -137,7 +139,8 @@ class EnsembleFilter:
         plant = unknowns.plant._replace(tolerance=filter_tolerance(hypothesis))
         lanes = unknowns.lanes(parabolas=bool(hypothesis.processes))
         links = with_parabolas(unknowns.links, unknowns, list(hypothesis.processes), rows.count - rows.parabolas)
-        arguments = (plant, lanes, links, cells, rough_sds(hypothesis), hypothesis.process_noise)
+        restarts = restarts_at(hypothesis, cells.times)
+        arguments = (plant, lanes, links, cells, restarts, rough_sds(hypothesis), hypothesis.process_noise)
         scratch = Scratch(
             seen=np.empty((self.log.running.shape[1], members)),
             predicted=np.empty((len(cells.observables), members)),
@@ -227,8 +230,11 @@ class EnsembleFilter:
         times = cells.times[:nodes]
         count = cells.starts[nodes]
         if run.start or len(run.changes) or system.delays or run.record.special:
-            changes = run.changes[run.changes[:, 0] < times[-1]].tolist()
+            changes = run.changes[run.changes[:, 0] < times[-1], :LAG].tolist()
             digest.update(repr((run.start, changes, system.extras, rough_sds(hypothesis)[:count].tolist())).encode())
+        if system.lags or any(how.since for how in run.record.measurements):
+            lags = run.changes[run.changes[:, 0] < times[-1], LAG].tolist()
+            digest.update(repr((lags, counted_since_reading(hypothesis))).encode())
         data = (times, cells.columns[:count], cells.values[:count], run.drivers.at(times))
         for array in (*data, hypothesis.noise.sd, hypothesis.noise.process, system.logged, system.counted):
             digest.update(np.ascontiguousarray(array).tobytes())

@@ -17,7 +17,7 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.basis.matern import Discretisation, Intervals, Matern
 from tvpfit.inference.cholesky import Cholesky
-from tvpfit.inference.coordinates import Part
+from tvpfit.inference.coordinates import Coordinates, Part
 from tvpfit.inference.fit import JointFit, summarised
 from tvpfit.inference.laplace import Constants, laplace
 from tvpfit.inference.linear_posterior import coordinates_at, linear_posterior
@@ -30,6 +30,9 @@ from tvpfit.progress import Progress
 # An unconstrained curve has an sd of this many times its size times √rows. Making up for a constant then costs it
 # less than a thousandth of a nat.
 _UNCONSTRAINED = 30.0
+# A positive curve cannot make up for everything. A change of this root mean square in its logarithm, beyond that of its
+# level, has peaks as large as the curve itself, and any more would take it below 0.
+_ROOM_ABOVE_ZERO = 0.25
 _MOST_ROUNDS = 4
 # In the constants' sds.
 _SETTLED = 0.2
@@ -53,9 +56,10 @@ def with_constants_cut(fit: JointFit, curves: Collection[str], progress: Progres
     if regressions is None:
         return None
     held = [each.hypothesis.held for each in regressions]
+    uncut = [each.point for each in regressions]
     approximation = None
     for _ in range(_MOST_ROUNDS):
-        learnt = _learnt_constants(regressions, curves)
+        learnt = _learnt_constants(regressions, curves, uncut)
         if learnt is None:
             break
         points, doubts = learnt
@@ -79,31 +83,53 @@ def with_constants_cut(fit: JointFit, curves: Collection[str], progress: Progres
 
 
 def _learnt_constants(
-    regressions: list[Regression], curves: Collection[str]
+    regressions: list[Regression], curves: Collection[str], uncut: list[Floats]
 ) -> tuple[list[Floats], list[Floats]] | None:
-    """By run: its point with the constants as unconstrained curves leave them, and a factor of their covariance."""
-    freed = [each.under(_unconstrained(each, curves)) for each in regressions]
+    """By run: its point with the constants as unconstrained curves leave them, and a factor of their covariance.
+
+    `uncut` are the points of the first fit, at which every positive curve is known to stay above 0.
+    """
+    constants = coordinates_at(regressions, Part.CONSTANTS)
+    position = constants.position([each.point for each in regressions])
+    gram = _gram_on_constants(regressions, curves, constants, _UNCONSTRAINED)
+    if gram is None:
+        return None
+    information = gram[:-1, :-1]
+    gradient = gram[:-1, -1]
+
+    has_positive = any(each.hypothesis.system.positive.intersection(curves) for each in regressions)
+    above_zero = _gram_on_constants(regressions, curves, constants, _ROOM_ABOVE_ZERO) if has_positive else None
+    if above_zero is not None:
+        # What that adds is a pseudo-reading of the first fit's constants. It does not grow with the rows.
+        gradient = gradient + (above_zero[:-1, :-1] - information) @ (constants.position(uncut) - position)
+        information = above_zero[:-1, :-1]
+
+    posterior = Cholesky.of(information + np.eye(constants.size))
+    position = position + posterior.solve(gradient - position)
+    return constants.points(position.clip(-_FARTHEST, _FARTHEST)), constants.changes(posterior.inverse_factor())
+
+
+def _gram_on_constants(
+    regressions: list[Regression], curves: Collection[str], constants: Coordinates, log_room: float
+) -> Floats | None:
+    freed = [each.under(_unconstrained(each, curves, log_room)) for each in regressions]
     if not all(freed):
         return None
     unconstrained = [each for each in freed if each]
     posterior = linear_posterior(unconstrained, coordinates_at(unconstrained, Part.ALL_BUT_CONSTANTS))
-    constants = coordinates_at(regressions, Part.CONSTANTS)
-    gram = posterior.marginal_gram(constants.changes(np.eye(constants.size)))
-    information = Cholesky.of(gram[:-1, :-1] + np.eye(constants.size))
-    position = constants.position([each.point for each in regressions])
-    position = position + information.solve(gram[:-1, -1] - position)
-    return constants.points(position.clip(-_FARTHEST, _FARTHEST)), constants.changes(information.inverse_factor())
+    return posterior.marginal_gram(constants.changes(np.eye(constants.size)))
 
 
-def _unconstrained(regression: Regression, curves: Collection[str]) -> Hypothesis:
+def _unconstrained(regression: Regression, curves: Collection[str], log_room: float) -> Hypothesis:
+    """A change of a curve by its *room*, in the root mean square, costs half a nat however many rows there are."""
     hypothesis = regression.hypothesis
     for index, name in enumerate(hypothesis.system.curves):
         if name not in curves or not hypothesis.process_of(index):
             continue
-        size = 1.0
+        room = log_room
         if name not in hypothesis.system.positive:
-            size = float(np.abs(regression.linearisation.curve_moments[:, index, 3]).max())
-        sd = _UNCONSTRAINED * size * math.sqrt(len(hypothesis.record.times))
+            room = _UNCONSTRAINED * float(np.abs(regression.linearisation.curve_moments[:, index, 3]).max())
+        sd = room * math.sqrt(len(hypothesis.record.times))
         # The timescale matters only to a shared process, whose knots it makes independent.
         timescale = hypothesis.record.spacing / 100
         hypothesis = hypothesis.with_process(index, _Unconstrained(order=1, sd=sd, timescale=timescale))

@@ -15,6 +15,7 @@ from tvpfit.inference.coordinates import Part, coordinates_of
 from tvpfit.inference.fit import JointFit
 from tvpfit.inference.hyperparameters import Scope, hyperparameters_of
 from tvpfit.inference.linearise import integration_work, tolerance_of
+from tvpfit.problem.counters import restarts_at
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import column_of
 from tvpfit.problem.record import Record
@@ -130,12 +131,12 @@ class ExactPosterior:
         no_noise = np.zeros((2, len(states)))
         arguments = (plant, unknowns.lanes(), unknowns.links, states, np.ascontiguousarray(points), controls, no_noise)
         nothing = np.empty((len(times), 0, members))
-        resets = np.ones(len(times), dtype=bool)
+        restarts = restarts_at(hypothesis, times)
         seen = np.full((len(times), len(hypothesis.system.observables), members), np.nan)
         done = 0
         while done < len(times) and controls[:, STEPS].min() < _MOST_STEPS + _STEPS_PER_ROW * len(times):
             start = times[max(done - 1, 0)]
-            done += trace(*arguments, nothing, nothing, start, times[done:], resets[done:], seen[done:])
+            done += trace(*arguments, nothing, nothing, start, times[done:], restarts[done:], seen[done:])
             self.progress.tick()
         stiff = bool(controls[:, EVER_STIFF].any())
         work = integration_work(controls[:, STEPS].sum(), hypothesis.system, min(members, LANES), stiff)

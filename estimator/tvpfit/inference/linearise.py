@@ -13,6 +13,7 @@ from tvpfit.basis.matern import TO_LEGENDRE, Discretisation, Intervals, Matern, 
 from tvpfit.inference.kalman import log_amplification
 from tvpfit.inference.sensitivities import BLEW_UP, Cursor, Sensitivities, integrate_sensitivities
 from tvpfit.model.system import System
+from tvpfit.problem.counters import restarts_at
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import rough_sds
 from tvpfit.problem.record import Cells, Series
@@ -170,10 +171,13 @@ def linearise(
     values = unknowns.natural(trajectory.point)
     sizes = hypothesis.run.sizes if trajectory.sizes is None else trajectory.sizes
     nodes = _nodes(hypothesis, values, effort.longest_interval)
+    if len(scattered := hypothesis.run.scattered_times):
+        # At a node, each event gets a draw of its own.
+        nodes = np.union1d(nodes, scattered[scattered < record.span])
     if further_nodes is not None:
         nodes = np.union1d(nodes, further_nodes)
     cells = record.cells if nodes is record.times else record.on_nodes(nodes)
-    resets = np.isin(nodes, record.times) if hypothesis.system.counters else np.zeros(len(nodes), dtype=bool)
+    restarts = restarts_at(hypothesis, nodes)
 
     filters = bool(hypothesis.process_noise.any()) and trajectory.states is None
     out = _blank_sensitivities(hypothesis, trajectory, cells, filters)
@@ -202,10 +206,11 @@ def linearise(
     )
     lanes = unknowns.lanes(values, parabolas=True)
     noise = rough_sds(hypothesis) if filters else np.empty(0)
+    process = hypothesis.process_noise
     node = 0
     while node < len(nodes):
         steps_before = cursor.control[STEPS]
-        node = integrate_sensitivities(plant, lanes, cursor, cells, resets, noise, hypothesis.process_noise, node, out)
+        node = integrate_sensitivities(plant, lanes, cursor, cells, restarts, noise, process, node, out)
         stiff = bool(cursor.control[EVER_STIFF])
         progress.tick(integration_work(cursor.control[STEPS] - steps_before, hypothesis.system, len(steps) + 1, stiff))
         if node == BLEW_UP or cursor.control[STEPS] > most_steps:

@@ -236,13 +236,13 @@ def integrate_sensitivities(
     lanes: Lanes,
     cursor: Cursor,
     cells: Cells,
-    resets: Flags,
+    restarts: Flags,
     noise: Floats,
     process: Floats,
     first_node: int,
     out: Sensitivities,
 ) -> int:
-    """Go on from `first_node`. Returns the node at which it paused, or BLEW_UP. Counters restart after `resets`."""
+    """Go on from `first_node`. Returns the node at which it paused, or BLEW_UP. `restarts` are nodes × states."""
     states = len(cursor.state)
     filters = len(cursor.covariance) > 0
     # An implicit step costs the cube of the states.
@@ -256,12 +256,12 @@ def integrate_sensitivities(
             stop = cells.times[node]
             transition = out.transitions[node]
             for row in range(states):
-                if plant.counted[row] and resets[node - 1]:
+                if restarts[node - 1, row]:
                     cursor.state[row] = 0
             if not _cross(plant, lanes, cursor, offsets, start, stop, transition):
                 return BLEW_UP
             for row in range(states):
-                if plant.counted[row] and resets[node - 1]:
+                if restarts[node - 1, row]:
                     for other in range(states):
                         transition[other, row] = 0
             if filters:

@@ -19,6 +19,11 @@ class Paths(NamedTuple):
     states: Floats  # nodes × the filter's states × columns
     middles: dict[int, Floats]  # by curve: its Gaussian process midway between nodes, as nodes × columns
 
+    def thirds(self, curve: int, row: int) -> Floats:
+        """Nodes × 3 × columns: a process at the start, middle and end of each interval. `row` is its first state."""
+        ends = self.states[:, row]
+        return np.stack([np.vstack([ends[:1], ends[:-1]]), self.middles[curve], ends], axis=1)
+
 
 def smoothed_paths(regression: Regression, column_weights: Floats) -> Paths:
     """The most probable paths for each column of `column_weights`, as `Regression.column_weights` gives them.

@@ -32,6 +32,7 @@ class System:
     # By the name that stands in for each in the equations: an input, and the lag by which it is delayed.
     delays: dict[str, tuple[str, Node]] = field(default_factory=dict)
     amounts: tuple[Node, ...] = ()  # of events
+    lags: tuple[Node, ...] = ()  # of events
     # The curves that the equations see only within bounds.
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
 
@@ -84,8 +85,8 @@ class System:
 
     @cached_property
     def extras(self) -> list[Node]:
-        """What the integrator needs beside the slopes: times at which to stop, lags, and the amounts of events."""
-        return [*self.events, *(lag for _, lag in self.delays.values()), *self.amounts]
+        """What the integrator needs beside the slopes: times at which to stop, dead times, and the events' parts."""
+        return [*self.events, *(lag for _, lag in self.delays.values()), *self.amounts, *self.lags]
 
     @cached_property
     def addresses(self) -> Addresses:
@@ -141,7 +142,7 @@ class System:
     def reaching(self, observed: Iterable[str]) -> set[str]:
         """Every name on which the observed columns depend through the equations, and every one in an event."""
         waiting = [name for column in observed for name in self.in_reading[column]]
-        waiting += [name for amount in self.amounts for name in names_in(amount)]
+        waiting += [name for part in (*self.amounts, *self.lags) for name in names_in(part)]
         found: set[str] = set()
         while waiting:
             if (name := waiting.pop()) not in found:
@@ -150,12 +151,12 @@ class System:
         return found
 
 
-def system_of(model: Model, constants: Iterable[str], curves: Iterable[str], amounts: Iterable[Node] = ()) -> System:
-    return _system(model.model_dump_json(), tuple(sorted(constants)), tuple(curves), tuple(amounts))
+def system_of(model: Model, constants: Iterable[str], curves: Iterable[str]) -> System:
+    return _system(model.model_dump_json(), tuple(sorted(constants)), tuple(curves))
 
 
 @lru_cache(maxsize=256)
-def _system(text: str, constants: tuple[str, ...], curves: tuple[str, ...], amounts: tuple[Node, ...]) -> System:
+def _system(text: str, constants: tuple[str, ...], curves: tuple[str, ...]) -> System:
     model = Model.model_validate_json(text)
     delays: dict[Call, str] = {}
 
@@ -168,7 +169,6 @@ def _system(text: str, constants: tuple[str, ...], curves: tuple[str, ...], amou
         slopes={state: undelayed(parse(slope)) for state, slope in model.equations.items()},
         outputs={name: undelayed(parse(output)) for name, output in model.outputs.items()},
         delays={name: (names_in(node)[0], node.arguments[1]) for node, name in delays.items()},
-        amounts=amounts,
         constants=constants,
         inputs=dict(model.inputs),
         curves=curves,

@@ -28,6 +28,8 @@ class NoiseKind:
     is_correlated: bool = False
     # If not 0, that error is no AR(1) process but a moving average of white noise over so many rows.
     window: int = 0
+    # Whether its counts were found to cover the time since its last reading, and not since the last row.
+    is_since_reading: bool = False
 
     def relative_sds(self, values: Floats) -> Floats:
         """Of readings of these values, against that of a typical one."""

@@ -123,16 +123,19 @@ def mixed(bands: list[Floats], weights: list[float]) -> Floats:
     return np.array([mean, sd, np.minimum(ends[0], mean), np.maximum(ends[1], mean)])
 
 
-def widened(band: Floats, sd: Floats, positive: bool) -> Floats:
-    """With a further, independent error."""
+def widened(band: Floats, sd: Floats, low: float, high: float) -> Floats:
+    """With a further, independent error, and inside these bounds. The mean stays: doubt adds no rain to a dry hour."""
     mean, own_sd, lower, upper = band
     lower = mean - np.hypot(mean - lower, _Z * sd)
     upper = mean + np.hypot(upper - mean, _Z * sd)
-    return np.array([mean, np.hypot(own_sd, sd), lower.clip(0) if positive else lower, upper])
+    return np.array([mean, np.hypot(own_sd, sd), lower.clip(low), upper.clip(max=high)])
 
 
 def within(band: Floats, low: float, high: float) -> Floats:
-    """Of a curve that rests on a bound wherever it would pass it: a censored normal distribution."""
+    """Of a curve that rests on a bound wherever it would pass it. Its sd is that of a censored normal distribution.
+
+    The mean is only cut off. That of the censored distribution would lift a curve that rests off its bound by 0.4 sd.
+    """
     mean = band[0]
     sd = band[1].clip(1e-300)
     a = np.clip((low - mean) / sd, -8, 8)
@@ -142,7 +145,6 @@ def within(band: Floats, low: float, high: float) -> Floats:
     # The first two moments of a standard normal variable that is clipped to [a, b].
     first = a * ndtr(a) + b * ndtr(-b) + density_a - density_b
     second = a**2 * ndtr(a) + b**2 * ndtr(-b) + ndtr(b) - ndtr(a) + a * density_a - b * density_b
-    mean = (mean + sd * first).clip(low, high)
-    lower, upper = band[2:].clip(low, high)
-    clipped_sd = band[1] * np.sqrt((second - first**2).clip(0))
-    return np.array([mean, clipped_sd, np.minimum(lower, mean), np.maximum(upper, mean)])
+    clipped = band.clip(low, high)
+    clipped[1] = band[1] * np.sqrt((second - first**2).clip(0))
+    return clipped

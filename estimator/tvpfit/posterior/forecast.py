@@ -9,26 +9,27 @@ import numpy as np
 from tvpfit.arrays import Floats, batches
 from tvpfit.basis.matern import TO_LEGENDRE
 from tvpfit.draws import generator, matched_normal
-from tvpfit.inference.linearise import Trajectory
-from tvpfit.inference.refine import refine
 from tvpfit.inference.smoother import drawn_paths, marginals
 from tvpfit.model.parser import parse
 from tvpfit.model.tree import evaluate
+from tvpfit.posterior.averages import with_averages
 from tvpfit.posterior.bands import sample_band, series_band, within
 from tvpfit.posterior.continuation import Past, moving_curves
 from tvpfit.posterior.members import Draws, Members
-from tvpfit.posterior.normal_part import regression_with_nodes
+from tvpfit.posterior.normal_part import regression_with_nodes, trajectory_of
 from tvpfit.posterior.runner import Runner, split_band
 from tvpfit.posterior.summary import Loss
+from tvpfit.problem.counters import restarts_at
 from tvpfit.problem.drivers import drivers_of
-from tvpfit.problem.events import amounts_of, changes_of
+from tvpfit.problem.events import amounts_of, changes_of, lags_of, scattered_times
 from tvpfit.problem.hypothesis import Hypothesis
-from tvpfit.problem.priors import Scalar, draw, links_of, natural, scalar
+from tvpfit.problem.priors import draw, links_of, natural, scalar
+from tvpfit.problem.process_rows import with_plain_rows
 from tvpfit.problem.times import Times
 from tvpfit.progress import Progress
 from tvpfit.solve.ensemble import Links
 from tvpfit.spec.expansion import written_out
-from tvpfit.spec.experiment import Scenario
+from tvpfit.spec.experiment import Event, Scenario
 from tvpfit.spec.parts import Value
 
 _MOST_ROWS_AHEAD = 200_000
@@ -36,6 +37,7 @@ _MOST_ROWS_AHEAD = 200_000
 # more than the second figure of stops in all.
 _FOR_QUANTILES = 1_000
 _MOST_CROSSINGS = 1_000_000
+_NEW_SCATTER = "new scatter"
 
 
 class Outlook(NamedTuple):
@@ -69,6 +71,7 @@ def predict_scenario(draws: Draws, scenario: Scenario, times: Times, seed: int, 
     rng = generator(seed, 2)
     starts = [_under_scenario(members, scenario, times.local, rng, progress) for members in _enough(draws, times.local)]
     seen, curves, loss = _outlook(draws, starts, times.local, float(times.local[0]), rng, progress)
+    curves = with_averages(curves, draws, times.local, seed, progress)
     hypothesis = draws[0].hypothesis
     for name, ends in hypothesis.run.bounds.items():
         index = hypothesis.system.curves.index(name)
@@ -96,9 +99,10 @@ def _outlook(
     for members, start, links, past in starts:
         rows = _rows_between(members, start, times)
         nodes = past.nodes[(past.nodes >= start) & (past.nodes <= times[-1])] if past else np.empty(0)
-        stops = np.unique(np.concatenate([[start], rows, times, nodes]))
-        resets = np.where(stops < restart, np.isin(stops, rows), np.isin(stops, times))
-        runners.append(Runner(members, stops, resets, rng, progress, links, past))
+        stops = np.unique(np.concatenate([[start], rows, times, nodes, _scattered(members, start, times[-1])]))
+        after_times = np.outer(np.isin(stops, times), members.hypothesis.system.counted)
+        restarts = np.where((stops < restart)[:, None], restarts_at(members.hypothesis, stops, rows), after_times)
+        runners.append(Runner(members, stops, restarts, rng, progress, links, past))
 
     count = sum(each.members.size for each in starts)
     pieces = []
@@ -111,6 +115,21 @@ def _outlook(
         curves = _with_exact_series(draws[0], curves, times)
     lost = int(np.isnan(drawn[-1, 0]).sum())
     return Outlook(seen, curves, Loss(lost, count, hypothesis.record.origin + times[-1]) if lost else None)
+
+
+def _scattered(members: Members, start: float, stop: float) -> Floats:
+    """Each event that scatters needs a stop of its own, to get a draw of its own."""
+    times = members.hypothesis.run.scattered_times
+    return np.asarray(times[(times >= start) & (times <= stop)])
+
+
+def _run_until(
+    members: Members, rows: Floats, start: float, stop: float, rng: np.random.Generator, progress: Progress
+) -> Members:
+    """With their states at `stop`, before any counter restarts there."""
+    stops = np.unique(np.concatenate([[start, stop], rows, _scattered(members, start, stop)]))
+    restarts = restarts_at(members.hypothesis, stops, rows) & (stops < stop)[:, None]
+    return members._replace(states=Runner(members, stops, restarts, rng, progress).states_at_end())
 
 
 def _with_exact_series(members: Members, curves: list[Floats], times: Floats) -> list[Floats]:
@@ -153,10 +172,11 @@ def _under_scenario(
 
     past = None
     if first < span and (hypothesis.processes or not all_given):
-        members, past = _inside_record(members, np.union1d(times.clip(0, span), span), rng, progress)
+        scattered = scattered_times(scenario.events or [], run.record)
+        inside = np.concatenate([times, scattered[scattered > first], [span]]).clip(0, span)
+        members, past = _inside_record(members, np.unique(inside), rng, progress)
     elif first > span and scenario.initial and not all_given:
-        stops = np.union1d(_rows_between(members, span, times[:1]), [span, first])
-        members = members._replace(states=Runner(members, stops, stops < first, rng, progress).states_at_end())
+        members = _run_until(members, _rows_between(members, span, times[:1]), span, first, rng, progress)
 
     states = run.natural_states(members.states * (not all_given))
     for name, value in scenario.initial.items():
@@ -169,12 +189,12 @@ def _under_scenario(
         if isinstance(value, str):
             states[system.states.index(name)] = evaluate(parse(written_out(value, run.request.system)), constants)
 
-    # Changed constants are further unknowns, which are loaded last and so prevail.
-    scalars = [*hypothesis.unknowns.scalars, *(Scalar(name, 0.0, 1.0) for name in changed)]
-    links = links_of(scalars, [*hypothesis.unknowns.links.rows, *map(system.constants.index, changed)])
     start = first if scenario.initial or all_given else min(first, span)
+    hypothesis = _with_scenario_drivers(hypothesis, scenario, start, float(times[-1]))
+    # Changed constants are further unknowns, which are loaded last and so prevail.
+    links = with_plain_rows(hypothesis.unknowns.links, [system.constants.index(name) for name in changed])
     members = members._replace(
-        hypothesis=_with_scenario_drivers(hypothesis, scenario, start, float(times[-1])),
+        hypothesis=hypothesis,
         points=np.vstack([members.points, *changed.values()]),
         states=run.working_states(states),
     )
@@ -183,18 +203,29 @@ def _under_scenario(
 
 def _with_scenario_drivers(hypothesis: Hypothesis, scenario: Scenario, start: float, stop: float) -> Hypothesis:
     """With the scenario's events, and with the times at which its equations jump."""
-    run = hypothesis.run
-    system = run.system
-    changes = run.changes
     if scenario.events is not None:
-        model = run.request.system
-        system = replace(system, amounts=tuple(amounts_of(scenario.events, model).values()))
-        changes = changes_of(scenario.events, model, run.record)
+        hypothesis = with_new_events(hypothesis, scenario.events)
+    run = hypothesis.run
     constants = run.known | scenario.constants
-    known = {name: value for name in system.constants if isinstance(value := constants.get(name), float)}
-    return hypothesis.with_run(
-        system=system, changes=changes, drivers=drivers_of(system, run.record, known, start, stop)
+    known = {name: value for name in run.system.constants if isinstance(value := constants.get(name), float)}
+    return hypothesis.with_run(drivers=drivers_of(run.system, run.record, known, start, stop))
+
+
+def with_new_events(hypothesis: Hypothesis, events: list[Event]) -> Hypothesis:
+    """In place of the run's. No data speak of how these scatter, so a runner draws that as it goes."""
+    run = hypothesis.run
+    model = run.request.system
+    scatters = {number: event.scatter for number, event in enumerate(events)}
+    redrawn = {f"{_NEW_SCATTER} {number}": share for number, share in scatters.items() if isinstance(share, float)}
+    system = replace(
+        run.system,
+        constants=(*run.system.constants, *redrawn),
+        amounts=amounts_of(events, model, _NEW_SCATTER),
+        lags=lags_of(events, model),
     )
+    changes = changes_of(events, model, run.record, _NEW_SCATTER)
+    times = scattered_times(events, run.record)
+    return hypothesis.with_run(system=system, changes=changes, scattered_times=times, redrawn=redrawn)
 
 
 def _drawn(name: str, value: Value, hypothesis: Hypothesis, count: int, rng: np.random.Generator) -> Floats:
@@ -212,11 +243,10 @@ def _inside_record(
     own = len(hypothesis.system.states)
     if not hypothesis.has_random_states:
         rows = hypothesis.record.times
-        stops = np.append(rows[rows < times[0]], times[0])
         at_origin = members._replace(states=hypothesis.unknowns.starting_states(members.points))
-        return members._replace(states=Runner(at_origin, stops, stops < times[0], rng, progress).states_at_end()), None
+        return _run_until(at_origin, rows[rows < times[0]], 0.0, float(times[0]), rng, progress), None
 
-    trajectory = _trajectory_of(members, progress)
+    trajectory = trajectory_of(members, progress)
     regression = regression_with_nodes(hypothesis, trajectory, times if hypothesis.processes else times[:1], progress)
     linearisation = regression.linearisation
     first = np.searchsorted(linearisation.nodes, times[:1])
@@ -226,24 +256,10 @@ def _inside_record(
         return members._replace(states=states.sample(np.arange(1), members.points, normal)[0, :own]), None
 
     paths = drawn_paths(regression, members.points, rng)
-    parabolas = []
-    for index, block in regression.space.processes.items():
-        ends = paths.states[:, block.rows.start]
-        starts = np.vstack([ends[:1], ends[:-1]])
-        parabolas.append(TO_LEGENDRE @ np.stack([starts, paths.middles[index], ends], axis=1))
+    blocks = regression.space.processes.items()
+    parabolas = [TO_LEGENDRE @ paths.thirds(index, block.rows.start) for index, block in blocks]
     members = members._replace(
         states=linearisation.working_states[first[0], :, None] + paths.states[first[0], :own],
         process_states=paths.states[-1, own : own + len(members.process_states)],
     )
     return members, Past(linearisation.nodes, np.concatenate(parabolas, axis=1))
-
-
-def _trajectory_of(members: Members, progress: Progress) -> Trajectory:
-    """What to linearise the record about."""
-    if members.trajectory:
-        return members.trajectory
-    mean = members.points.mean(axis=1)
-    if members.hypothesis.processes and (fit := refine([members.hypothesis], [Trajectory(mean)], progress)):
-        # The single pass keeps no paths, so they are found now.
-        return fit.trajectories[0]
-    return Trajectory(mean)

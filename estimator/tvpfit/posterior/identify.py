@@ -25,6 +25,8 @@ _REPLACEABLE = 100
 _KNOWN = 0.05
 # An unknown that keeps this share of its prior's variance has learnt next to nothing.
 _KEPT = 0.5
+# A curve whose sd is over this share of its size has a band that is nearly as wide as the curve is high.
+_IN_DOUBT = 0.2
 _LOOKS = 200
 
 
@@ -91,7 +93,7 @@ def _undetermined_in(
         replaceable = alone * wide_variance > _REPLACEABLE or alone * prior_variance < 1e-8
         known = name in swings and variance < (_KNOWN * swings[name]) ** 2
         rests_on_priors = wide_variance > _GROWS * variance and replaceable and not known
-        if rests_on_priors or (name in series and variance > 0.8 * prior_variance):
+        if rests_on_priors or (name in series and not known and variance > 0.8 * prior_variance):
             found.append(name)
 
     # A curve that swings about 0 can scale with a constant and keep its mean.
@@ -101,6 +103,27 @@ def _undetermined_in(
         if any(((spread @ row) ** 2).sum() > 0.5 * (spread**2).sum() * (row @ row) for row in constants):
             found.append(name)
     return [name for name in probes if name in found]
+
+
+def cancelling(hypothesis: Hypothesis, bands: Sequence[Floats]) -> list[str]:
+    """Curves of free shape that outnumber the columns which they reach, and so can make up for each other.
+
+    Only their smoothness tells them apart. They are named unless that has left them all well known.
+    """
+    system = hypothesis.system
+    columns_of = {
+        name: {column for column in hypothesis.record.columns if name in system.reaching([column])}
+        for name, spec in hypothesis.run.request.varying.items()
+        if not spec.limits_form
+    }
+    found = []
+    for columns in columns_of.values():
+        group = [other for other, own in columns_of.items() if own and own <= columns]
+        own_bands = [bands[system.curves.index(other)] for other in group]
+        is_in_doubt = any(np.linalg.norm(sd) > _IN_DOUBT * np.linalg.norm(mean) for mean, sd, _, _ in own_bands)
+        if len(group) > len(columns) and is_in_doubt:
+            found += group
+    return found
 
 
 def resting_on_priors(fit: RunFit) -> list[str]:

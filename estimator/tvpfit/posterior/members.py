@@ -26,6 +26,11 @@ class Members(NamedTuple):
     def size(self) -> int:
         return int(self.points.shape[1])
 
+    def only(self, some: slice) -> "Members":
+        return self._replace(
+            points=self.points[:, some], states=self.states[:, some], process_states=self.process_states[:, some]
+        )
+
     def repeated(self, times: int) -> "Members":
         """Copies part again wherever the future is random."""
         if times == 1:

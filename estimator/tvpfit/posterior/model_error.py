@@ -9,6 +9,7 @@ from scipy.special import ndtri, stdtrit
 from tvpfit.arrays import Floats
 from tvpfit.posterior.bands import widened
 from tvpfit.posterior.summary import Summary
+from tvpfit.problem.implied import is_hidden
 from tvpfit.spec.calibration import Calibration, Miss
 
 # A run may pass what the calibration saw by this share of that range.
@@ -25,9 +26,10 @@ def miss_of(run: str, band: Floats, logged: Floats) -> Miss:
     miss = estimate - logged
     centre = float(estimate.mean())
     spread = float(estimate.std())
-    # A run that was held steady shows an offset, but no gain.
     variance = max(spread**2 + _CLEAR_SWINGS * np.mean(band[1] ** 2), 1e-300)
     gain = float((estimate - centre) @ miss / len(miss) / variance)
+    # A run that was held steady shows an offset, but no gain. Swings count as far as the log has them too.
+    gain *= float(np.nan_to_num(np.corrcoef(estimate, logged)[0, 1])) ** 2
     # Scatter that the band accounts for is noise, and no error of the model.
     scatter = math.sqrt(max((miss - gain * estimate).var() - np.median(band[1] ** 2), 0))
     return Miss(run=run, centre=centre, spread=spread, offset=float(miss.mean()), gain=gain, scatter=scatter)
@@ -52,7 +54,8 @@ def ranges_of(summary: Summary) -> dict[str, tuple[float, float]]:
     series = {name: each.values for name, each in run.record.inputs.items()}
     series |= {name: summary.seen[0, :count, row] for row, name in enumerate(run.system.states)}
     series |= {name: band[0, :count] for name, band in zip(run.system.curves, summary.curves, strict=True)}
-    return {name: (float(values.min()), float(values.max())) for name, values in series.items() if len(values)}
+    shown = {name: values for name, values in series.items() if not is_hidden(name)}
+    return {name: (float(values.min()), float(values.max())) for name, values in shown.items() if len(values)}
 
 
 def with_model_error(summary: Summary, calibration: Calibration) -> Summary:
@@ -62,7 +65,10 @@ def with_model_error(summary: Summary, calibration: Calibration) -> Summary:
     for index, name in enumerate(system.curves):
         if misses := calibration.misses.get(name):
             errors[index] = error_sd(misses, curves[index][0])
-            curves[index] = widened(curves[index], errors[index], name in system.positive)
+            low, high = summary.hypothesis.run.bounds.get(name, (-math.inf, math.inf))
+            if name in system.positive:
+                low = max(low, 0.0)
+            curves[index] = widened(curves[index], errors[index], low, high)
 
     outside = []
     for name, (low, high) in ranges_of(summary).items():
@@ -70,6 +76,6 @@ def with_model_error(summary: Summary, calibration: Calibration) -> Summary:
             leeway = _LEEWAY * (seen.high - seen.low) + 1e-9 * abs(seen.high)
             if low < seen.low - leeway or high > seen.high + leeway:
                 outside.append(name)
-    thin = any(len(calibration.misses.get(name, [])) < 2 for name in system.curves)
+    thin = any(len(calibration.misses.get(name, [])) < 2 for name in summary.hypothesis.run.request.varying)
     doubts = replace(summary.doubts, outside_calibration=outside, thin_calibration=thin)
     return replace(summary, curves=curves, model_errors=errors, doubts=doubts)

@@ -12,6 +12,7 @@ from tvpfit.draws import matched_normal
 from tvpfit.errors import EstimationError
 from tvpfit.inference.fit import RunFit
 from tvpfit.inference.linearise import Trajectory
+from tvpfit.inference.refine import refine
 from tvpfit.inference.regression import Regression, regression_at
 from tvpfit.inference.smoother import Marginals, marginals
 from tvpfit.inference.variants import mode_and_variants
@@ -51,6 +52,17 @@ def regression_with_nodes(
         message = "The fitted trajectory cannot be followed through the record. Narrow the priors."
         raise EstimationError("diverged", message)
     return regression
+
+
+def trajectory_of(members: Members, progress: Progress) -> Trajectory:
+    """What to linearise the record about."""
+    if members.trajectory:
+        return members.trajectory
+    mean = members.points.mean(axis=1)
+    if members.hypothesis.processes and (fit := refine([members.hypothesis], [Trajectory(mean)], progress)):
+        # The single pass keeps no paths, so they are found now.
+        return fit.trajectories[0]
+    return Trajectory(mean)
 
 
 class _Moments(NamedTuple):

@@ -11,7 +11,7 @@ from tvpfit.inference.fit import RunFit
 from tvpfit.posterior.bands import mixed
 from tvpfit.posterior.forecast import beyond_record
 from tvpfit.posterior.forms_compared import ambiguities, candidates_of, limits_of, noise_unknown
-from tvpfit.posterior.identify import resting_on_priors, scaling_with_curves, undetermined
+from tvpfit.posterior.identify import cancelling, resting_on_priors, scaling_with_curves, undetermined
 from tvpfit.posterior.members import Members
 from tvpfit.posterior.mixture import Part, Posterior, weight_of
 from tvpfit.posterior.normal_part import PartBands, normal_part
@@ -114,7 +114,7 @@ def _shared_names(hypothesis: Hypothesis) -> list[str]:
 
 def _confounded(fit: RunFit, found: list[str], dependences: list[Dependence], curves: list[Floats]) -> list[str]:
     curve_sds = [float(np.sqrt(np.mean(band[1] ** 2))) if band.size else np.inf for band in curves]
-    more = scaling_with_curves(fit, dependences, curve_sds)
+    more = scaling_with_curves(fit, dependences, curve_sds) + cancelling(fit.hypothesis, curves)
     run = fit.hypothesis.run
     return [name for name in (*run.constants, *run.system.curves) if name in found or name in more]
 

@@ -9,7 +9,7 @@ from tvpfit.compiled import LANES
 from tvpfit.posterior.continuation import Past, moving_curves, parabolas
 from tvpfit.posterior.members import Members
 from tvpfit.problem.hypothesis import Hypothesis
-from tvpfit.problem.process_rows import with_parabolas
+from tvpfit.problem.process_rows import with_parabolas, with_plain_rows
 from tvpfit.progress import Progress
 from tvpfit.solve.ensemble import Links, trace
 from tvpfit.solve.integrate import new_controls
@@ -18,7 +18,7 @@ _TOLERANCE = 1e-7
 
 
 class Runner:
-    """The members' states are those at `stops[0]`. Counters restart after the stops that are `resets`.
+    """The members' states are those at `stops[0]`. `restarts` (stops × states) says when counters return to 0.
 
     `links` are those of the members' points, if a scenario has added changed constants to them. With a `past`, the
     stops have to include all of its nodes from the first stop on.
@@ -28,7 +28,7 @@ class Runner:
         self,
         members: Members,
         stops: Floats,
-        resets: Flags,
+        restarts: Flags,
         rng: np.random.Generator,
         progress: Progress,
         links: Links | None = None,
@@ -42,16 +42,19 @@ class Runner:
         self.hypothesis = hypothesis
         self.width = len(hypothesis.system.observables) + len(hypothesis.curves)
         self._stops = stops
-        self._resets = resets
+        self._restarts = restarts
         self._rng = rng
         self._progress = progress
         self._done = 0
         self._parabolas = parabolas(members, past, stops, rng) if moving else None
         self._plant = unknowns.plant._replace(tolerance=_TOLERANCE)
         self._lanes = unknowns.lanes(parabolas=bool(moving))
-        self._links = with_parabolas(links or unknowns.links, unknowns, moving)
+        # The points end with the rows that change from stop to stop: redrawn constants, then parabolas.
+        redrawn = [hypothesis.system.constants.index(name) for name in hypothesis.run.redrawn]
+        self._links = with_parabolas(with_plain_rows(links or unknowns.links, redrawn), unknowns, moving)
+        changing = np.zeros((len(redrawn) + 3 * len(moving), members.size))
         self._states = np.array(members.states, order="C")
-        self._points = np.ascontiguousarray(np.vstack([members.points, np.zeros((3 * len(moving), members.size))]))
+        self._points = np.ascontiguousarray(np.vstack([members.points, changing]))
         self._controls = new_controls(-(-members.size // LANES))
 
     def at(self, times: Floats) -> Floats:
@@ -78,7 +81,7 @@ class Runner:
 
     def _advance(self, until: int) -> Floats:
         stops = self._stops[self._done : until]
-        resets = self._resets[self._done : until]
+        restarts = self._restarts[self._done : until]
         members = self._states.shape[1]
         process = self.hypothesis.process_noise
         noise = self._rng.standard_normal((len(stops), int(process.any(axis=0).sum()), members))
@@ -90,6 +93,9 @@ class Runner:
             first = added[0].reshape(-1, 3, members)
             first[:, 0] = first.sum(axis=1)
             first[:, 1:] = 0
+        if redrawn := list(self.hypothesis.run.redrawn.values()):
+            drawn = np.array(redrawn)[:, None] * self._rng.standard_normal((len(stops), len(redrawn), members))
+            added = np.concatenate([drawn, added], axis=1)
 
         arguments = (self._plant, self._lanes, self._links, self._states, self._points, self._controls, process)
         seen = np.empty((len(stops), self.width, members))
@@ -97,7 +103,7 @@ class Runner:
         while reached < len(stops):
             start = self._stops[max(self._done + reached - 1, 0)]
             rest = slice(reached, None)
-            reached += trace(*arguments, noise[rest], added[rest], start, stops[rest], resets[rest], seen[rest])
+            reached += trace(*arguments, noise[rest], added[rest], start, stops[rest], restarts[rest], seen[rest])
             self._progress.tick()
         self._done = until
         return seen

@@ -8,6 +8,7 @@ from tvpfit.posterior.bands import sample_band
 from tvpfit.posterior.members import Members
 from tvpfit.posterior.normal_part import PartBands
 from tvpfit.posterior.runner import Runner, split_band
+from tvpfit.problem.counters import restarts_at
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.progress import Progress
 
@@ -25,7 +26,7 @@ def sampled_part(
     start = Members(hypothesis, points, hypothesis.unknowns.starting_states(points), no_processes)
     stops = np.union1d(times, rows)
     # Nothing is random, so the generator is never used.
-    runner = Runner(start, stops, np.isin(stops, rows), generator(0, 1), progress)
+    runner = Runner(start, stops, restarts_at(hypothesis, stops), generator(0, 1), progress)
     pieces = [sample_band(runner.at(times[batch])) for batch in batches(len(times), start.size * runner.width)]
     seen, curves = split_band(hypothesis, np.concatenate([np.empty((4, 0, runner.width)), *pieces], axis=1))
 

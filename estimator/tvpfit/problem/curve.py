@@ -9,6 +9,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.base import Basis
+from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.matern import Matern
 from tvpfit.basis.spline import Spline
 from tvpfit.problem.priors import Scalar
@@ -17,6 +18,8 @@ from tvpfit.spec.parts import Between
 # A smooth process has a nearly singular covariance. This share of its variance, added as white noise, gives it a
 # Cholesky factor.
 _JITTER = 1e-10
+# The midpoint rule then has the average of a spline right to a ten-thousandth of its swings.
+_POINTS_PER_TERM = 16
 
 
 class Level(NamedTuple):
@@ -37,6 +40,13 @@ def level_of(values: Between, positive: bool) -> Level:
     return Level((low + high) / 2, (high - low) / 2, (high - low) / 2)
 
 
+class Average(NamedTuple):
+    """A curve's average is fixed at this value, over a period or else over this span."""
+
+    value: float
+    span: float
+
+
 @dataclass(frozen=True)
 class Curve:
     """The coefficients are `centre + factor @ w`, with standard normal w. The `shape` is a period or change points."""
@@ -47,13 +57,14 @@ class Curve:
     shape: tuple[Scalar, ...] = ()
     # Whether all runs have the very same curve.
     shared: bool = False
+    average: Average | None = None
 
     # The paper's prior, which is the same for every coefficient. It replaces all that follows.
     each: Scalar | None = None
     # Whether shrinkage is to choose the prior, and the covariance factor that it chose.
     shrink: bool = False
     shrunk: Floats | None = None
-    # A Gaussian process as the prior of a spline's coefficients. That is how runs share one.
+    # A Gaussian process as the prior of a spline's coefficients: see `forms.as_spline`.
     process: Matern | None = None
     # A hyperparameter that multiplies `shrunk`.
     scale: float = 1.0
@@ -73,6 +84,8 @@ class Curve:
     def centre(self) -> Floats:
         if self.each:
             return np.full(self.basis.size, self.each.centre)
+        if self.average:
+            return self.average.value * self.basis.level()
         return self.level.centre * self.basis.level()
 
     @cached_property
@@ -80,7 +93,21 @@ class Curve:
         """The first column moves the level, and the others make the swings about it."""
         if self.each:
             return self.each.sd * np.eye(self.basis.size)
-        return np.column_stack([self.level.sd * self.basis.level(), self._swings()])
+        level_sd = 0.0 if self.average else self.level.sd
+        return np.column_stack([level_sd * self.basis.level(), self.keeping_average(self._swings())])
+
+    def keeping_average(self, swings: Floats) -> Floats:
+        """Changes of the coefficients, each less its own average if the curve's is fixed."""
+        if self.average is None:
+            return swings
+        span = self.average.span
+        if isinstance(self.basis, Fourier) and self.basis.periodic:
+            span = self.basis.period or span
+        # The midpoint rule is exact for a wave over its period, whatever that period is.
+        count = _POINTS_PER_TERM * self.basis.size
+        times = (np.arange(count) + 0.5) * span / count
+        averages = self.basis.design(times, np.array([span])).mean(axis=0) @ swings
+        return np.asarray(swings - np.outer(self.basis.level(), averages))
 
     @property
     def unresolved_sd(self) -> float:
@@ -126,7 +153,9 @@ class Curve:
     ) -> "Curve":
         """The same parameter, written in another basis."""
         each = None if shrink else self.each
-        return Curve(self.name, basis, self.level, shape, self.shared, each, shrink, search_cost=search_cost)
+        return Curve(
+            self.name, basis, self.level, shape, self.shared, self.average, each, shrink, search_cost=search_cost
+        )
 
 
 class Form(NamedTuple):

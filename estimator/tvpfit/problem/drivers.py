@@ -35,13 +35,13 @@ class Drivers(NamedTuple):
 
 def drivers_of(system: System, record: Record, known: Mapping[str, float], start: float, stop: float) -> Drivers:
     """Inputs keep their end values outside the record. Abrupt changes are sought between `start` and `stop`."""
-    parts = [np.array([-1e300]), *(series.times for series in record.inputs.values())]
+    parts = [np.array([-1e300]), *(record.drivers[name].times for name in system.inputs)]
     if timed := timed_parts(system.slopes.values(), known) if system.uses_time else []:
         parts.append(_landmarks(timed, known, record, start, stop))
     knots = np.unique(np.concatenate(parts)) if len(parts) > 1 else parts[0]
     values, slopes = np.zeros((2, len(knots), len(system.inputs)))
     for index, (name, kind) in enumerate(system.inputs.items()):
-        values[:, index], slopes[:, index] = _pieces(record.inputs[name], kind == "linear", knots)
+        values[:, index], slopes[:, index] = _pieces(record.drivers[name], kind == "linear", knots)
     return Drivers(knots, values, slopes)
 
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.model.parser import parse
-from tvpfit.model.tree import Node
+from tvpfit.model.tree import Name, Node, Number, call
 from tvpfit.problem.record import Record
+from tvpfit.solve.plant import ADDS, AMOUNT, EVENT, LAG, NUMBER, STATE, WHEN
 from tvpfit.spec.expansion import written_out
 from tvpfit.spec.experiment import Event
 from tvpfit.spec.parts import Model, grid_times
@@ -14,27 +15,68 @@ from tvpfit.spec.parts import Model, grid_times
 _HAIR = 1e-12
 
 
-def amounts_of(events: list[Event], model: Model) -> dict[str, Node]:
+def _amount(events: list[Event], number: int, given: float | str, model: Model, scatter: str) -> Node | None:
+    """None for a plain number. An event that scatters has a factor, whose logarithm is named "`scatter` `number`"."""
+    node = parse(written_out(given, model)) if isinstance(given, str) else None
+    if events[number].scatter:
+        return call("*", node or Number(float(given)), call("exp", Name(f"{scatter} {number}")))
+    return node
+
+
+def _lag(event: Event, model: Model) -> Node | None:
+    return parse(written_out(event.after, model)) if isinstance(event.after, str) else None
+
+
+def amounts_of(events: list[Event], model: Model, scatter: str) -> tuple[Node, ...]:
     """The distinct expressions, which are compiled with the model."""
-    texts = (amount for event in events for amount in (event.add | event.set).values() if isinstance(amount, str))
-    return {text: parse(written_out(text, model)) for text in texts}
+    amounts = (
+        _amount(events, number, given, model, scatter)
+        for number, event in enumerate(events)
+        for given in (event.add | event.set).values()
+    )
+    return tuple(dict.fromkeys(amount for amount in amounts if amount is not None))
 
 
-def changes_of(events: list[Event], model: Model, record: Record) -> Floats:
+def lags_of(events: list[Event], model: Model) -> tuple[Node, ...]:
+    lags = (_lag(event, model) for event in events)
+    return tuple(dict.fromkeys(lag for lag in lags if lag is not None))
+
+
+def times_of_event(event: Event, record: Record) -> Floats:
+    """Since the origin, and with any lag that is a number."""
+    times = grid_times(event.at)
+    if isinstance(event.after, float):
+        times = times + event.after
+    times = np.unique(record.local(times))
+    if event.rows_see == "after":
+        times = times - _HAIR * np.abs(times)
+    return times
+
+
+def changes_of(events: list[Event], model: Model, record: Record, scatter: str) -> Floats:
     """In order of time, a row for each state that changes, with the columns that `solve.plant` names."""
-    if not events:
-        return np.empty((0, 6))
-    amounts = amounts_of(events, model)
+    amounts = amounts_of(events, model, scatter)
+    lags = lags_of(events, model)
     states = list(model.equations)
-    rows = []
+    tables = [np.empty((0, LAG + 1))]
     for number, event in enumerate(events):
-        times = np.unique(record.local(grid_times(event.at)))
-        if event.rows_see == "after":
-            times = times - _HAIR * np.abs(times)
-        for state, amount in (event.add | event.set).items():
-            given = (list(amounts).index(amount), 0.0) if isinstance(amount, str) else (-1, amount)
-            rows.append(
-                np.column_stack(np.broadcast_arrays(times, number, states.index(state), state in event.add, *given))
-            )
-    table = np.vstack(rows)
-    return np.ascontiguousarray(table[table[:, 0].argsort(kind="stable")])
+        times = times_of_event(event, record)
+        lag = _lag(event, model)
+        for state, given in (event.add | event.set).items():
+            amount = _amount(events, number, given, model, scatter)
+            table = np.empty((len(times), LAG + 1))
+            table[:, WHEN] = times
+            table[:, EVENT] = number
+            table[:, STATE] = states.index(state)
+            table[:, ADDS] = state in event.add
+            table[:, AMOUNT] = -1 if amount is None else amounts.index(amount)
+            table[:, NUMBER] = 0.0 if isinstance(given, str) else given
+            table[:, LAG] = -1 if lag is None else len(amounts) + lags.index(lag)
+            tables.append(table)
+    table = np.vstack(tables)
+    return np.ascontiguousarray(table[table[:, WHEN].argsort(kind="stable")])
+
+
+def scattered_times(events: list[Event], record: Record) -> Floats:
+    times = [times_of_event(event, record) for event in events if event.scatter]
+    return np.unique(np.concatenate([np.empty(0), *times]))

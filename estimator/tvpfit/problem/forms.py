@@ -1,5 +1,6 @@
 """From a basis spec to a form: the one that it states, or a Gaussian process from which to search."""
 
+import math
 from dataclasses import replace
 
 from tvpfit.basis.base import Basis
@@ -8,17 +9,18 @@ from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.matern import ROUGHNESS, Matern
 from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
-from tvpfit.problem.curve import Curve, Form, Level
+from tvpfit.problem.curve import Average, Curve, Form, Level
 from tvpfit.problem.priors import Scalar, moments_of, scalar
+from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Record
 from tvpfit.spec.parts import Between, Filter, Normal, Value, Varying, WalkSettings
 
 # Smooth enough to follow a wave, and rough enough to follow a jump.
 _FIRST_ORDER = 2
-# A process that runs share is a spline with a piece for each row, within these limits. The cost of each run grows with
+# A spline that carries a process has a piece for each row, within these limits. The cost of each run grows with
 # the square of the pieces.
 _LEAST_PIECES = 30
-MOST_SHARED_PIECES = 200
+_MOST_PIECES = 200
 
 
 def may_shrink(spec: Varying) -> bool:
@@ -55,27 +57,37 @@ def process_of(spec: Varying, level: Level, record: Record) -> Matern:
     )
 
 
-def first_form(name: str, spec: Varying, level: Level, record: Record, settings: Filter) -> Form:
-    if not is_stated(spec, settings.refine):
+def first_form(name: str, spec: Varying, run: Run) -> Form:
+    level = run.levels[name]
+    record = run.record
+    average = None
+    if spec.mean is not None:
+        average = Average(math.log(spec.mean) if name in run.system.positive else spec.mean, record.span)
+
+    if is_stated(spec, run.settings.filter.refine):
+        basis, shape = _stated_basis(name, spec, record, run.settings.filter)
+        each = scalar("", spec.prior, positive=False, bounded=False) if spec.prior else None
+        curve = Curve(
+            name, basis, level, shape, average=average, each=each, shrink=may_shrink(spec) and basis.terms > 0
+        )
+        form = Form(curve, process_of(spec, level, record) if spec.walk else None)
+    else:
         process = process_of(spec if spec.basis == "walk" else Varying(), level, record)
-        return Form(Curve(name, Constant(), level), process)
-    basis, shape = _stated_basis(name, spec, record, settings)
-    each = scalar("", spec.prior, positive=False, bounded=False) if spec.prior else None
-    curve = Curve(name, basis, level, shape, each=each, shrink=may_shrink(spec) and basis.terms > 0)
-    return Form(curve, process_of(spec, level, record) if spec.walk else None)
+        form = Form(Curve(name, Constant(), level, average=average), process)
+    # Where there is a period, the process only starts the search, and its average does not matter.
+    return as_spline(form, record) if average and spec.period is None else form
 
 
-def as_shared(form: Form, record: Record) -> Form:
-    """The form for a curve that all runs have. `record` is the longest.
+def as_spline(form: Form, record: Record) -> Form:
+    """With any Gaussian process written as a spline, whose coefficients have the covariance of the process.
 
-    The Kalman filter follows one run at a time, so a shared process is written as a spline whose coefficients have the
-    covariance of the process. They are then unknowns like any other, and the cost stays linear in the runs.
+    The Kalman filter follows one run, one row at a time. Coefficients are unknowns like any other, so runs can share
+    them, and their average can be fixed.
     """
-    curve = replace(form.curve, shared=True)
     if form.process is None:
-        return Form(curve)
-    pieces = min(max(len(record.times) - 1, _LEAST_PIECES), MOST_SHARED_PIECES)
-    spline = curve.in_basis(Spline(pieces, record.span), shrink=False)
+        return form
+    pieces = min(max(len(record.times) - 1, _LEAST_PIECES), _MOST_PIECES)
+    spline = form.curve.in_basis(Spline(pieces, record.span), shrink=False)
     return Form(replace(spline, each=None, process=form.process))
 
 

@@ -124,6 +124,13 @@ class Hypothesis:
     def with_noise(self, **changes: Any) -> "Hypothesis":
         return replace(self, noise=replace(self.noise, **changes))
 
+    def with_kind(self, column: str, **changes: Any) -> "Hypothesis":
+        """With another kind of noise in a column, if the run has it."""
+        kinds = zip(self.record.columns, self.noise.kinds, strict=True)
+        return self.with_noise(
+            kinds=tuple(replace(kind, **changes) if name == column else kind for name, kind in kinds)
+        )
+
     def with_run(self, **changes: Any) -> "Hypothesis":
         return replace(self, unknowns=Unknowns(replace(self.run, **changes), self.curves))
 

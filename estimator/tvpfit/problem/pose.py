@@ -10,7 +10,8 @@ from tvpfit.arrays import Floats
 from tvpfit.basis.matern import Matern
 from tvpfit.noise.kind import NoiseKind
 from tvpfit.noise.logger import rough_noise
-from tvpfit.problem.forms import as_shared, first_form
+from tvpfit.problem.curve import Form
+from tvpfit.problem.forms import as_spline, first_form
 from tvpfit.problem.hypothesis import Hypothesis, NoiseLevels
 from tvpfit.problem.priors import Scalar
 from tvpfit.problem.problem import Problem, Run
@@ -72,7 +73,8 @@ def first_hypotheses(problem: Problem) -> list[Hypothesis]:
         if len(sharing) < 2:
             continue
         longest = max(sharing, key=lambda each: (each.record.span, each.record.rows))
-        form = as_shared(longest.form(longest.system.curves.index(name)), longest.record)
+        curve, process = longest.form(longest.system.curves.index(name))
+        form = as_spline(Form(replace(curve, shared=True), process), longest.record)
         for number, each in enumerate(hypotheses):
             if name in each.system.curves:
                 hypotheses[number] = each.with_form(each.system.curves.index(name), form)
@@ -81,10 +83,7 @@ def first_hypotheses(problem: Problem) -> list[Hypothesis]:
 
 def first_hypothesis(run: Run) -> Hypothesis:
     """With each curve as the settings state it, and as a Gaussian process where they leave its form open."""
-    settings = run.settings
-    forms = [
-        first_form(name, spec, run.levels[name], run.record, settings.filter) for name, spec in settings.varying.items()
-    ]
+    forms = [first_form(name, spec, run) for name, spec in run.settings.varying.items()]
     unknowns = Unknowns(run, tuple(form.curve for form in forms))
     processes = {index: form.process for index, form in enumerate(forms) if form.process}
     return Hypothesis(unknowns, processes, _first_noise(run))

@@ -29,6 +29,7 @@ class Run:
     record: Record
     drivers: Drivers
     changes: Floats  # the table of events
+    scattered_times: Floats  # of the events whose amounts scatter
 
     known: dict[str, float]  # the constants and initial states that are numbers
     start: Start
@@ -48,6 +49,15 @@ class Run:
     shared: frozenset[str] = frozenset()
     # The constants that a calibration gives, each with its row of a factor of their joint covariance.
     calibrated: Mapping[str, Floats] = field(default_factory=dict)
+    # Constants that are drawn anew for each interval, with their sds: the scatter of events that are yet to happen.
+    redrawn: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def unlogged(self) -> list[str]:
+        """The curves that are declared positive, but are fitted as they are since they rest on 0."""
+        return [
+            name for name in self.bounds if name in self.request.system.positive and name not in self.system.positive
+        ]
 
     def working_states(self, states: Floats) -> Floats:
         """States × members, with the positive states as their logarithms."""

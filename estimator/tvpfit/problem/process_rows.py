@@ -20,6 +20,11 @@ from tvpfit.solve.ensemble import Links
 def with_parabolas(links: Links, unknowns: Unknowns, curves: list[int], further_rows: int = 0) -> Links:
     """With three rows for a parabola that is added to each of these curves, and further rows that the plant ignores."""
     rows = [unknowns.parabola_row(index) + term for index in curves for term in range(3)] + [-1] * further_rows
+    return with_plain_rows(links, rows)
+
+
+def with_plain_rows(links: Links, rows: list[int]) -> Links:
+    """With further unknowns, which are these parameters of the plant."""
     if not rows:
         return links
     more = links_of([Scalar("", 0.0, 1.0)] * len(rows), rows)

@@ -8,9 +8,11 @@ from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.model.system import System
 from tvpfit.noise.logger import copies, rounding_of
 from tvpfit.noise.outliers import suspects
+from tvpfit.problem.gaps import gaps_of
 from tvpfit.problem.record import Aside, Cells, Record, Series, SetAside, on_scale
 from tvpfit.spec.expansion import written_out
 from tvpfit.spec.noise import Measurement
+from tvpfit.spec.noise_checks import rival_reader
 from tvpfit.spec.observations import model_time, steps_of
 from tvpfit.spec.request import Request
 
@@ -32,12 +34,22 @@ def _measurement(request: Request, name: str) -> Measurement:
     """With its defaults filled in, and its expressions written out."""
     how = request.noise.of(name)
     texts = {key: written_out(getattr(how, key), request.system) for key in set(how.names().values())}
-    return how.model_copy(update=texts | {"outliers": request.filter.refine if how.outliers is None else how.outliers})
+    defaults: dict[str, object] = {}
+    if how.outliers is None:
+        defaults["outliers"] = request.filter.refine
+    if how.cumulative and not rival_reader(request, name):
+        defaults["since"] = "reading"
+    return how.model_copy(update=texts | defaults)
 
 
 def _as_modelled(column: Floats, how: Measurement, counted_before: Flags | None) -> Floats:
     """Running totals as their steps, values past a limit as that limit, and angles without their jumps."""
-    column = steps_of(column) if how.cumulative else column
+    if how.cumulative:
+        follows_an_empty_cell = np.append(False, np.isnan(column[:-1]))
+        column = steps_of(column)
+        if how.since != "reading":
+            # Another column has restarted the counter in the meantime.
+            column[follows_an_empty_cell] = np.nan
     if counted_before is not None:
         column[counted_before] = np.nan
     if how.wrap:
@@ -61,7 +73,8 @@ def read_record(request: Request, system: System, aside: Aside | None = None) ->
     times = stamps[order] - origin
     names = (*system.observables, *system.inputs, *request.auxiliary_columns)
     table = {name: np.array(given[name], dtype=np.float64)[order] for name in names if name in given}
-    inputs = {name: _filled(times, table[name]) for name in system.inputs}
+    inputs = {name: _filled(times, table[name]) for name in system.inputs if name in table}
+    gaps = {name: gaps_of(*series, system.inputs[name] == "hold", np.unique(times)) for name, series in inputs.items()}
     others = {"t": origin + times} | {name: table[name] for name in request.auxiliary_columns}
 
     read = {}
@@ -90,6 +103,8 @@ def read_record(request: Request, system: System, aside: Aside | None = None) ->
         open_columns=open_columns,
         copies={name: each.copies for name, each in read.items() if each.copies},
         roundings={name: rounding for name, rounding in roundings.items() if rounding},
+        counted_at={name: np.unique(_filled(times, table[name]).times) for name in read if system.is_count(name)},
+        gaps={name: own for name, own in gaps.items() if own},
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.noise.logger import Rounding, rough_noise
+from tvpfit.problem.gaps import Gaps
 from tvpfit.spec.noise import Measurement
 
 
@@ -57,6 +58,11 @@ class SetAside(NamedTuple):
 Aside = dict[str, list[int]]
 
 
+def doubt_of(name: str) -> str:
+    """The name of a further input: the sd of this one where it was not logged."""
+    return f"doubt of {name}"
+
+
 def _is_plain(how: Measurement) -> bool:
     given = [level for level in (how.sd, how.relative) if level is not None]
     return not (how.counts or how.limits) and len(given) == 1 and (given[0] == "auto" or isinstance(given[0], float))
@@ -86,6 +92,13 @@ class Record:
     open_columns: list[str]
     copies: dict[str, int]
     roundings: dict[str, Rounding]
+    counted_at: dict[str, Floats]  # by column that reads a counter: the times of all its readings, used or not
+    gaps: dict[str, Gaps]  # by input that has any
+
+    @cached_property
+    def drivers(self) -> dict[str, Series]:
+        """The inputs, and their doubts."""
+        return self.inputs | {doubt_of(name): Series(gaps.times, gaps.sds) for name, gaps in self.gaps.items()}
 
     @cached_property
     def may_drift(self) -> list[bool]:

@@ -1,25 +1,28 @@
 """A request as a run, with a wide default wherever the request is silent."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.model.parser import parse
-from tvpfit.model.system import System, system_of
+from tvpfit.model.system import System
 from tvpfit.model.tree import Node, Number, evaluate
 from tvpfit.problem import scales
 from tvpfit.problem.curve import Level, level_of
 from tvpfit.problem.drivers import Drivers, drivers_of
-from tvpfit.problem.events import amounts_of, changes_of
+from tvpfit.problem.events import changes_of, scattered_times
+from tvpfit.problem.implied import SCATTER, implied_curves, is_hidden, stated_system, whole_system
 from tvpfit.problem.priors import Scalar, moments_of, scalar
 from tvpfit.problem.problem import Run
 from tvpfit.problem.reading import read_record
 from tvpfit.problem.record import Aside, Record
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.start import Rest, Start
+from tvpfit.solve.plant import NUMBER, STATE
 from tvpfit.spec.expansion import written_out
 from tvpfit.spec.experiment import Initial, Steady
 from tvpfit.spec.parts import Between, Normal, Value, Varying, grid_times
@@ -41,17 +44,27 @@ class _Experiment(NamedTuple):
     changes: Floats
 
 
-def resolve(request: Request, settings: Settings, name: str = MAIN, aside: Aside | None = None) -> Run:
-    """`request` has one run. Unless told which rows to set `aside`, it leaves out those that look wild."""
-    model = request.system
-    system = system_of(model, request.constants, request.varying, amounts_of(request.events, model).values())
+def resolve(
+    request: Request,
+    settings: Settings,
+    name: str = MAIN,
+    aside: Aside | None = None,
+    curves: Collection[str] | None = None,
+) -> Run:
+    """`request` has one run. An earlier fit of it tells which rows were set `aside`, and which `curves` it had."""
+    system = stated_system(request)
     record = read_record(request, system, aside)
+    if request.filter.refine:
+        implied = implied_curves(request, record)
+        implied = {key: spec for key, spec in implied.items() if curves is None or key in curves}
+        settings = settings.model_copy(update={"varying": settings.varying | implied})
+    system = whole_system(system, request, settings.varying)
     known = {key: value for key, value in request.constants.items() if isinstance(value, float)}
     horizon = record.span
     if request.grid is not None:
         horizon = max(horizon, grid_times(request.grid).max() - record.origin)
     drivers = drivers_of(system, record, known, 0.0, horizon)
-    changes = changes_of(request.events, model, record)
+    changes = changes_of(request.events, request.system, record, SCATTER)
     return _with_priors(_Experiment(name, request, system, record, drivers, changes), settings)
 
 
@@ -60,11 +73,17 @@ def with_settings(run: Run, settings: Settings) -> Run:
     return _with_priors(_Experiment(run.name, run.request, run.system, run.record, run.drivers, run.changes), settings)
 
 
+def with_curves_unlogged(run: Run, names: Collection[str]) -> Run:
+    """With these positive curves fitted as they are, and bounded at 0."""
+    system = replace(run.system, positive=run.system.positive - set(names).intersection(run.system.curves))
+    return with_settings(replace(run, system=system), run.settings)
+
+
 def _with_priors(experiment: _Experiment, settings: Settings) -> Run:
     request = experiment.request
     system = experiment.system
     record = experiment.record
-    stated_levels = {name: _stated_level(spec, name in system.positive) for name, spec in settings.varying.items()}
+    stated_levels = {name: _stated_level(name, spec, system) for name, spec in settings.varying.items()}
     given = {state: settings.initial[state] for state in system.states if state in settings.initial}
     initial = {state: value for state, value in given.items() if not isinstance(value, str)}
     expressions = {state: _node(value, request) for state, value in given.items() if isinstance(value, str)}
@@ -106,6 +125,7 @@ def _with_priors(experiment: _Experiment, settings: Settings) -> Run:
         record=record,
         drivers=experiment.drivers,
         changes=experiment.changes,
+        scattered_times=scattered_times(request.events, record),
         known={name: value for name, value in (request.constants | initial).items() if isinstance(value, float)},
         start=Start(expressions, rest),
         initial=priors(initial, system.states, ".initial"),
@@ -114,12 +134,21 @@ def _with_priors(experiment: _Experiment, settings: Settings) -> Run:
             name: level or _default_level(sizes.get(name, 1.0), name in system.positive)
             for name, level in stated_levels.items()
         },
-        bounds={name: spec.bounds.interval for name, spec in settings.varying.items() if spec.bounds},
+        bounds=_bounds(settings, system, request),
         sizes=state_sizes,
         spreads=_spreads(system, record, initial, state_sizes),
         stated_initial=given | initial,
         unscaled=[name for name in (*missing, *unsized) if name not in sizes and name not in seeded],
     )
+
+
+def _bounds(settings: Settings, system: System, request: Request) -> dict[str, tuple[float, float]]:
+    bounds = {name: spec.bounds.interval for name, spec in settings.varying.items() if spec.bounds}
+    for name in settings.varying:
+        if name in request.system.positive and name not in system.positive:
+            low, high = bounds.get(name, (0.0, math.inf))
+            bounds[name] = (max(low, 0.0), high)
+    return bounds
 
 
 def _typical_values(
@@ -134,7 +163,7 @@ def _typical_values(
     typical = {
         name: _typical(*moments_of(value)) for name, value in {**experiment.request.constants, **initial}.items()
     }
-    for name, series in record.inputs.items():
+    for name, series in record.drivers.items():
         typical[name] = scales.typical_value(series.values)
     for name, level in levels.items():
         if level and name in system.positive:
@@ -145,7 +174,7 @@ def _typical_values(
         typical[name] = typical[source]
     typical |= {state: float(np.nan_to_num(evaluate(node, typical))) for state, node in expressions.items()}
     # A hundred events are enough to show how large they are.
-    for _, _, row, _, _, amount in experiment.changes[:: len(experiment.changes) // 100 + 1]:
+    for row, amount in experiment.changes[:: len(experiment.changes) // 100 + 1, [STATE, NUMBER]]:
         state = system.states[int(row)]
         typical[state] = max(typical.get(state, 0.0), amount, key=abs)
     typical["t"] = record.origin + float(record.times[1])
@@ -171,12 +200,15 @@ def _rest(experiment: _Experiment, steady: Steady, initial: Mapping[str, Initial
     )
 
 
-def _stated_level(spec: Varying, positive: bool) -> Level | None:
+def _stated_level(name: str, spec: Varying, system: System) -> Level | None:
+    if spec.range and is_hidden(name):
+        # Such a curve swings about 0.
+        return Level(0.0, 1e-6 * spec.range.high, spec.range.high)
     if spec.prior:
         centre, sd = moments_of(spec.prior)
         return Level(centre, sd, sd)
     if spec.likely_range:
-        return level_of(spec.likely_range, positive)
+        return level_of(spec.likely_range, name in system.positive)
     return None
 
 

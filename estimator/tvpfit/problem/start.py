@@ -62,7 +62,7 @@ def at_rest(plant: Plant, lanes: Lanes, rows: list[int], parameters: Floats, sta
     for decade in range(_MOST_DECADES):
         before = states.copy()
         until = np.array([span * 10.0**decade])
-        trace(*arguments, np.zeros((2, len(states))), none, none, 0.0, until, np.ones(1, dtype=bool), seen)
+        trace(*arguments, np.zeros((2, len(states))), none, none, 0.0, until, plant.counted[None], seen)
         moving = (np.abs(states - before) > max(_AT_REST, plant.tolerance / 10) * (scales + np.abs(states))).any(axis=0)
         if not moving.any():
             break

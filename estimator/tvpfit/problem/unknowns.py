@@ -200,6 +200,7 @@ class Unknowns:
             first_delayed=len(system.parameters) - len(system.delays),
             jumps=run.drivers.jumps if system.delays else run.drivers.knots,
             changes=run.changes,
+            event_lags=len(system.lags),
             frozen=False,
         )
         return with_integrator(plant)

@@ -9,6 +9,7 @@ from tvpfit.basis.matern import Matern
 from tvpfit.basis.spline import Spline
 from tvpfit.posterior.bands import normal_band
 from tvpfit.posterior.summary import Outline, Summary
+from tvpfit.problem.implied import is_hidden
 from tvpfit.problem.problem import Run
 from tvpfit.report.bands import as_band, as_estimate
 from tvpfit.spec.result import Curve, Estimate, Sensitivity, Shares
@@ -57,7 +58,7 @@ def sensitivity_of(summary: Summary) -> dict[str, dict[str, Sensitivity]]:
         half_width = _mean_square(summary, (upper - lower) / 2) ** 0.5
         curve = summary.hypothesis.curves[index].name
         for name, shift in dependence.on_fixed.items():
-            if half_width > 0 and np.isfinite(shift / half_width):
+            if not is_hidden(curve) and half_width > 0 and np.isfinite(shift / half_width):
                 found.setdefault(name, {})[curve] = Sensitivity(shift=shift, bands=shift / half_width)
     return found
 

@@ -1,20 +1,22 @@
 """A run's result, and its predictions."""
 
+from collections.abc import Iterator
 from typing import Any
 
-from tvpfit.posterior.bounded import bounded
 from tvpfit.posterior.forecast import Outlook
 from tvpfit.posterior.members import Members
 from tvpfit.posterior.summary import Summary
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.implied import is_hidden
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Record
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.times import Times
 from tvpfit.report.bands import as_band, as_estimate, named_bands
 from tvpfit.report.curves import describe_curve, sensitivity_of
-from tvpfit.report.noise import noise_found, noise_notes
+from tvpfit.report.noise import noise_found, noise_notes, scatter_of
 from tvpfit.report.solutions import solution_warnings, solutions_of
+from tvpfit.report.unsaid import unsaid_warnings
 from tvpfit.report.warnings import bound_warnings, calibration_warnings, extrapolation, lost_in_forecast, warnings_of
 from tvpfit.spec.result import Cell, ColumnFit, Diagnostics, Prediction, Provenance, Result
 from tvpfit.spec.warnings import ResultWarning
@@ -27,7 +29,7 @@ def prediction_of(
     hypothesis = heaviest.hypothesis
     states, undefined = named_bands(hypothesis, times, outlook.seen)
     curves = zip(hypothesis.system.curves, outlook.curves, strict=True)
-    varying = {name: as_band(band[:, times.order]) for name, band in curves}
+    varying = {name: as_band(band[:, times.order]) for name, band in curves if not is_hidden(name)}
     outside = extrapolation(hypothesis, hypothesis.unknowns.natural(heaviest.points.mean(axis=1)), times.local)
     prediction = Prediction(grid=times.asked.tolist(), states=states, varying=varying, run=run)
     return prediction, [*lost_in_forecast(outlook.loss), *undefined, *outside]
@@ -39,12 +41,12 @@ def distinct(warnings: list[ResultWarning]) -> list[ResultWarning]:
 
 def result_of(summary: Summary, choices: Settings) -> Result:
     """Without the predictions."""
-    summary = bounded(summary)
     hypothesis = summary.hypothesis
     run = hypothesis.run
     unknowns = summary.unknowns
     # The derivative form's members have the curves among their states.
     states, undefined = named_bands(summary.draws[0].hypothesis, summary.times, summary.seen)
+    shown = [(index, name) for index, name in enumerate(run.system.curves) if not is_hidden(name)]
     return Result(
         label=run.request.label,
         notes=[*_notes(run), *noise_notes(hypothesis)],
@@ -52,7 +54,7 @@ def result_of(summary: Summary, choices: Settings) -> Result:
         grid=summary.times.asked.tolist(),
         epoch=run.record.epoch,
         time_unit=run.request.time_unit,
-        varying={name: describe_curve(summary, index) for index, name in enumerate(run.system.curves)},
+        varying={name: describe_curve(summary, index) for index, name in shown},
         constants={name: as_estimate(unknowns[:, place]) for place, name in enumerate(run.constants, len(run.initial))},
         initial={name: as_estimate(unknowns[:, place]) for place, name in enumerate(run.initial)},
         states=states,
@@ -61,6 +63,7 @@ def result_of(summary: Summary, choices: Settings) -> Result:
         noise=choices.noise,
         diagnostics=_diagnostics(summary),
         warnings=[
+            *unsaid_warnings(summary),
             *warnings_of(summary),
             *solution_warnings(summary),
             *calibration_warnings(summary),
@@ -85,6 +88,7 @@ def result_of(summary: Summary, choices: Settings) -> Result:
 def _to_send_back(choices: Settings, hypothesis: Hypothesis) -> dict[str, Any]:
     """No key states a kind of noise that was found. Such a column's noise stays as it was given, to be found again."""
     document = choices.document()
+    document["varying"] = {name: document["varying"][name] for name in hypothesis.run.request.varying}
     given = hypothesis.run.request.noise.model_dump(exclude_none=True)["observation"]
     for index, name in enumerate(hypothesis.record.columns):
         if noise_found(hypothesis, index):
@@ -105,12 +109,16 @@ def _outliers(record: Record, name: str) -> list[Cell]:
     return [Cell(t=record.origin + time, value=value) for time, value in zip(times, values, strict=True)]
 
 
-def _notes(run: Run) -> list[str]:
+def _notes(run: Run) -> Iterator[str]:
     exact = {state for state in run.system.states if state in run.known or state in run.start.expressions}
-    if run.request.start is not None or not run.record.origin or not exact - run.system.counters:
-        return []
-    when = f"at the earliest row, t = {run.record.origin:.10g}"
-    return [f"The given initial states are taken to hold {when}. If they held earlier, as at 0, give 'start'."]
+    if run.request.start is None and run.record.origin and exact - run.system.counters:
+        when = f"at the earliest row, t = {run.record.origin:.10g}"
+        yield f"The given initial states are taken to hold {when}. If they held earlier, as at 0, give 'start'."
+    for name in run.unlogged:
+        yield f"'{name}' rests on 0 at times, so it was fitted with that as a bound, and not in its logarithm."
+    for name, spec in run.request.varying.items():
+        if spec.mean is not None and name in run.system.positive:
+            yield f"'{name}' is fitted in its logarithm, so its 'mean' is taken as the geometric mean."
 
 
 def _diagnostics(summary: Summary) -> Diagnostics:
@@ -134,5 +142,6 @@ def _diagnostics(summary: Summary) -> Diagnostics:
         candidates=summary.candidates,
         members_lost=summary.doubts.replaced,
         sensitivity=sensitivity_of(summary),
+        scatter=scatter_of(summary.hypothesis),
         log_likelihood=summary.modes[0].log_likelihood if summary.modes else None,
     )

@@ -8,6 +8,7 @@ from tvpfit.posterior.bands import linked_band, log_normal_band
 from tvpfit.posterior.members import Draws, Members
 from tvpfit.posterior.summary import Summary
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.implied import is_hidden
 from tvpfit.problem.process_rows import ProcessRows
 from tvpfit.spec.result import Ensemble, History, Residuals
 
@@ -42,6 +43,7 @@ def history_of(summary: Summary, run: EnsembleFilter) -> History:
     unknowns = slice(len(system.states), len(system.states) + hypothesis.unknowns.count)
     means[unknowns], sds[unknowns] = linked_band(hypothesis.unknowns.links, means[unknowns], sds[unknowns])[:2]
     means[unknowns] += _offsets(hypothesis)
+    rows = {name: row for name, row in rows.items() if not is_hidden(name)}
 
     residuals = {}
     for (name, series), standardised in zip(record.columns.items(), summary.residuals, strict=True):
@@ -68,6 +70,8 @@ def ensemble_of(draws: Draws) -> Ensemble:
     sample = np.hstack([_rows_of(members, heaviest) for members in draws])
     names = [*hypothesis.system.states, *hypothesis.unknowns.names]
     names += [hypothesis.curves[index].name for index in hypothesis.processes]
+    sample = sample[[not is_hidden(name) for name in names]]
+    names = [name for name in names if not is_hidden(name)]
     document = Ensemble(
         t=hypothesis.record.origin + hypothesis.record.span,
         names=names,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.implied import SCATTER
 
 # Rounding is worth telling of if it is over this share of the noise's sd, which is a tenth of its variance.
 _VISIBLE = 0.3
@@ -17,6 +18,16 @@ def noise_notes(hypothesis: Hypothesis) -> Iterator[str]:
     for index, name in enumerate(hypothesis.record.columns):
         if found := noise_found(hypothesis, index):
             yield f"The data show that '{name}' {', and '.join(found.values())}. The fit allows for that."
+    for number, share in scatter_of(hypothesis).items():
+        if hypothesis.run.request.events[number].scatter == "auto":
+            yield f"The data show that the amounts of events.{number} scatter by {100 * share:.2g} %."
+
+
+def scatter_of(hypothesis: Hypothesis) -> dict[int, float]:
+    """By the event's place in the request."""
+    by_name = {hypothesis.curves[index].name: process.sd for index, process in hypothesis.processes.items()}
+    names = {number: f"{SCATTER} {number}" for number in range(len(hypothesis.run.request.events))}
+    return {number: by_name[name] for number, name in names.items() if name in by_name}
 
 
 def _findings(hypothesis: Hypothesis, index: int) -> Iterator[tuple[str, str]]:
@@ -25,6 +36,8 @@ def _findings(hypothesis: Hypothesis, index: int) -> Iterator[tuple[str, str]]:
     name = list(record.columns)[index]
     kind = noise.kinds[index]
     sd = noise.sd[index]
+    if kind.is_since_reading:
+        yield "since_reading", "holds all that was counted since its last reading"
     if name in record.copies:
         yield "copied", f"has {record.copies[name]} cells that only repeat or interpolate its readings"
     if name in record.roundings and record.roundings[name].white_sd > _VISIBLE * sd:

@@ -1,7 +1,9 @@
 """The warnings of a result. Each says what was seen and what to try."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
@@ -10,6 +12,7 @@ from tvpfit.noise.kind import LONGEST_MEMORY
 from tvpfit.posterior.identify import unreached
 from tvpfit.posterior.summary import Loss, Summary
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.implied import is_hidden
 from tvpfit.report.noise import noise_found
 from tvpfit.spec.warnings import ResultWarning, warning
 
@@ -18,11 +21,19 @@ _MUCH_ADDED = 0.025
 # A calibration run is fitted badly if its residuals are this many times its noise.
 _BADLY_FITTED = 5.0
 _MOST_LISTED = 10
+# A curve is unresolved if over this share of its variance is new at each row. With fewer degrees of freedom than the
+# second figure, that may be chance or one jump.
+_MOSTLY = 0.5
+_MANY_DEGREES = 30
 
 
 def _listed(names: list[str]) -> str:
     quoted = [f"'{name}'" for name in names]
     return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
+
+
+def _shown(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not is_hidden(name)]
 
 
 def warnings_of(summary: Summary) -> list[ResultWarning]:
@@ -51,7 +62,7 @@ def _mend_the_fit(summary: Summary, held: list[str]) -> str:
     """Process noise is advised only where there is no curve: beside one that is too stiff, it takes the signal."""
     if held:
         return f"The form given for {_listed(held)} may be too stiff: try {{}} in its place. Or check"
-    if not summary.hypothesis.curves:
+    if not summary.hypothesis.run.request.varying:
         return (
             "If something changes with time, move it to 'varying'; if the system is random, set 'noise.process'. Check"
         )
@@ -188,13 +199,13 @@ def _not_converged(summary: Summary) -> Iterator[ResultWarning]:
 
 
 def _not_identifiable(summary: Summary) -> Iterator[ResultWarning]:
-    if lost := [name for name in unreached(summary.hypothesis) if name not in summary.doubts.shared]:
+    if lost := [name for name in _shown(unreached(summary.hypothesis)) if name not in summary.doubts.shared]:
         yield warning(
             "unobserved",
             f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "
             "Observe a state that is affected.",
         )
-    if names := [name for name in summary.doubts.undetermined if name not in lost]:
+    if names := [name for name in _shown(summary.doubts.undetermined) if name not in lost]:
         yield warning(
             "confounded",
             f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the estimate "
@@ -202,11 +213,18 @@ def _not_identifiable(summary: Summary) -> Iterator[ResultWarning]:
             "another state.",
         )
     if names := [name for name in summary.doubts.priors_kept if name not in lost]:
+        with_curves = [*names, *_shown(summary.hypothesis.system.curves)]
         yield warning(
             "priors_kept",
-            f"The data cannot tell apart {_listed([*names, *summary.hypothesis.system.curves])}, as a curve of free "
+            f"The data cannot tell apart {_listed(with_curves)}, as a curve of free "
             "shape can make up for a constant. Each constant keeps the prior that you gave it, and its doubt is added "
             "to the bands. To learn it, calibrate on a run in which the curve was logged.",
+        )
+    for name in _shown(_unresolved(summary)):
+        yield warning(
+            "unresolved",
+            f"'{name}' is mostly variation from row to row, which may as well be noise or an error of the model. "
+            "Give it a 'resolution': the time over which you want its average.",
         )
     if names := summary.doubts.noise_unknown:
         yield warning(
@@ -214,6 +232,17 @@ def _not_identifiable(summary: Summary) -> Iterator[ResultWarning]:
             f"Too few rows are left over to tell the noise of {_listed(names)} from the curve, so the bands are a "
             "guess. Give 'noise.observation', or more rows.",
         )
+
+
+def _unresolved(summary: Summary) -> Iterator[str]:
+    """Half the mean square difference of neighbours is the variance of what does not carry over to the next row."""
+    hypothesis = summary.hypothesis
+    for index, outline in summary.outlines.items():
+        name = hypothesis.system.curves[index]
+        if outline.freedom > _MANY_DEGREES and not hypothesis.run.settings.varying[name].resolution:
+            values = np.interp(hypothesis.record.times, outline.times, outline.mean)
+            if np.mean(np.diff(values) ** 2) / 2 > _MOSTLY * values.var():
+                yield name
 
 
 def _members(summary: Summary) -> Iterator[ResultWarning]:
@@ -301,10 +330,10 @@ def extrapolation(hypothesis: Hypothesis, values: Floats, times: Floats) -> list
         if index in hypothesis.processes or not repeats:
             unknown.append(curve.name)
     parts = []
-    if unknown:
+    if unknown := _shown(unknown):
         parts.append(f"the data say nothing of {_listed(unknown)}, and the bands may not show that")
     if hypothesis.system.inputs:
-        parts.append(f"{_listed(list(hypothesis.system.inputs))} is held at its last value")
+        parts.append(f"{_listed(_shown(hypothesis.system.inputs))} is held at its last value")
     if not parts:
         return []
     remedy = "Stay within the record, give a 'period', or add rows that hold only the inputs."

@@ -135,9 +135,9 @@ def disturb(plant: Plant, states: Floats, process: Floats, elapsed: float, draws
 
 
 @inlined
-def reset_counters(plant: Plant, states: Floats) -> None:
+def reset_counters(restarts: Flags, states: Floats) -> None:
     for row in range(len(states)):
-        for member in range(states.shape[1] if plant.counted[row] else 0):
+        for member in range(states.shape[1] if restarts[row] else 0):
             # Times 0, so that a lost member stays marked.
             states[row, member] *= 0
 
@@ -155,12 +155,12 @@ def trace(
     parabolas: Floats,
     start: float,
     times: Floats,
-    resets: Flags,
+    restarts: Flags,
     seen: Floats,
 ) -> int:
     """Run on through `times`, writing what is seen at each. Returns how many were reached before the next pause.
 
-    Up to each time, its `parabolas` are the last rows of `unknowns`.
+    Up to each time, its `parabolas` are the last rows of `unknowns`. After it, the states that `restarts` return to 0.
     """
     work = 0.0
     for index in range(len(times)):
@@ -170,8 +170,7 @@ def trace(
         disturb(plant, states, process, times[index] - start, draws[index])
         start = times[index]
         observe(plant, lanes, links, states, unknowns, start, seen[index])
-        if resets[index]:
-            reset_counters(plant, states)
+        reset_counters(restarts[index], states)
         if work > CHUNK_STEPS:
             return index + 1
     return len(times)

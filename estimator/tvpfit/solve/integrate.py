@@ -18,6 +18,7 @@ from tvpfit.solve.plant import (
     EVENT,
     FIRST_JUMP,
     JUMPS,
+    LAG,
     LEAST,
     NUMBER,
     PIECE_START,
@@ -86,29 +87,62 @@ def _integrate(plant: Plant, lanes: Lanes, n: int, start: float, stop: float, co
 
 
 @inlined
+def _first_change(changes: Floats, time: float) -> int:
+    """The first row whose time, before any lag, is not earlier than this."""
+    low = 0
+    high = len(changes)
+    while low < high:
+        middle = (low + high) // 2
+        if changes[middle, WHEN] < time:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def _due(change: Floats, amounts: Floats, lane: int) -> float:
+    """When a lane makes a change. A lag below 0 counts as none."""
+    if change[LAG] < 0:
+        return float(change[WHEN])
+    return float(change[WHEN] + max(amounts[int(change[LAG]), lane], 0.0))
+
+
+@inlined
 def _change_states(plant: Plant, lanes: Lanes, n: int, piece: int, time: float) -> float:
-    """Make the changes that are due now, and return the time of the next."""
+    """Make the changes that are due now, and return the time of the next. Each lane may have a lag of its own."""
     changes = plant.changes
     amounts = lanes.events[plant.stops + len(plant.delayed) :]
-    row = 0
-    high = len(changes)
-    while row < high:
-        middle = (row + high) // 2
-        row, high = (middle + 1, high) if changes[middle, WHEN] < time else (row, middle)
-    first = row
-    while row < len(changes) and changes[row, WHEN] == time:
-        change = changes[row]
-        state = int(changes[row, STATE])
-        if len(amounts) and (row == first or change[EVENT] != changes[row - 1, EVENT]):
-            lanes.window[PIECE_START] = lanes.window[PIECE_STOP] = time
-            invoke(plant.events, enter(plant, lanes, n, piece, 0.0), n, lanes.states, lanes.parameters, lanes.events)
+    longest_lag = 0.0
+    for lag in range(len(amounts) - plant.event_lags, len(amounts)):
         for lane in range(n):
+            longest_lag = max(longest_lag, amounts[lag, lane])
+
+    following = math.inf
+    last_event = -1.0
+    # A hair further back, since a time less its lag need not give back the very time of the row.
+    for row in range(_first_change(changes, time - longest_lag * (1 + 1e-9) - 1e-12 * time), len(changes)):
+        change = changes[row]
+        if change[WHEN] >= following:
+            break
+        state = int(change[STATE])
+        for lane in range(n):
+            due = _due(change, amounts, lane)
+            if due > time:
+                following = min(following, due)
+            if due != time:
+                continue
+            if len(amounts) and change[EVENT] != last_event:
+                # The event's expressions see the states before it.
+                lanes.window[PIECE_START] = lanes.window[PIECE_STOP] = time
+                now = enter(plant, lanes, n, piece, 0.0)
+                invoke(plant.events, now, n, lanes.states, lanes.parameters, lanes.events)
+                last_event = change[EVENT]
             amount = change[NUMBER] if change[AMOUNT] < 0 else amounts[int(change[AMOUNT]), lane]
             # Times 0 and not dropped, so that a lost lane stays marked.
             value = lanes.states[state, lane] * change[ADDS] + amount
             lanes.states[state, lane] = LEAST * plant.sizes[state] if plant.logged[state] and value <= 0 else value
-        row += 1
-    return float(changes[row, WHEN]) if row < len(changes) else math.inf
+    return following
 
 
 @inlined

@@ -15,8 +15,8 @@ ADDRESS, SETTINGS, FIRST_ROW, FIRST_JUMP, JUMPS = range(5)
 # The entries of Lanes.window.
 PIECE_START, PIECE_STOP, PROBE_MIDDLE, PROBE_WIDTH, SHARED_CURVES = range(5)
 # The columns of Plant.changes: the time, the event, the state, whether it is added to, and the amount as a row among
-# the amounts' or else -1 and a number.
-WHEN, EVENT, STATE, ADDS, AMOUNT, NUMBER = range(6)
+# the amounts' or else -1 and a number. Last comes the row of the event's lag among the amounts, or -1.
+WHEN, EVENT, STATE, ADDS, AMOUNT, NUMBER, LAG = range(7)
 # A positive state is kept above this share of its size.
 LEAST = 1e-14
 # After this many steps over one piece, the lanes that hold it back are given up.
@@ -46,6 +46,7 @@ class Plant(NamedTuple):
     first_delayed: int  # among the parameters
     jumps: Floats  # the knots at which an input jumps
     changes: Floats
+    event_lags: int  # so many of the last amounts are lags of events
     frozen: bool  # whether time stands still at the origin, for the model to come to rest
     most_steps: int = MOST_STEPS
 

@@ -66,6 +66,10 @@ def _check_run(request: Request, written: Model, elsewhere: Collection[str], lim
     first = _check_table(request, model)
     check_noise(request)
     check_event_times(request.events, first)
+    for index, event in enumerate(request.events):
+        if event.scatter and not request.filter.refine:
+            problem = "the single pass takes events as exact; leave 'filter.refine' out."
+            raise refusal(("events", index, "scatter"), problem)
     if request.grid is not None:
         _check_start(("grid",), request.grid, first, "start the grid there or later")
     return first
@@ -133,6 +137,8 @@ def _check_varying(request: Request, model: Model) -> None:
             raise refusal(("varying", name, "range"), f"'{name}' is declared positive; give a range above 0.")
         if name in model.positive and spec.bounds and spec.bounds.interval[1] <= 0:
             raise refusal(("varying", name, "bounds"), f"'{name}' is declared positive; give bounds above 0.")
+        if name in model.positive and spec.mean is not None and spec.mean <= 0:
+            raise refusal(("varying", name, "mean"), f"'{name}' is declared positive; give a mean above 0.")
         if request.filter.form == "derivative" and (spec.basis not in (None, "fourier") or spec.trend):
             other = "a trend" if spec.trend else spec.basis
             raise refusal(("filter", "form"), f"the derivative form is for Fourier series; use 'direct' for {other}.")
@@ -200,6 +206,10 @@ def _check_scenario(path: Path, scenario: Scenario, request: Request, first: flo
     _check_values((*path, "initial"), scenario.initial, model.equations, "state", model)
     _check_values((*path, "constants"), scenario.constants, request.constants, "constant", model)
     events = in_events((*path, "events"), scenario.events or [], request)
+    for index, event in enumerate(scenario.events or []):
+        if event.scatter == "auto":
+            problem = "a prediction has no data to find it from; give the number in 'diagnostics.scatter'."
+            raise refusal((*path, "events", index, "scatter"), problem)
     for use in (*events, *in_constants((*path, "initial"), dict(scenario.initial), request)):
         names_of(use, model)
     if set(model.equations) - set(model.counters) - set(scenario.initial):

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, model_validator
 
 from tvpfit.errors import refusal
-from tvpfit.spec.base import Expression, Identifier, Part, Real, branch, keys_of, number_or_word
-from tvpfit.spec.parts import Between, Grid, Normal, Value, prior_form
+from tvpfit.spec.base import NUMERIC, Expression, Identifier, Part, Real, branch, keys_of, number_or_word
+from tvpfit.spec.parts import Auto, Between, Grid, Normal, Value, prior_form
 
 Amount = Annotated[
     Annotated[Real, branch("number")] | Annotated[Expression, branch("word")],
@@ -29,6 +29,13 @@ Start = Annotated[
 ]
 
 
+# Past this, "a share" has lost its meaning: the amount is off by a factor of e.
+Scatter = Annotated[
+    Annotated[float, Field(gt=0, le=1), NUMERIC, branch("number")] | Auto,
+    Discriminator(number_or_word),
+]
+
+
 def _listed(times: Any) -> Any:
     return [times] if type(times) in (int, float) else times
 
@@ -43,6 +50,10 @@ class Event(Part):
     """State → a number or an expression, to add to it."""
     set: dict[str, Amount] = Field(default_factory=dict)
     """State → a number or an expression, to replace it. Expressions see the states before this event."""
+    after: Amount | None = None
+    """A lag that is added to each time: a number, or an expression in constants, which may be estimated."""
+    scatter: Scatter | None = None
+    """Each time, the amount added or the value set is off by this share: a number, or `"auto"`."""
     rows_see: Literal["before", "after"] = "before"
     """Which state a row at the very time of the event sees."""
 
@@ -52,6 +63,8 @@ class Event(Part):
             raise refusal(("add",), "give 'add' or 'set', with a state and an amount.")
         for state in self.add.keys() & self.set.keys():
             raise refusal(("set", state), "this state is in 'add' too; keep one.")
+        if isinstance(self.after, float) and self.after < 0:
+            raise refusal(("after",), "a lag is not below 0; for an earlier event, change 'at'.")
         return self
 
 

@@ -42,6 +42,7 @@ def in_events(path: Path, events: list[Event], request: Request) -> Iterator[Use
     model = request.system
     allowed = {"t", *model.equations, *model.inputs, *request.constants, *request.varying}
     for index, event in enumerate(events):
+        yield from in_constants((*path, index), {"after": event.after}, request)
         for key, changes in (("add", event.add), ("set", event.set)):
             among((*path, index, key), changes, model.equations, "a state")
             for state, amount in changes.items():

@@ -40,6 +40,9 @@ class Measurement(Sparse):
     """The readings are counts. `"auto"` also finds any overdispersion, and reports it as `relative`."""
     cumulative: bool | None = None
     """The column is a running total of what the model counts."""
+    since: Literal["row", "reading"] | None = None
+    """What a count covers: the time since the last row, or since this column's last reading. Default: `row`, unless
+    the data are decisively for `reading`."""
     limits: Ends | None = None
     """A reading at or past one says only that the value lay beyond."""
     wrap: Positive | None = None
@@ -58,6 +61,8 @@ class Measurement(Sparse):
         for key in ("counts", "relative", "limits", "cumulative") if self.wrap else ():
             if getattr(self, key):
                 raise refusal((key,), "a reading that wraps has an sd only; leave this out.")
+        if self.cumulative and self.since == "row":
+            raise refusal(("since",), "a running total has grown since its last reading; leave this out.")
         if self.cumulative and self.limits:
             raise refusal(("limits",), "a running total has no limit to its steps; give the steps themselves.")
         return self
@@ -110,7 +115,8 @@ class Noise(Part):
     """The noise in the measurements and in the system itself."""
 
     observation: dict[str, ObservationNoise] = Field(default_factory=dict)
-    """Column → an sd, `"auto"`, `{"relative": r}` (log-normal), or an object that says more. Default `"auto"`."""
+    """Column → an sd, `"auto"`, `{"relative": r}` (log-normal), or an object that says more. Default `"auto"`.
+    An input that is named here was measured with this noise, and its true curve is estimated."""
     process: dict[str, ProcessNoise] = Field(default_factory=dict)
     """State → an sd per square root of time, `{"relative": r}`, `"auto"` or `{"relative": "auto"}`. Default none."""
 

@@ -9,10 +9,11 @@ import numpy as np
 from tvpfit.arrays import Flags, Floats
 from tvpfit.errors import Path, refusal
 from tvpfit.model.parser import names_used, parse
-from tvpfit.model.tree import evaluate
+from tvpfit.model.tree import Call, Name, evaluate, walk
 from tvpfit.spec.experiment_checks import among
 from tvpfit.spec.noise import Measurement
 from tvpfit.spec.observations import model_time, steps_of
+from tvpfit.spec.parts import Model
 
 if TYPE_CHECKING:
     from tvpfit.spec.request import Request
@@ -26,13 +27,17 @@ def _refuse_any(name: str, faulty: Flags, problem: str) -> None:
 def check_noise(request: Request) -> None:
     model = request.system
     observed = [name for name in request.observations if name in model.equations or name in model.outputs]
-    among(("noise", "observation"), request.noise.observation, observed, "an observed column")
+    among(("noise", "observation"), request.noise.observation, [*observed, *model.inputs], "a measured column")
+    for name in request.noisy_inputs:
+        _check_noisy_input(request, name)
     among(("noise", "process"), request.noise.process, model.equations, "a state")
     for name, given in request.noise.observation.items():
         if isinstance(given, float | str):
             continue
         path, how = ("noise", "observation", name), request.noise.of(name)
         values = np.array(request.observations[name], dtype=np.float64)
+        if how.since:
+            _check_since(request, name, (*path, "since"))
         if how.cumulative:
             values = _steps(request, name, path, values)
         if how.counts:
@@ -52,9 +57,43 @@ def check_noise(request: Request) -> None:
             _check_single_pass(request, path, how)
 
 
+def counters_in(column: str, model: Model) -> set[str]:
+    return set(model.counters) & set(names_used(model.outputs.get(column, column)))
+
+
+def rival_reader(request: Request, column: str) -> str | None:
+    """Another column that reads one of this one's counters in other rows. A counter can restart for only one."""
+    model = request.system
+    empty = [cell is None for cell in request.observations[column]]
+    for other, cells in request.observations.items():
+        is_observed = other in model.equations or other in model.outputs
+        shares_a_counter = is_observed and counters_in(other, model) & counters_in(column, model)
+        if shares_a_counter and empty != [cell is None for cell in cells]:
+            return other
+    return None
+
+
+def _check_since(request: Request, name: str, path: Path) -> None:
+    if not counters_in(name, request.system):
+        raise refusal(path, "this is for what the model counts; list the state in 'model.counters'.")
+    if request.noise.of(name).since == "reading" and (other := rival_reader(request, name)):
+        raise refusal(path, f"'{other}' reads the same counter in other rows; give each column a counter of its own.")
+
+
+def _check_noisy_input(request: Request, name: str) -> None:
+    path = ("noise", "observation", name)
+    model = request.system
+    if not request.filter.refine:
+        raise refusal(path, "the single pass takes inputs as exact; leave 'filter.refine' out.")
+    for text in (*model.equations.values(), *model.outputs.values()):
+        delays = (part for part in walk(parse(text)) if isinstance(part, Call) and part.function == "delay")
+        if any(part.arguments[0] == Name(name) for part in delays):
+            raise refusal(path, "only an exact input can be delayed; leave this out, or use a chain of lags.")
+
+
 def _steps(request: Request, name: str, path: Path, totals: Floats) -> Floats:
     model, (times, _) = request.system, model_time(request.observations["t"], request.time_unit)
-    if not set(model.counters) & set(names_used(model.outputs.get(name, name))):
+    if not counters_in(name, model):
         raise refusal((*path, "cumulative"), "this is for what the model counts; list the state in 'model.counters'.")
     if len(np.unique(times)) < len(times):
         raise refusal(("observations", "t"), f"the running total '{name}' needs one row for each time.")

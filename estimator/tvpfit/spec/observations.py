@@ -104,5 +104,8 @@ def _moment(text: str, row: int) -> datetime:
 
 
 def steps_of(totals: Floats) -> Floats:
-    """What a running total gained since the row before. After an empty cell that is not known."""
-    return np.asarray(np.diff(totals, prepend=0.0), dtype=np.float64)
+    """What a running total gained since its last reading. Unless the first row has a total, the first step is lost."""
+    steps = np.full(len(totals), np.nan)
+    rows = np.flatnonzero(~np.isnan(totals))
+    steps[rows] = np.diff(totals[rows], prepend=np.nan if np.isnan(totals[0]) else 0.0)
+    return steps

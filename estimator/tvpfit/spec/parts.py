@@ -207,6 +207,10 @@ class Varying(Part):
     otherwise as the data decide."""
     walk: WalkSettings | None = None
     """For a walk or a trend: its `order`, `sd` and `timescale`."""
+    mean: Real | None = None
+    """The curve's average, over a period or else the record. For a positive curve it is the geometric mean."""
+    resolution: Positive | None = None
+    """The curve is reported as its centred moving average over this time, with the band of that average."""
     shared: bool | None = None
     """Whether all runs have the same curve, as replicate wells do. Default: each has its own."""
     bounds: Ends | None = None
@@ -277,6 +281,14 @@ class Varying(Part):
             raise refusal(("trend",), "a trend is added to a periodic wave; give a 'period', or remove 'trend'.")
         if self.walk is not None and self.basis != "walk" and not self.trend:
             raise refusal(("walk",), 'these settings belong to a walk; add "basis": "walk" or "trend": true.')
+        if self.mean is not None and self.prior is not None:
+            raise refusal(("mean",), "'prior' has the curve's level in it; give 'range' in its place.")
+        if self.mean is not None and self.trend:
+            raise refusal(("mean",), "a trend has no fixed average; write it as a varying parameter of its own.")
+        if self.mean is not None and self.basis == "steps":
+            raise refusal(("mean",), "the average of steps moves with their times; leave 'basis' or this out.")
+        if self.mean is not None and self.bounds and not self.bounds.interval[0] < self.mean < self.bounds.interval[1]:
+            raise refusal(("mean",), "it is not inside 'bounds'; correct one of them.")
         if self.basis == "spline" and self.terms == 0:
             raise refusal(("terms",), "a spline has at least 1 piece.")
         return self

@@ -99,6 +99,11 @@ class Request(Part):
         return [name for name in self.noise.names() if name in self.observations and name not in ours]
 
     @property
+    def noisy_inputs(self) -> list[str]:
+        """Those that are given noise. Each is a curve, which its column observes."""
+        return [name for name in self.system.inputs if name in self.noise.observation]
+
+    @property
     def rows(self) -> dict[str, list[Any]]:
         """The observations, after an empty row at the `start`."""
         if self.start is None:

@@ -133,7 +133,8 @@ class ColumnFit(Output):
     """The time over which that error stays correlated."""
     noise: list[str] = Field(default_factory=list)
     """What was found under `"auto"`, beyond white, normal noise of one size: any of `proportional`, `floor_and_share`,
-    `counted`, `heavy_tails`, `correlated`, `averaged`, `common`, `rounded` and `copied`. The `notes` give sizes."""
+    `counted`, `heavy_tails`, `correlated`, `averaged`, `common`, `rounded`, `copied` and `since_reading`.
+    The result's `notes` give the sizes."""
     outliers: list[Cell] = Field(default_factory=list)
     """The wild readings that were set aside."""
 
@@ -172,6 +173,8 @@ class Diagnostics(Output):
     """How many times a member of the ensemble blew up and was replaced."""
     sensitivity: dict[str, dict[str, Sensitivity]] = Field(default_factory=dict)
     """By constant that was given as a number other than 0, and by curve. The bands take these constants as exact."""
+    scatter: dict[int, float] = Field(default_factory=dict)
+    """By the event's place in the list, counted from 0: the share by which its amounts scatter, given or found."""
     log_likelihood: float | None = None
     """At the best fit: the log density of all values measured, without the priors. A single pass has none, and nor has
     a fit with process noise."""

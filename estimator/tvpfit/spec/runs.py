@@ -144,7 +144,9 @@ def check_runs(request: Request) -> None:
                 raise refusal(
                     place_of(name, "observations", key), f"'{key}' is recorded; add the column of its values."
                 )
-    columns = {key for run in runs.values() for key in run.observations} - {"t", *request.system.inputs}
+    for key in request.noise.observation.keys() & request.varying.keys():
+        raise refusal(("noise", "observation", key), "the log of a curve is taken as exact; leave this out.")
+    columns = {key for run in runs.values() for key in run.observations} - {"t"}
     for key in request.noise.observation.keys() - columns:
         raise refusal(("noise", "observation", key), f"no run has this column. {suggest(key, sorted(columns))}")
     if isinstance(calibration, str):

@@ -61,7 +61,9 @@ def check_parts(request: Request, limits: Limits) -> None:
     changes = sum(grid_size(each.at) * len(each.add | each.set) for run in runs for each in run.events or [])
     limits.hold("rows", changes, ("events",), "each change of a state counts as a row, so give fewer")
     amounts = {a for run in runs for e in run.events or [] for a in (e.add | e.set).values() if isinstance(a, str)}
-    limits.hold("states", len(amounts), ("events",), "use fewer distinct expressions")
+    amounts |= {e.after for run in runs for e in run.events or [] if isinstance(e.after, str)}
+    scattered = sum(len(e.add | e.set) for run in runs for e in run.events or [] if e.scatter)
+    limits.hold("states", len(amounts) + scattered, ("events",), "use fewer distinct expressions")
     limits.hold("states", len(model.equations), ("model", "equations"), "reduce the model")
     limits.hold("states", len(model.outputs), ("model", "outputs"), "use fewer outputs")
     for key in ("equations", "definitions", "outputs"):
@@ -119,6 +121,7 @@ def _needs(request: Request, predictions: list[Scenario]) -> dict[Path, int]:
     orders = [
         spec.walk.order if spec.walk and spec.walk.order else 2 for spec in request.varying.values() if spec.may_walk
     ]
+    orders += [2] * len(request.noisy_inputs) + [1 for event in request.events if event.scatter]
     walking = _BYTES_PER_COVARIANCE * (states + sum(orders)) ** 2 * bool(orders)
     return {
         ("observations",): rows * (max(8 * linearised, walking) + _BYTES_PER_LISTED_NUMBER * (columns + 1)),

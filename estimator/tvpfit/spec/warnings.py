@@ -28,6 +28,7 @@ REASONS: dict[WarningCode, tuple[str, ...]] = {
         "clipped",
         "wrapped",
         "past_bounds",
+        "start_is_a_reading",
     ),
     "not_converged": ("stopped_short", "refinement_failed", "still_moving", "few_draws", "search_cut_short"),
     "not_identifiable": (
@@ -39,11 +40,13 @@ REASONS: dict[WarningCode, tuple[str, ...]] = {
         "several_solutions",
         "at_bound",
         "priors_kept",
+        "unresolved",
+        "counting_interval",
     ),
     "ensemble_collapse": ("too_few_members", "collapsed"),
     "members_lost": ("replaced", "forecast_blew_up", "undefined"),
     "period_ambiguous": ("rival_periods", "no_period"),
-    "extrapolation": ("outside_record", "outside_calibration"),
+    "extrapolation": ("outside_record", "outside_calibration", "input_missing"),
 }
 
 

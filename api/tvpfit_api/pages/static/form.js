@@ -134,7 +134,7 @@ function fillIn({ text, spec, ...model }, exact = false) {
   everyRow.clear();
   find("#start").value = spec.start ?? "";
   find("#steady").checked = Boolean(spec.steady);
-  const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ at: event.at, rowsSee: event.rows_see, kind, state, amount }));
+  const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ ...event, rowsSee: event.rows_see, kind, state, amount }));
   events = (spec.events ?? []).flatMap((event) => [...changes(event, "add"), ...changes(event, "set")]).map((each) => new EventRow(each));
   showModel(model, { ...spec, model: model.model, exact });
 }

@@ -76,10 +76,11 @@ export class MeasuredRow extends Row {
     if (exact) this.inputs.noise.value = how.sd ?? how.relative ?? "";
     this.inputs.wrap.value = how.wrap ?? "";
     this.inputs.cumulative.checked = Boolean(how.cumulative);
+    this.inputs.since.value = how.since ?? "";
     this.inputs.wild.checked = how.outliers === false;
     this.inputs.family.value = how.counts ?? "";
     [this.inputs.low.value, this.inputs.high.value] = [how.limits?.low ?? "", how.limits?.high ?? ""];
-    this.node.querySelector("details").open = Boolean(floored || how.counts || how.limits || how.wrap || how.cumulative);
+    this.node.querySelector("details").open = Boolean(floored || how.counts || how.limits || how.wrap || how.cumulative || how.since);
     const start = own(initial, name) ?? "";
     this.inputs.initial.value = start.mean ?? (start.low === undefined ? start : (start.low + start.high) / 2);
     this.inputs.spread.value = start.sd ?? (start.low === undefined ? "" : (start.high - start.low) / 2);
@@ -96,7 +97,7 @@ export class MeasuredRow extends Row {
   }
 
   #noise(field) {
-    const { noise, relative, share, family, low, high, wrap, cumulative, wild } = this.inputs;
+    const { noise, relative, share, family, low, high, wrap, cumulative, since, wild } = this.inputs;
     const level = amount(noise);
     let how = relative.checked ? { relative: level ?? "auto" } : { sd: level };
     if (share.value.trim()) {
@@ -104,7 +105,7 @@ export class MeasuredRow extends Row {
       how = { sd: level ?? "auto", relative: amount(share) };
     }
     how = family.value ? { counts: family.value } : { ...how, wrap: number(wrap, field) };
-    Object.assign(how, { limits: ends(low, high, field), cumulative: cumulative.checked || undefined });
+    Object.assign(how, { limits: ends(low, high, field), cumulative: cumulative.checked || undefined, since: since.value || undefined });
     if (wild.checked) how.outliers = false;
     const plain = Object.entries(how).every(([key, value]) => value === undefined || (key === "sd" && (value === "auto" || isFinite(value))));
     return plain ? level : how;
@@ -130,7 +131,7 @@ export class MeasuredRow extends Row {
 
 export class ParameterRow extends Row {
   constructor(name, { model, constants, varying, recorded, runs = {}, columns, noise, exact }) {
-    super("#parameter", name, ["constants", "varying", "columns", "observations", "model.inputs", "recorded"], columns);
+    super("#parameter", name, ["constants", "varying", "columns", "observations", "model.inputs", "recorded", "noise.observation"], columns);
     const { inputs } = this;
     const [value, curve, between] = [constants, varying, model.inputs].map((part) => own(part, name));
     const logged = [recorded, ...Object.values(runs).map((run) => run.recorded)].map((part) => own(part, name)).find(Boolean);
@@ -140,14 +141,17 @@ export class ParameterRow extends Row {
     inputs.role.value = curve ? "varying" : inFile ? "input" : !prior ? "known" : "mean" in prior ? "about" : "estimated";
     const texts = { value: prior ? prior.mean : value, spread: prior?.sd, low: prior?.low, high: prior?.high };
     Object.assign(texts, { floor: curve?.bounds?.low, ceiling: curve?.bounds?.high, between: between ?? logged ?? "linear" });
+    const ownNoise = own(noise?.observation, name);
+    if (between && !isObject(ownNoise)) texts.noise = ownNoise;
     if (exact && curve) {
+      Object.assign(texts, { resolution: curve.resolution, mean: curve.mean, timescale: curve.walk?.timescale });
       texts.shape = curve.period ? "periodic" : curve.basis === "fourier" ? "" : curve.basis;
       texts.period = typeof curve.period === "number" ? curve.period : "";
     }
     for (const [key, text] of Object.entries(texts)) inputs[key].value = text ?? "";
     const ticks = { positive: model.positive.includes(name), decades: prior?.scale === "log", logged, shared: curve?.shared };
     for (const [key, tick] of Object.entries(ticks)) inputs[key].checked = Boolean(tick);
-    this.node.querySelector("details").open = Boolean(curve?.bounds || curve?.shared);
+    this.node.querySelector("details").open = Boolean(curve?.bounds || curve?.shared || texts.resolution || texts.mean !== undefined);
   }
 
   get isLogged() {
@@ -179,9 +183,11 @@ export class ParameterRow extends Row {
   }
 
   #curve(field) {
-    const { shape, period, low, high, floor, ceiling } = this.inputs;
+    const { shape, period, low, high, floor, ceiling, resolution, mean, timescale } = this.inputs;
     const curve = low.value || high.value ? { range: this.#range(field) } : {};
     Object.assign(curve, { bounds: ends(floor, ceiling, field), shared: this.inputs.shared.checked || undefined });
+    Object.assign(curve, { resolution: number(resolution, field), mean: number(mean, field) });
+    if (shape.value === "walk" && timescale.value.trim()) curve.walk = { timescale: number(timescale, field) };
     if (shape.value === "periodic") return { ...curve, period: number(period, field) ?? "auto" };
     return { ...curve, basis: shape.value || undefined };
   }
@@ -194,6 +200,7 @@ export class ParameterRow extends Row {
       request.columns[name] = columnOf(inputs.column);
       (this.isLogged ? request.recorded : request.model.inputs)[name] = inputs.between.value;
     }
+    if (role === "input" && inputs.noise.value.trim()) request.noise.observation[name] = amount(inputs.noise);
     if (role === "known") {
       const needed = runs.length && runs.every((run) => run.gives(name)) ? undefined : "Give its value, or mark it as unknown or varying.";
       request.constants[name] = number(inputs.value, field, needed);
@@ -246,11 +253,13 @@ export class RunRow {
 }
 
 export class EventRow {
-  constructor({ at = [], rowsSee = "before", kind = "add", state, amount = "" } = {}) {
+  constructor({ at = [], rowsSee = "before", after, scatter, kind = "add", state, amount = "" } = {}) {
     this.node = fromTemplate("#event");
     this.inputs = inputsOf(this.node);
     this.inputs.at.value = isObject(at) ? `${at.start} to ${at.stop} by ${at.step}` : [at].flat().join(", ");
     this.inputs.sees.value = rowsSee;
+    this.inputs.after.value = after ?? "";
+    this.inputs.scatter.value = scatter ?? "";
     this.inputs.kind.value = kind;
     this.inputs.amount.value = amount;
     if (state) this.offer([state]);
@@ -262,7 +271,7 @@ export class EventRow {
   }
 
   amounts() {
-    return [this.inputs.amount];
+    return [this.inputs.amount, this.inputs.after];
   }
 
   addTo(request) {
@@ -277,9 +286,10 @@ export class EventRow {
     if (size === undefined) throw refusal(field, "Give the amount, as a number or an expression.");
     // Rows with the same times make one event, whose changes all see the states before it.
     const last = request.events.at(-1);
-    const sameTimes = JSON.stringify(last?.at) === JSON.stringify(times) && last.rows_see === sees.value;
-    const joins = sameTimes && !Object.hasOwn({ ...last.add, ...last.set }, state.value);
-    if (!joins) request.events.push({ at: times, rows_see: sees.value });
+    const timing = { at: times, rows_see: sees.value, after: amount(this.inputs.after), scatter: amount(this.inputs.scatter) };
+    const sameTiming = last && Object.keys(timing).every((key) => JSON.stringify(last[key]) === JSON.stringify(timing[key]));
+    const joins = sameTiming && !Object.hasOwn({ ...last.add, ...last.set }, state.value);
+    if (!joins) request.events.push(timing);
     const event = request.events.at(-1);
     event[kind.value] = { ...event[kind.value], [state.value]: size };
   }

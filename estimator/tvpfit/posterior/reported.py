@@ -1,4 +1,4 @@
-"""Curves with bounds.
+"""Curves as they are reported: inside their bounds, and averaged to their resolution.
 
 A curve is fitted freely, and then taken to rest on a bound wherever it would pass it. A band that held the truth still
 does. A prior that only kept the curve inside would push it off the bound, though a heater that is off is exactly there.
@@ -8,15 +8,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from tvpfit.posterior.averages import with_averages
 from tvpfit.posterior.bands import within
+from tvpfit.posterior.members import Draws
 from tvpfit.posterior.summary import Summary
+from tvpfit.progress import Progress
 
 # The data contradict a bound if the free curve is beyond it by so many sds, over this share of the record.
 _BEYOND = 4.0
 _SHARE = 0.05
 
 
-def bounded(summary: Summary) -> Summary:
+def as_reported(summary: Summary, draws: Draws, seed: int, progress: Progress) -> Summary:
+    """`draws` are the summary's, without the states that the derivative form adds."""
+    # Averages come first, so that noise to either side of a bound cancels.
+    return _bounded(replace(summary, curves=with_averages(summary.curves, draws, summary.times.local, seed, progress)))
+
+
+def _bounded(summary: Summary) -> Summary:
     run = summary.hypothesis.run
     if not run.bounds:
         return summary
