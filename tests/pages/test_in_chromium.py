@@ -127,7 +127,7 @@ def test_the_experiment_and_the_measurement_reach_the_request(service, page):
     page.evaluate(DROP, "t,x,sem\n1,<0.5,0.1\n2,2,0.2\n3,3,0.1\n")
     page.locator("#equations").fill("pull = -x\nx'' = pull + f")
     row(page, "f").get_by_label("It is").select_option("varying")
-    row(page, "f").get_by_text("Bounds, unit").click()
+    row(page, "f").get_by_text("Bounds, averages, unit").click()
     row(page, "f").get_by_label("Never below").fill("0")
     row(page, "f").get_by_label("Unit").fill("N")
     row(page, "x").get_by_label("Noise SD").fill("sem")
@@ -158,6 +158,32 @@ def test_the_experiment_and_the_measurement_reach_the_request(service, page):
         "seed": 7,
         "label": "run 7.csv",
     }
+
+
+def test_what_a_record_leaves_unsaid_reaches_the_request(service, page):
+    page.goto(service.url + "/new")
+    page.evaluate(DROP, "t,c,w\n0,,1\n1,,2\n2,3,1\n3,,2\n4,5,1\n")
+    page.locator("#equations").fill("x' = f*w - x\nc' = x")
+    row(page, "c").get_by_label("Counter").check()
+    row(page, "c").get_by_text("Counts, limits, angles").click()
+    row(page, "c").get_by_label("A count covers").select_option("reading")
+    row(page, "w").get_by_label("It is").select_option("input")
+    row(page, "w").get_by_label("Noise SD").fill("0.1")
+    row(page, "f").get_by_label("It is").select_option("varying")
+    row(page, "f").get_by_label("Shape").select_option("walk")
+    row(page, "f").get_by_text("Bounds, averages, unit").click()
+    for label, text in (("Resolution", "2"), ("Its average is", "0"), ("Timescale", "3")):
+        row(page, "f").get_by_label(label).fill(text)
+    page.get_by_role("button", name="Add a dose").click()
+    for label, text in (("At the times", "1"), ("Amount", "2"), ("Scatter", "auto"), ("Acts after", "lag")):
+        row(page, "Event 1").get_by_label(label).fill(text)
+    row(page, "x").get_by_label("Start value").click()
+    row(page, "lag").get_by_label("Value").fill("0.5")
+    page.get_by_role("button", name="Run the fit").click()
+    request = fetched(service, page, "request")
+    assert request["varying"] == {"f": {"basis": "walk", "walk": {"timescale": 3}, "mean": 0, "resolution": 2}}
+    assert request["noise"] == {"observation": {"c": {"since": "reading"}, "w": 0.1}}
+    assert request["events"] == [{"at": [1], "add": {"x": 2}, "after": "lag", "scatter": "auto"}]
 
 
 def test_a_catalogue_model_brings_its_doses_and_limits(service, page):

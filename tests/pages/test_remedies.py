@@ -32,12 +32,16 @@ def growth(readings, **changes):
 
 
 LINE = 1 + 2 * TIMES + 0.05 * NOISE
+ONE_SIZE = {"sd": "auto", "outliers": False}
+COUNTER = {"equations": {"x": "k"}, "counters": ["x"]}
 TROUBLED = {
     "clipped": growth(np.minimum(LINE, 15)),
     "wrapped": growth(LINE % (2 * np.pi)),
     "outliers": growth(LINE + 9 * (np.arange(len(TIMES)) == 50)),
     "large_residuals": growth(LINE, noise={"observation": {"x": 0.005}}),
-    "uneven_noise": growth((1 + 2 * TIMES) * (1 + 0.05 * NOISE), noise={"observation": {"x": {"outliers": False}}}),
+    "uneven_noise": growth((1 + 2 * TIMES) * (1 + 0.05 * NOISE), noise={"observation": {"x": ONE_SIZE}}),
+    "start_is_a_reading": growth(LINE, initial={"x": LINE[0]}),
+    "counting_interval": growth(np.where(np.arange(len(TIMES)) % 4, None, 1 + NOISE / 20), model=COUNTER),
     "at_bound": growth(LINE, constants={"k": {"low": 0.5, "high": 1.9}}),
     "too_few_members": paper_request(filter={"members": 5, "refine": False}),
     "correlated_residuals": paper_request(varying={"force": {"period": 5, "terms": 1}}, filter={}),

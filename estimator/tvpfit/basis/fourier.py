@@ -87,23 +87,36 @@ class Fourier(Basis):
         return address_of(_shared_frequency), [self.terms, self.fundamental(np.empty(0)), self.slope, self.anchored]
 
     def design(self, times: Floats, shape: Floats) -> Floats:
-        turn = np.exp(1j * self.fundamental(shape) * times)
-        harmonics = turn[:, None].repeat(self.terms, axis=1).cumprod(axis=1)
         design = np.empty((len(times), self.size))
-        design[:, 0] = 1
-        design[:, 1::2] = harmonics.imag
-        design[:, 2::2] = harmonics.real - self.anchored
+        self._fill(design, times, shape)
         return design
+
+    def _fill(self, design: Floats, times: Floats, shape: Floats) -> None:
+        """A pair of columns, read as one complex column, is sin kωt + i cos kωt = i exp(−iωt)^k."""
+        design[:, 0] = 1
+        if not self.terms:
+            return
+        pairs = design[:, 1 : self.size].view(np.complex128)
+        pairs[:] = np.exp(-1j * self.fundamental(shape) * times)[:, None]
+        pairs[:, 0] *= 1j
+        np.cumprod(pairs, axis=1, out=pairs)
+        if self.anchored:
+            design[:, 2 : self.size : 2] -= 1
 
     def gradient(self, times: Floats, parameters: Floats) -> Floats:
         shape = parameters[self.size :]
-        design = self.design(times, shape)
         if not self.shape_names:
-            return design
+            return self.design(times, shape)
+        gradient = np.zeros((len(times), self.size + 1))
+        self._fill(gradient, times, shape)
+        # The series' slope is a series too. By the period P, its derivative is −t/P times that slope.
         frequencies = self.frequencies(shape)
-        slope = (design[:, 2::2] + self.anchored) @ (frequencies * parameters[1 : self.size : 2])
-        slope -= design[:, 1::2] @ (frequencies * parameters[2 : self.size : 2])
-        return np.column_stack([design, -times / shape[0] * slope])
+        of_slope = np.zeros(self.size + 1)
+        of_slope[1 : self.size : 2] = -frequencies * parameters[2 : self.size : 2]
+        of_slope[2 : self.size : 2] = frequencies * parameters[1 : self.size : 2]
+        of_slope[0] = self.anchored * of_slope[2 : self.size : 2].sum()
+        gradient[:, -1] = -times / shape[0] * (gradient @ of_slope)
+        return gradient
 
     def values(self, times: Floats, samples: Floats) -> Floats:
         if not self.shape_names:

@@ -55,8 +55,7 @@ class Choice(NamedTuple):
 
 def has_choice(fit: JointFit, name: str) -> bool:
     rival = Rival(fit, name)
-    spec = rival.lead.hypothesis.run.settings.varying[name]
-    return not is_hidden(name) and (rival.curve.shrink or not is_stated(spec, refine=True))
+    return not is_hidden(name) and (rival.curve.shrink or not is_stated(rival.spec, refine=True))
 
 
 def choose_form(fit: JointFit, name: str, wanted: Filter, progress: Progress) -> Choice | None:
@@ -105,7 +104,7 @@ def screened_forms(fit: JointFit, name: str, wanted: Filter, progress: Progress)
 
 
 def _spec_of(rival: Rival) -> Varying:
-    spec = rival.lead.hypothesis.run.settings.varying[rival.name]
+    spec = rival.spec
     if rival.curve.shared and spec.trend:
         # A process that runs share is a spline, which cannot be added to a wave. It stands for both.
         return Varying(basis="walk", range=spec.range)

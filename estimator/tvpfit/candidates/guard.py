@@ -10,7 +10,7 @@ from dataclasses import replace
 from tvpfit import odds
 from tvpfit.candidates.first_fit import with_ranges
 from tvpfit.candidates.forms import has_choice, screened_forms
-from tvpfit.candidates.rival import Rival
+from tvpfit.candidates.rival import Rival, curves_of_all_runs
 from tvpfit.inference.cut import with_constants_cut
 from tvpfit.inference.fit import JointFit
 from tvpfit.inference.laplace import Constants
@@ -29,20 +29,17 @@ def with_ranges_and_constants(fit: JointFit, wanted: Filter, progress: Progress)
     if not (detailed and any(each.free_constants for each in fit.hypotheses)):
         return with_ranges(fit, progress)
 
-    if len(fit.runs) > 1:
-        # The curves of several runs choose their forms apart, which they can do only once the constants are settled.
-        return with_ranges(with_constants_cut(fit, detailed, progress) or fit, progress)
-
-    # The constants are learnt with every curve in a simple form that has one.
+    # The constants are learnt with every curve in a simple form that has one. A run's own curve among several runs
+    # chooses its form only once the constants are settled, so it counts as free.
     ranged = with_ranges(fit, progress, Constants.FIXED)
     simplified = ranged
-    free = []
-    for name, spec in fit.hypotheses[0].run.settings.varying.items():
-        may_be_simple = name in detailed or (spec.limits_form and has_choice(fit, name) and not is_stated(spec, True))
-        if may_be_simple and (simple := _simple_fit(simplified, name, wanted, progress)):
+    free = list(detailed)
+    for name in curves_of_all_runs(fit):
+        spec = Rival(fit, name).spec
+        is_narrowed = spec.limits_form and has_choice(fit, name) and not is_stated(spec, refine=True)
+        if (name in detailed or is_narrowed) and (simple := _simple_fit(simplified, name, wanted, progress)):
             simplified = simple
-        elif name in detailed:
-            free.append(name)
+            free = [other for other in free if other != name]
     learnt = with_constants_cut(simplified, free, progress) if free else simplified
     if learnt and simplified is not ranged:
         learnt = _at_constants_of(learnt, ranged, progress)
@@ -89,9 +86,12 @@ def _simple_fit(fit: JointFit, name: str, wanted: Filter, progress: Progress) ->
 
 def _at_constants_of(learnt: JointFit, fit: JointFit, progress: Progress) -> JointFit | None:
     """`fit` again, with the constants where `learnt` has them, and held if they are held there."""
-    (own,) = fit.runs
-    constants = own.hypothesis.unknowns.constants
-    point = own.mean.copy()
-    point[constants] = learnt.runs[0].mean[constants]
-    hypothesis = replace(own.hypothesis, held=learnt.hypotheses[0].held)
-    return refit([hypothesis], [own.trajectory._replace(point=point)], progress, Constants.FIXED)
+    hypotheses = []
+    starts = []
+    for own, source in zip(fit.runs, learnt.runs, strict=True):
+        constants = own.hypothesis.unknowns.constants
+        point = own.mean.copy()
+        point[constants] = source.mean[constants]
+        hypotheses.append(replace(own.hypothesis, held=source.hypothesis.held))
+        starts.append(own.trajectory._replace(point=point))
+    return refit(hypotheses, starts, progress, Constants.FIXED)

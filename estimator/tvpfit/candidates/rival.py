@@ -13,6 +13,7 @@ from tvpfit.basis.matern import Matern
 from tvpfit.inference.fit import JointFit, RunFit
 from tvpfit.problem.curve import Curve, Form
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.spec.parts import Varying
 
 # The χ² of a harmonic's two coefficients that leaves no doubt of it: one chance in a thousand.
 _CERTAIN = 13.8
@@ -22,6 +23,12 @@ def lead_run(hypotheses: Sequence[Hypothesis], name: str) -> int:
     """The longest of the runs that have this curve."""
     having = [run for run, each in enumerate(hypotheses) if name in each.system.curves]
     return max(having, key=lambda run: (hypotheses[run].record.span, hypotheses[run].record.rows))
+
+
+def curves_of_all_runs(fit: JointFit) -> list[str]:
+    """Those whose forms are compared with every run in view: the shared ones, and all those of a lone run."""
+    is_lone = len(fit.runs) == 1
+    return list({curve.name: None for each in fit.hypotheses for curve in each.curves if curve.shared or is_lone})
 
 
 def with_form(hypotheses: Sequence[Hypothesis], form: Form) -> list[Hypothesis]:
@@ -50,6 +57,10 @@ class Rival:
     def index(self) -> int:
         """Of the curve, in the lead run."""
         return self.lead.hypothesis.system.curves.index(self.name)
+
+    @property
+    def spec(self) -> Varying:
+        return self.lead.hypothesis.run.settings.varying[self.name]
 
     @property
     def form(self) -> Form:

@@ -132,8 +132,7 @@ class Screen:
             values = unknowns.natural(own)
             values[unknowns.shape(index)] = shape
             own = unknowns.working(values)
-        place = base.hypothesis.unknowns.places[index]
-        return np.concatenate([base.point[: place.start], own[unknowns.places[index]], base.point[place.stop :]])
+        return base.hypothesis.unknowns.spliced(base.point, index, own[unknowns.places[index]])
 
     def _regressions(self, hypotheses: Sequence[Hypothesis], points: Sequence[Floats]) -> list[Regression] | None:
         regressions = []

@@ -12,7 +12,7 @@ import numpy as np
 
 from tvpfit.candidates.forms import Choice, choose_form, has_choice
 from tvpfit.candidates.noise import with_best_noise
-from tvpfit.candidates.rival import Rival, with_form
+from tvpfit.candidates.rival import Rival, curves_of_all_runs, with_form
 from tvpfit.inference.fit import JointFit, RunFit
 from tvpfit.inference.linearise import Trajectory
 from tvpfit.inference.refine import refine, refit
@@ -47,9 +47,8 @@ class Selection(NamedTuple):
 
 def select_forms(fit: JointFit, wanted: Filter, progress: Progress) -> Selection | None:
     """None if some curve has no form that could be followed through the record."""
-    is_lone = len(fit.runs) == 1
-    names = {curve.name: None for each in fit.hypotheses for curve in each.curves if curve.shared or is_lone}
-    together = _chosen(fit, list(names), wanted, progress)
+    names = curves_of_all_runs(fit)
+    together = _chosen(fit, names, wanted, progress)
     if together is None:
         return None
     apart = {}
@@ -71,7 +70,7 @@ def select_forms(fit: JointFit, wanted: Filter, progress: Progress) -> Selection
 def _chosen(fit: JointFit, names: list[str], wanted: Filter, progress: Progress) -> Chosen | None:
     """Curves that the request says more of choose first, so that an open one does not take their part."""
     specs = {name: spec for each in fit.hypotheses for name, spec in each.run.settings.varying.items()}
-    choices = []
+    choices: list[Choice] = []
     for name in sorted(names, key=lambda name: not specs[name].limits_form):
         if has_choice(fit, name):
             if choices:
@@ -113,9 +112,8 @@ def _with_curve_of(rival: Rival, best: JointFit, progress: Progress) -> JointFit
         start = own.trajectory
         if rival.name in own.hypothesis.system.curves:
             index = own.hypothesis.system.curves.index(rival.name)
-            place = own.hypothesis.unknowns.places[index]
             parameters = other.mean[other.hypothesis.unknowns.places[index]]
-            point = np.concatenate([own.mean[: place.start], parameters, own.mean[place.stop :]])
+            point = own.hypothesis.unknowns.spliced(own.mean, index, parameters)
             paths = {key: path for key, path in start.paths.items() if key != index}
             paths |= {key: path for key, path in other.trajectory.paths.items() if key == index}
             start = Trajectory(point, start.states or other.trajectory.states, paths, start.sizes)

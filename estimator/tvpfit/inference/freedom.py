@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpfit.arrays import Floats
+from tvpfit.arrays import Floats, batches
 from tvpfit.inference.kalman import Adjoint
 from tvpfit.inference.regression import Regression
 from tvpfit.inference.state_space import process_covariances
@@ -35,9 +35,10 @@ class Freedom:
     def columns(self) -> Floats:
         """The innovations of each way in which the fit is free, and last those that it leaves."""
         regression = self.regression
-        return np.column_stack(
-            [regression.free_columns(self.factor), regression.rows @ regression.column_weights(self.mean)]
-        )
+        # One posterior sd along each start weight and each column of the factor.
+        of_starts = regression.start_columns @ regression.start_information.inverse_factor()
+        weights = np.column_stack([np.pad(self.factor, [(0, 1), (0, 0)]), regression.column_weights(self.mean)])
+        return np.hstack([of_starts, regression.rows @ weights])
 
     @cached_property
     def adjoint(self) -> Adjoint:
@@ -48,9 +49,11 @@ class Freedom:
     def leverages(self) -> Floats:
         """By slot: how far the fit follows that very reading, 1 − R D."""
         if not self.regression.hypothesis.needs_kalman_filter:
-            return np.asarray(np.vecdot(self.columns[:, :-1], self.columns[:, :-1])).clip(0, 1)
-        free = self.adjoint.cells[:, :-1]
-        information = self.adjoint.cell_information - np.vecdot(free, free)
+            rows = self.regression.rows
+            free = (rows[batch, :-1] @ self.factor for batch in batches(*rows.shape))
+            return np.concatenate([np.vecdot(each, each) for each in free]).clip(0, 1)
+        adjoints = self.adjoint.cells[:, :-1]
+        information = self.adjoint.cell_information - np.vecdot(adjoints, adjoints)
         return np.asarray(1 - self.regression.space.variances * information).clip(0, 1)
 
     def smoothed_readings(self) -> Floats:

@@ -56,6 +56,9 @@ class LogPosterior:
 
     def moved(self, step: Floats) -> "LogPosterior | None":
         position = self.position + step
+        for regression in self.regressions:
+            if not regression.hypothesis.has_random_states:
+                regression.let_rows_go()
         regressions = moved_to(self.regressions, self.coordinates.points(position), _PASSES_FOR_A_TRIAL)
         if regressions is None:
             return None

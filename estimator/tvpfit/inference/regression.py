@@ -24,6 +24,9 @@ from tvpfit.inference.state_space import StateSpace, state_space
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.progress import Progress
 
+# Rows of more numbers than this take over 60 MB.
+_MANY_NUMBERS = 2**23
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -31,8 +34,8 @@ class Regression:
     design: Design
     readings: Readings
     space: StateSpace
-    rows: Floats  # slots × (unknowns + 1): (J, e), less what the start columns explain
-    gram: Floats  # of those rows and of `start_weights`: JᵀJ is the information, and Jᵀe the gradient
+    _rows: list[Floats]  # `rows`, unless they have been let go
+    gram: Floats  # of `rows` and of `start_weights`: JᵀJ is the information, and Jᵀe the gradient
     start_columns: Floats  # B
     start_weights: Floats  # s, for each column
     start_information: Cholesky  # of I + BᵀB
@@ -46,6 +49,20 @@ class Regression:
     @property
     def linearisation(self) -> Linearisation:
         return self.design.linearisation
+
+    @property
+    def rows(self) -> Floats:
+        """Slots × (unknowns + 1): (J, e), less what the start columns explain."""
+        if not self._rows:
+            again = regression_on(self.design, self.hypothesis)
+            assert again
+            self._rows.append(again.rows)
+        return self._rows[0]
+
+    def let_rows_go(self) -> None:
+        """On a long record they are half of its memory, and are rarely needed again once a trial step is made."""
+        if self._rows and self._rows[0].size > _MANY_NUMBERS:
+            self._rows.clear()
 
     def column_weights(self, point: Floats) -> Floats:
         """Those for which `rows @ weights` are the innovations at `point`."""
@@ -78,11 +95,6 @@ class Regression:
 
     def batches(self) -> Iterable[Batch]:
         return _with_working_response(self.design, self.readings)
-
-    def free_columns(self, factor: Floats) -> Floats:
-        """The innovations that one posterior sd causes, along each column of `factor` and of the start weights."""
-        starts = self.start_columns @ self.start_information.inverse_factor()
-        return np.hstack([starts, self.rows[:, :-1] @ factor])
 
     def under(self, hypothesis: Hypothesis) -> "Regression | None":
         """The same design under other priors, noise or Gaussian processes."""
@@ -138,7 +150,7 @@ def regression_on(design: Design, hypothesis: Hypothesis, linearisation_error: f
         if not math.isfinite(gram.sum()):
             return None
     start_columns = innovations[:, :starts].copy()
-    parts = (rows, gram, start_columns, start_weights, start_information)
+    parts = ([rows], gram, start_columns, start_weights, start_information)
     return Regression(hypothesis, design, readings, space, *parts, linearisation_error)
 
 

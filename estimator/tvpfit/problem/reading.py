@@ -144,7 +144,7 @@ def _read_column(
 
 def _sides(column: _Column) -> Ints:
     low, high = column.how.limits.interval if column.how.limits else (-np.inf, np.inf)
-    return (column.values >= high).astype(np.int64) - (column.values <= low)
+    return np.asarray((column.values >= high).astype(np.int8) - (column.values <= low))
 
 
 def _cells(times: Floats, columns: dict[str, _Column], system: System) -> Cells:

@@ -61,6 +61,11 @@ class Unknowns:
     def shape(self, curve: int) -> slice:
         return slice(self.coefficients(curve).stop, self.places[curve].stop)
 
+    def spliced(self, point: Floats, curve: int, parameters: Floats) -> Floats:
+        """A point of these unknowns, with one curve's parameters replaced by those of another form."""
+        place = self.places[curve]
+        return np.concatenate([point[: place.start], parameters, point[place.stop :]])
+
     @cached_property
     def shared(self) -> Flags:
         """Which unknowns the run has in common with the other runs."""
