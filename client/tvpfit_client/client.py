@@ -15,11 +15,12 @@ from uuid import uuid4
 import httpx
 from pydantic import BaseModel, RootModel, ValidationError
 
-from tvpfit.errors import EstimationError
+from tvpfit.errors import EstimationError, RequestError
 from tvpfit.folders import files_in
-from tvpfit.spec.observations import as_columns
+from tvpfit.spec.observations import as_columns, holds_durations
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import Ensemble, History, Result
+from tvpfit.tables.from_frames import with_frames
 from tvpfit_client.records import Batch, Job, JobPage, Results, Status
 from tvpfit_client.transport import send, unexpected
 
@@ -35,20 +36,22 @@ def _plain(value: Any) -> Any:
         return value.model_dump(mode="json", exclude_defaults=True)
     if isinstance(value, date):
         return value.isoformat()
-    if hasattr(value, "tolist"):
+    if hasattr(value, "tolist") and not holds_durations(value):
         return value.tolist()
     raise TypeError(f"a request cannot hold a {type(value).__name__}; give numbers, text, lists, dicts or arrays")
 
 
-def _with_columns(part: Any) -> Any:
+def _with_columns(part: Any, time_unit: Any) -> Any:
     has_rows = isinstance(part, Mapping) and "observations" in part
-    return {**part, "observations": as_columns(part["observations"])} if has_rows else part
+    return {**part, "observations": as_columns(part["observations"], time_unit)} if has_rows else part
 
 
 def _document(request: Request | Mapping[str, Any]) -> dict[str, Any]:
-    document = dict(_with_columns(request.document() if isinstance(request, Request) else request))
+    given = request.document() if isinstance(request, Request) else request
+    time_unit = given.get("time_unit")
+    document = dict(_with_columns(given, time_unit))
     if isinstance(runs := document.get("runs"), Mapping):
-        document["runs"] = {name: _with_columns(run) for name, run in runs.items()}
+        document["runs"] = {name: _with_columns(run, time_unit) for name, run in runs.items()}
     return document
 
 
@@ -116,7 +119,9 @@ class Client:
 
         Give an `idempotency_key` of your own to get the same job again when your whole program is rerun.
         """
-        return self._create(Job, "/v1/jobs", _document(request), idempotency_key, webhook, _paths(file))
+        read, notes = (request, request.frame_notes) if isinstance(request, Request) else with_frames(request)
+        job = self._create(Job, "/v1/jobs", _document(read), idempotency_key, webhook, _paths(file))
+        return job.model_copy(update={"notes": [*notes, *job.notes]})
 
     def submit_batch(
         self,
@@ -147,7 +152,12 @@ class Client:
         webhook: str | None = None,
     ) -> Job:
         """Queue a job that goes on from `job` with later rows, of its own or of a `run`. Waits for `job` first."""
-        document = _document({"observations": observations} | ({"run": run} if run else {}))
+        try:
+            rows = as_columns(observations)
+        except RequestError:
+            # They hold durations, and only the job knows the unit for those.
+            rows = as_columns(observations, self.request(job).get("time_unit"))
+        document = {"observations": rows} | ({"run": run} if run else {})
         return self._create(Job, _path(self._succeeded(job), "/observations"), document, idempotency_key, webhook)
 
     def add_predictions(

@@ -55,12 +55,18 @@ def shorten(text: str, most: int = 60) -> str:
     return text.encode(errors="replace").decode()
 
 
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that `word` may be a misspelling of."""
+    folded = {choice.casefold(): choice for choice in known}
+    matches = get_close_matches(shorten(word).casefold(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else the first few."""
     choices = list(known)
-    folded = {choice.casefold(): choice for choice in choices}
-    if nearest := get_close_matches(shorten(word).casefold(), folded, n=1):
-        return f"Did you mean '{shorten(folded[nearest[0]])}'?"
+    if (meant := nearest(word, choices)) is not None:
+        return f"Did you mean '{shorten(meant)}'?"
     if not choices:
         return "There is none to choose from."
     shown = [f"'{shorten(choice)}'" if "," in choice else shorten(choice) for choice in choices[:15]]

@@ -123,6 +123,7 @@ def _result(request: Request, findings: Findings) -> Result:
     else:
         result = results[MAIN]
     result.warnings = distinct(result.warnings)
+    result.notes = [*request.frame_notes, *result.notes]
     return result
 
 

@@ -24,7 +24,7 @@ from tvpfit.progress import Progress
 from tvpfit.spec.base import Identifier, Part, Real, validated
 from tvpfit.spec.experiment import Amount, Event, SteadyOrFlag
 from tvpfit.spec.noise import Measurement, Noise
-from tvpfit.spec.observations import Observations
+from tvpfit.spec.observations import Observations, holds_durations
 from tvpfit.spec.parts import Grid, Model, grid_times
 from tvpfit.spec.request import ModelOrName, Request, model_named, parse_request
 
@@ -52,6 +52,8 @@ def simulate(
     `times` is a grid or an array. `observe` defaults to the columns that are given noise,
     or else to every state and output.
     """
+    if holds_durations(times):
+        raise refusal(("times",), "give numbers, in the unit of time of the equations, and not durations.")
     grid = times if isinstance(times, Mapping) else np.asarray(times).tolist()
     experiment = validated(_Experiment, {**spec, "times": grid})
     model = _with_formulas(experiment)

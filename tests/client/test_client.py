@@ -34,6 +34,18 @@ def test_every_form_of_the_observations_gives_the_same_curve(client, tmp_path):
     assert "Cells are separated by semicolons." in jobs[-1].notes
 
 
+def test_a_frame_is_read_as_in_the_library(client):
+    request = paper_request()
+    rows = request["observations"]
+    frame = pd.DataFrame(rows).rename(columns={"p": "Position"}).assign(Operator="Ada")
+    frame["t"] = pd.to_timedelta(frame["t"], unit="min")
+    job = client.submit(request | {"observations": frame, "columns": {"p": "position"}, "time_unit": "minute"})
+    assert client.request(job)["observations"] == rows
+    assert "Not used: 'Operator'." in job.notes
+    later = client.add_observations(job, {"t": pd.to_timedelta(["61min"]), "p": [0.4]})
+    assert client.request(later)["observations"]["t"][-1] == 61
+
+
 def test_a_job_is_followed_fetched_and_deleted_by_its_id(client):
     job_id, seen = client.submit(paper_request()).id, []
     assert client.wait(job_id, progress=seen.append).status == "succeeded"

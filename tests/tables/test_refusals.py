@@ -54,7 +54,7 @@ def test_a_bad_cell_is_reported_with_its_line_and_column(bad, column, row):
         ("t,x (mean),x (sd)\n0,1,2\n1,2,3\n", "more than one column could be 'x'"),
         ("t,x,x\n0,1,2\n1,2,3\n", "more than one column could be 'x'"),
         ("t x\n0 987\n1 998\n2 1 034\n", "line 4 has 3 cells"),
-        ("t,y\n0,1\n1,2\n", "The file has 't', 'y'; name the right one in 'columns'"),
+        ("t,y\n0,1\n1,2\n", "The table has 't', 'y'; name the right one in 'columns'"),
         ("Date,Time,x\n2024-01-01,0,1\n2024-01-01,12,2\n2024-01-02,0,3\n", "more than one column could be 't'"),
         ("Date,T (°C),x\noops,1,2\nno,2,3\n", "line 2, column 1 'Date'"),
         ('{"t": [0, 1], "x": [1]}', "'x' has 1 cells but 't' has 2"),

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, TypeVar
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -46,9 +47,12 @@ def _arithmetic(text: str) -> str:
     return text
 
 
-def _not_boolean(value: Any) -> Any:
+def _plain_number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("give a number, not true or false.")
+    # These would pass for their count of nanoseconds.
+    if isinstance(value, np.timedelta64 | np.datetime64):
+        raise ValueError("give a number, in the unit of time of the equations.")
     return value
 
 
@@ -62,7 +66,7 @@ def _name(text: str) -> str:
 
 # Squares of these have to be finite too.
 LARGEST = 1e150
-NUMERIC = BeforeValidator(_not_boolean)
+NUMERIC = BeforeValidator(_plain_number)
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST), NUMERIC]
 Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, le=LARGEST), NUMERIC]
 Identifier = Annotated[str, Field(max_length=64), AfterValidator(_name)]

@@ -48,7 +48,8 @@ def _limits(name: str, columns: dict[str, list[Any]], stated: dict[str, Any]) ->
 def with_limits(data: Mapping[str, Any]) -> Mapping[str, Any]:
     """A request's data. Whatever is of the wrong kind is passed on, to be refused with the rest."""
     parts = {MAIN: data} | (_keys(data.get("runs")) or {})
-    found = {run: as_columns(part.get("observations")) for run, part in parts.items() if isinstance(part, Mapping)}
+    given = {run: part.get("observations") for run, part in parts.items() if isinstance(part, Mapping)}
+    found = {run: as_columns(table, data.get("time_unit")) for run, table in given.items()}
     tables = {run: table for run, table in found.items() if isinstance(table, dict)}
     lists = [(name, cells) for table in tables.values() for name, cells in table.items() if isinstance(cells, list)]
     names = dict.fromkeys(name for name, cells in lists if name != "t" and str in set(map(type, cells)))
@@ -59,8 +60,8 @@ def with_limits(data: Mapping[str, Any]) -> Mapping[str, Any]:
         return data
     for name in names:
         columns = {run: list(table[name]) for run, table in tables.items() if isinstance(table.get(name), list)}
-        given = levels.get(name, {})
-        how = {"sd": given} if (keys := _keys(given)) is None else keys
+        level = levels.get(name, {})
+        how = {"sd": level} if (keys := _keys(level)) is None else keys
         if (stated := _keys(how.get("limits") or {})) is not None and (limits := _limits(name, columns, stated)):
             levels[name] = how | {"limits": limits}
             for run, cells in columns.items():

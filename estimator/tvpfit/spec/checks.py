@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
 from tvpfit.arrays import Floats
-from tvpfit.errors import Path, RequestError, refusal, shorten, suggest
+from tvpfit.errors import Path, RequestError, nearest, refusal, shorten, suggest
 from tvpfit.model.catalogue import catalogue_model
 from tvpfit.model.parser import DEEPEST, EquationError, names_used
 from tvpfit.spec.expansion import first_order
@@ -110,13 +110,23 @@ def check_names(
         if name in model.outputs:
             raise refusal(place, f"'{name}' is an output, which no expression can use; put it in 'definitions'.")
         if name != "t" and name not in homes:
-            hint = f" {suggest(name, unused)}" if unused else ""
-            raise refusal(place, f"'{shorten(name)}' is not defined; give it in 'constants' or 'varying'.{hint}")
+            raise _undefined(name, place, homes, unused)
     for name in unused:
         raise refusal((*homes[name], name), f"no equation or output uses '{name}'; remove it or correct its spelling.")
     among(("model", "counters"), model.counters, states, "a state")
     among(("model", "positive"), model.positive, usable, "a state or a parameter")
     among(("model", "units"), model.units, ["t", *homes], "a name in the model")
+
+
+def _undefined(name: str, place: Path, homes: Mapping[str, Path], unused: list[str]) -> RequestError:
+    """A name that nothing uses may itself be the misspelt one, so it is never offered as the right spelling."""
+    problem = f"'{shorten(name)}' is not defined; give it in 'constants' or 'varying'."
+    if unused:
+        stray = nearest(name, unused) or unused[0]
+        hint = f"No equation uses '{stray}' in '{homes[stray][0]}': if that stands for '{shorten(name)}', rename it."
+        return refusal(place, f"{problem} {hint}")
+    meant = nearest(name, homes)
+    return refusal(place, f"{problem} Did you mean '{meant}'?" if meant else problem)
 
 
 def _check_values(path: Path, values: Mapping[str, Initial], known: Collection[str], kind: str, model: Model) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from tvpfit.errors import Path, refusal, shorten, suggest
+from tvpfit.errors import Path, nearest, refusal, shorten, suggest
 from tvpfit.model.parser import EquationError, parse
 from tvpfit.model.tree import Call, Name, names_in, walk
 from tvpfit.spec.expansion import written_out
@@ -32,6 +32,16 @@ def among(path: Path, names: Collection[str], known: Collection[str], kind: str)
             raise refusal((*path, name), f"'{shorten(name)}' is not {kind}. {suggest(name, known)}")
 
 
+def _hint(name: str, known: Collection[str], model: Model) -> str:
+    """A name that the model does not use may itself be the misspelt one, so it is not offered as the right spelling."""
+    texts = [*model.equations.values(), *model.outputs.values()]
+    used = {"t", *model.equations, *(each for text in texts for each in names_in(parse(text)))}
+    other = nearest(name, known)
+    if other is None or other in used:
+        return suggest(name, known)
+    return f"The request also has '{shorten(other)}': if the two are the same, spell them alike."
+
+
 def in_constants(path: Path, values: dict[str, object], request: Request) -> Iterator[Use]:
     for name, value in values.items():
         if isinstance(value, str):
@@ -55,7 +65,10 @@ def other_expressions(request: Request) -> Iterator[Use]:
     yield from in_constants(("initial",), dict(request.initial), request)
     yield from in_events(("events",), request.events, request)
     if isinstance(steady := request.steady, Steady):
-        among(("steady", "constants"), steady.constants, request.constants, "a constant")
+        for name in steady.constants:
+            if name not in request.constants:
+                problem = f"'{shorten(name)}' is not a constant. {_hint(name, request.constants, model)}"
+                raise refusal(("steady", "constants", name), problem)
         among(("steady", "initial"), steady.initial, model.equations, "a state")
         yield from in_constants(("steady", "constants"), dict(steady.constants), request)
         yield from in_constants(("steady", "initial"), dict(steady.initial), request)
@@ -78,7 +91,7 @@ def names_of(use: Use, model: Model) -> list[str]:
     for name in names_in(node):
         if name not in use.allowed:
             problem = f"give a number, or an expression in {use.kinds}; '{shorten(name)}' is none."
-            raise refusal(use.path, f"{problem} {suggest(name, use.allowed)}")
+            raise refusal(use.path, f"{problem} {_hint(name, use.allowed, model)}")
     return names_in(node)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field
 
 from tvpfit.arrays import Floats
-from tvpfit.errors import refusal, shorten
+from tvpfit.errors import RequestError, refusal, shorten
 from tvpfit.spec.base import LARGEST, branch
 
 TimeUnit = Literal["second", "minute", "hour", "day", "week", "year"]
@@ -24,8 +24,38 @@ SECONDS: dict[str, float] = {
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-def _cells(column: Any) -> Any:
+def holds_durations(column: Any) -> bool:
+    if hasattr(column, "__array__"):
+        column = np.atleast_1d(np.asarray(column))
+    elif not isinstance(column, list | tuple):
+        return False
+    first = next((cell for cell in column if cell is not None), None)
+    return isinstance(first, timedelta | np.timedelta64)
+
+
+def no_unit_for_durations(heading: str) -> RequestError:
+    problem = f"'{shorten(heading)}' holds durations, so give the unit of time in the equations"
+    return refusal(("time_unit",), f"{problem}: {', '.join(SECONDS)}.")
+
+
+def _in_unit(durations: Any, unit: str) -> list[Any]:
+    """A cell that is no duration is passed on, to be refused with its place."""
+    one = np.timedelta64(round(SECONDS[unit]), "s")
+    cells: list[Any] = []
+    for cell in np.asarray(durations) if hasattr(durations, "__array__") else durations:
+        if _is_missing(cell):
+            cells.append(None)
+        else:
+            cells.append(float(cell / one) if isinstance(cell, timedelta | np.timedelta64) else cell)
+    return cells
+
+
+def cells_of(column: Any, time_unit: Any = None, heading: str = "t") -> Any:
     """Arrays and series as lists. In these NaN is the usual mark of a missing cell; in a list it is refused."""
+    if holds_durations(column):
+        if not isinstance(time_unit, str) or time_unit not in SECONDS:
+            raise no_unit_for_durations(heading)
+        return _in_unit(column, time_unit)
     if hasattr(column, "__array__"):
         values = np.asarray(column)
         if np.ma.is_masked(column):
@@ -44,10 +74,10 @@ def _is_missing(cell: Any) -> bool:
     return type(cell).__name__ in ("NAType", "NaTType") or cell != cell
 
 
-def as_columns(table: Any) -> Any:
-    """A mapping, a data frame or a structured array as a dict of lists."""
+def as_columns(table: Any, time_unit: Any = None) -> Any:
+    """A mapping, a data frame or a structured array as a dict of lists, with durations as numbers of `time_unit`."""
     if isinstance(table, Mapping):
-        return {name: _cells(column) for name, column in table.items()}
+        return {name: cells_of(column, time_unit, str(name)) for name, column in table.items()}
     names = getattr(table, "columns", None)
     if names is None:
         names = getattr(getattr(table, "dtype", None), "names", None)
@@ -55,7 +85,8 @@ def as_columns(table: Any) -> Any:
         return table
     # A data frame often keeps its times as a named index.
     index = getattr(getattr(table, "index", None), "name", None)
-    return ({} if index is None else {str(index): _cells(table.index)}) | {str(n): _cells(table[n]) for n in names}
+    of_index = {} if index is None else {str(index): table.index}
+    return as_columns(of_index | {str(name): table[name] for name in names}, time_unit)
 
 
 def holds_dates(column: Any) -> bool:

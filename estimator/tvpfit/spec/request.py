@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, ValidationInfo, model_validator
+from pydantic import Discriminator, Field, ModelWrapValidatorHandler, PrivateAttr, ValidationInfo, model_validator
 
 from tvpfit.errors import refusal, suggest
 from tvpfit.model.catalogue import catalogue_model
@@ -61,8 +61,8 @@ class Request(Part):
     time_unit: TimeUnit | None = None
     """The unit of time in the equations. Needed when `t` holds dates; time then counts from the earliest."""
     columns: dict[str, str | int | list[str | int] | None] = Field(default_factory=dict)
-    """Our name → the heading in the file or data frame; for a file also a column's number, or `null` to leave
-    it out. Not needed where they agree. For a file, `t` may be a list of columns that together give the time."""
+    """Our name → the heading in the file or data frame, or a column's number, or `null` to leave it out.
+    Not needed where they agree. `t` may be a list of columns that together give the time."""
     reading: Reading | None = None
     """How to read an uploaded file that is ambiguous."""
     initial: dict[str, Initial] = Field(default_factory=dict)
@@ -85,6 +85,12 @@ class Request(Part):
     """The same request and seed give the same numbers. Without one, a seed is drawn and reported."""
     label: Label | None = None
     """Any text by which to find the job again."""
+    _frame_notes: list[str] = PrivateAttr(default_factory=list)
+
+    @property
+    def frame_notes(self) -> list[str]:
+        """How its data frames were read."""
+        return self._frame_notes
 
     @property
     def system(self) -> Model:
@@ -142,12 +148,26 @@ class Request(Part):
             sizes.check_memory(self, limits)
         return self
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_frames(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        # The reader is itself built on the parts of a request.
+        from tvpfit.tables.from_frames import with_frames
+
+        if not isinstance(data, Mapping):
+            return validate(data)
+        data, notes = with_frames(data)
+        request = validate(data)
+        request._frame_notes = notes
+        return request
+
 
 def _with_our_names(data: Mapping[str, Any]) -> Mapping[str, Any]:
     """`columns` holds for every run, and each heading has to be in one at least."""
     runs, columns = data.get("runs"), data["columns"]
     parts = {MAIN: data} | (dict(runs) if isinstance(runs, Mapping) else {})
-    found = {name: as_columns(part.get("observations")) for name, part in parts.items() if isinstance(part, Mapping)}
+    given = {name: part.get("observations") for name, part in parts.items() if isinstance(part, Mapping)}
+    found = {name: as_columns(table, data.get("time_unit")) for name, table in given.items()}
     tables = {name: table for name, table in found.items() if isinstance(table, dict)}
     if not tables or not isinstance(columns, Mapping):
         return data

@@ -6,6 +6,8 @@
 A job then has names matched to columns (matching), and asks two questions of the table: which column is the time
 (time_choice), and whether the rows are one series of readings (series, row_kinds).
 
+A data frame joins at the columns (frames, from_frames).
+
 What the file leaves open is asked, by an error that names an option of `Reading`. What is inferred is told, in notes.
 """
 
@@ -18,18 +20,13 @@ from tvpfit.errors import RequestError
 from tvpfit.spec.base import validated
 from tvpfit.spec.limits import Limits
 from tvpfit.tables.column import Column
+from tvpfit.tables.frames import Table
 from tvpfit.tables.observations import File, FileOptions, with_file, with_files
 from tvpfit.tables.record import require_one_record
 from tvpfit.tables.sheet import Sheet
 from tvpfit.tables.time_choice import time_column
 
 __all__ = ["File", "Table", "read_table", "table_of", "with_file", "with_files"]
-
-
-class Table(dict[str, list[Any]]):
-    """Heading → cells. `notes` tells how the file was read, and what was left out."""
-
-    notes: list[str]
 
 
 def _questions(sheet: Sheet, columns: dict[str, Column]) -> list[str]:
@@ -49,11 +46,11 @@ def table_of(spec: Any, content: bytes, filename: str | None, limits: Limits | N
     options = validated(FileOptions, spec)
     sheet = options.sheet_of(File(filename, content), limits)
     if columns := sheet.named(options.columns or {}):
-        table = Table({name: sheet.values(column) for name, column in columns.items()})
+        table = Table({name: sheet.values(column) for name, column in columns.items()}, columns)
         questions = _questions(sheet, columns)
     else:
         columns = {column.heading: column for column in sheet.columns}
-        table = Table({heading: sheet.shown(column) for heading, column in columns.items()})
+        table = Table({heading: sheet.shown(column) for heading, column in columns.items()}, columns)
         questions = []
     table.notes = [*sheet.notes, *(note for column in columns.values() for note in column.notes), *questions]
     return table
@@ -68,8 +65,10 @@ def read_table(
     """Read a file, given by its path or its content, as a dict of columns with `notes` on how it was read.
 
     Cells are numbers, dates as ISO text, text such as "<0.01" beyond a limit, or None where they are missing. With
-    `columns` (our name → the file's heading) only those are read, and the table can be a request's `observations`.
-    `reading` takes the options of a request's key of that name. A bad cell or an ambiguous file raises RequestError.
+    `columns` (our name → the file's heading) only those are read. Either way the table can be a request's
+    `observations`. `reading` takes the options of a request's key of that name.
+
+    A bad cell or an ambiguous file raises RequestError.
     """
     content, name = (source, None) if isinstance(source, bytes) else (Path(source).read_bytes(), Path(source).name)
     return table_of({"columns": columns, "reading": reading}, content, name)

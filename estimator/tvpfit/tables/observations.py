@@ -81,7 +81,7 @@ class _Read(NamedTuple):
 
 def _given_columns(spec: Mapping[str, Any], columns: Mapping[str, Heading], names: list[str]) -> dict[str, Heading]:
     """Those that this file may have. A curve that is recorded in some runs has no column in the files of others."""
-    of_other_runs = _mapping(spec.get("varying")) if spec.get("runs") else {}
+    of_other_runs = as_mapping(spec.get("varying")) if spec.get("runs") else {}
     for name in columns:
         if name not in ("t", *names, *of_other_runs):
             problem = f"'{shorten(name)}' is not t, a state, an output or an input; our name comes first."
@@ -105,18 +105,28 @@ def _units(matched: dict[str, Column], names: list[str]) -> dict[str, str]:
     return {name: unit for name, unit in units.items() if len(unit) < 40 and is_unit(unit)}
 
 
+def _parameters(spec: Mapping[str, Any]) -> list[str]:
+    return [*as_mapping(spec.get("constants")), *as_mapping(spec.get("varying"))]
+
+
+def column_names(spec: Mapping[str, Any], recorded: list[str]) -> list[str]:
+    """All that a column may stand for, besides `t`."""
+    model = expanded(given_model(spec))
+    quantities = [*model.equations, *model.outputs, *model.inputs, *recorded]
+    taken = ("t", *quantities, *model.definitions, *_parameters(spec))
+    return quantities + [name for name in _names_in_noise(spec) if name not in taken]
+
+
 def _read(spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limits | None) -> _Read:
     options = validated(FileOptions, spec)
     model = expanded(given_model(spec))
     measured = [*model.equations, *model.outputs]
     quantities = [*measured, *model.inputs, *recorded]
-    parameters = [*_mapping(spec.get("constants")), *_mapping(spec.get("varying"))]
-    taken = ("t", *quantities, *model.definitions, *parameters)
-    names = quantities + [name for name in _names_in_noise(spec) if name not in taken]
+    names = column_names(spec, recorded)
     given = _given_columns(spec, options.columns or {}, names)
 
     sheet = options.sheet_of(file, limits)
-    reserved = [name for name in parameters if name not in recorded]
+    reserved = [name for name in _parameters(spec) if name not in recorded]
     if sheet.naming:
         reserved.append(sheet.naming.heading)
     found = match(sheet, names, given, reserved)
@@ -133,7 +143,7 @@ def _read(spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limi
     return _Read(tables, _notes(sheet, matched, len(tables)), _units(matched, with_units))
 
 
-def _mapping(value: Any) -> Mapping[str, Any]:
+def as_mapping(value: Any) -> Mapping[str, Any]:
     """A key of the wrong kind is refused later, with the rest of the request."""
     return value if isinstance(value, Mapping) else {}
 
@@ -141,7 +151,7 @@ def _mapping(value: Any) -> Mapping[str, Any]:
 def _run_names(spec: Mapping[str, Any], files: Sequence[File]) -> list[str]:
     """Each file is the run of its name. If just one names none of the request's runs, it has the request's own rows."""
     names = [PurePath(file.name or "").stem for file in files]
-    runs = _mapping(spec.get("runs"))
+    runs = as_mapping(spec.get("runs"))
     if len(set(names)) < len(names) or (len(names) > 1 and not all(names)):
         raise refusal(("file",), "a file is given twice, or two have one name; each names its run, so rename one.")
     unknown = [name for name in names if name not in runs]
@@ -153,22 +163,29 @@ def with_files(
     spec: Mapping[str, Any], files: Sequence[File], limits: Limits | None = None
 ) -> tuple[dict[str, Any], list[str]]:
     """The request `spec` with its observations from files, and notes on how those were read."""
+    return with_sources(spec, dict(zip(_run_names(spec, files), files, strict=True)), limits)
+
+
+def with_sources(
+    spec: Mapping[str, Any], files: Mapping[str, File], limits: Limits | None = None
+) -> tuple[dict[str, Any], list[str]]:
+    """As `with_files`, with each file under the name of its run."""
     parts = {MAIN: {key: value for key, value in spec.items() if key not in ("columns", "reading", "runs")}}
-    parts |= {name: dict(_mapping(run)) for name, run in _mapping(spec.get("runs")).items()}
-    named = _mapping(spec.get("reading")).get("runs") is not None
+    parts |= {name: dict(as_mapping(run)) for name, run in as_mapping(spec.get("runs")).items()}
+    named = as_mapping(spec.get("reading")).get("runs") is not None
     notes: list[str] = []
 
     def recorded_in(run: str) -> Mapping[str, Any]:
-        return _mapping(parts.get(run, parts[MAIN]).get("recorded"))
+        return as_mapping(parts.get(run, parts[MAIN]).get("recorded"))
 
-    for file, home in zip(files, _run_names(spec, files), strict=True):
+    for home, file in files.items():
         logged = list(dict.fromkeys(name for run in (parts if named else [home]) for name in recorded_in(run)))
         try:
             tables, more, units = _read(spec, file, logged, limits)
         except RequestError as error:
             raise error.within(place=f"in {quoted(file.name or '')}, " * (len(files) > 1)) from None
         if units and isinstance(model := parts[MAIN]["model"], Mapping):
-            parts[MAIN]["model"] = {**model, "units": units | dict(_mapping(model.get("units")))}
+            parts[MAIN]["model"] = {**model, "units": units | dict(as_mapping(model.get("units")))}
         notes += [f"{shorten(file.name or '')}: " * (len(files) > 1) + note for note in more]
         for run, table in tables.items() if named else [(home, tables[""])]:
             own = parts.setdefault(run, {"recorded": dict(recorded_in(run))})

@@ -52,7 +52,7 @@ def require_columns(sheet: Sheet, matched: dict[str, Column], model: Model) -> N
             free = unused_columns(sheet, matched)
             clocks = claims_of(sheet, matched.values()) if name == "t" else {}
             example = next(iter([*clocks, *free, *sheet.columns]))
-            problem = f"no heading matches {what}. The file has {headings_of(sheet.columns)}"
+            problem = f"no heading matches {what}. The table has {headings_of(sheet.columns)}"
             remedy = f'''name the right one in 'columns', as in {{"{name}": "{shorten(example.heading)}"}}'''
             raise refusal(("columns", name), f"{problem}; {remedy}.{_other_layout(sheet, name, observable)}")
 

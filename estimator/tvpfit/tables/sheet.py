@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from tvpfit.errors import refusal
 from tvpfit.spec.limits import Limits
@@ -94,7 +94,6 @@ class Sheet:
         times: Heading = None,
     ) -> None:
         self.reading = reading
-        self._missing = MISSING | {code.strip().casefold() for code in reading.missing if isinstance(code, str)}
         grid = grid_of(content, filename, reading, limits)
         grid = one_table(clutter.without_formats(clutter.without_settings_beside(grid)), reading)
         layout = find_layout(grid, reading, limits)
@@ -107,13 +106,35 @@ class Sheet:
         self.notes = [f"Read {count:,} row{'s' * (count > 1)}, from {ends}.", *grid.notes, *layout.notes]
         self._delimiter = grid.delimiter
         self.has_headings = bool(layout.headings)
+        self.columns = with_stated_times(self._understood(_columns(grid, layout, limits), times, limits), grid, layout)
+        _tell_apart(self.columns)
+
+    @classmethod
+    def of_columns(cls, columns: list[Column], reading: Reading, times: Heading) -> Self:
+        """A table that needs no finding, as it comes from a program and not from a file."""
+        sheet = cls.__new__(cls)
+        sheet.reading = reading
+        sheet.notes = []
+        sheet._delimiter = None
+        sheet.has_headings = True
+        sheet.columns = sheet._understood(columns, times, None)
+        _tell_apart(sheet.columns)
+        return sheet
+
+    @property
+    def rows(self) -> int:
+        return len(self.columns[0].cells)
+
+    @cached_property
+    def _missing(self) -> Set[str]:
+        return MISSING | {code.strip().casefold() for code in self.reading.missing if isinstance(code, str)}
+
+    def _understood(self, columns: list[Column], times: Heading, limits: Limits | None) -> list[Column]:
         listed = _as_list(times)
-        columns = self._reshaped(_columns(grid, layout, limits), listed, limits)
+        columns = self._reshaped(columns, listed, limits)
         for column in columns:
             self._classify(column)
-        self.columns = with_stated_times(self._with_times(columns, listed), grid, layout)
-        _tell_apart(self.columns)
-        self.rows = len(self.columns[0].cells)
+        return self._with_times(columns, listed)
 
     def _reshaped(self, columns: list[Column], times: list[str | int], limits: Limits | None) -> list[Column]:
         reading = self.reading
