@@ -192,7 +192,9 @@ def _misses(
     withheld: dict[str, object] = {"observations": rows, "recorded": {}, "grid": None}
     if name != MAIN:
         withheld = {"observations": {}, "recorded": {}, "runs": {name: run.model_copy(update=withheld)}}
-    blind = request.model_copy(update={"runs": {}, "varying": varying, "calibration": constants} | withheld)
+    blind = request.model_copy(
+        update={"runs": {}, "summaries": {}, "varying": varying, "calibration": constants} | withheld
+    )
 
     (summary,) = summaries_of(infer(pose(blind, seed, [name]), request.filter, progress), seed, progress)
     inputs = logged.hypothesis.record.inputs

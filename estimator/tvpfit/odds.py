@@ -21,6 +21,9 @@ APPROXIMATE_FORM_COST = 2.0
 # A ripple on a slow trend is what a chance peak of the spectrum looks like, so a trend that was not asked for pays.
 TREND_COST = 3.0
 
+# The prior weights of all forms that change with time add up to about three: the processes, the waves, and the rest.
+ALL_FORMS = math.log(3)
+
 # Each way in which noise may depart from white, normal noise of one size is taken to hold for one sensor in eight.
 NOISE_COST = 2.0
 # A curve that flickers from row to row may explain the data just as well as a sensor's error does. Such errors are

@@ -19,6 +19,7 @@ from tvpfit.code_cache import compiling
 from tvpfit.errors import EstimationError
 from tvpfit.model.catalogue import catalogue
 from tvpfit.outcome import Outcome
+from tvpfit.posterior.answers import answers_of
 from tvpfit.posterior.forecast import predict_scenario
 from tvpfit.posterior.members import Draws
 from tvpfit.problem.resolve import resolve
@@ -32,7 +33,8 @@ from tvpfit.report.runs import joined_ensemble, joined_history, joined_result, j
 from tvpfit.single_pass import single_pass
 from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Ensemble, History, Prediction, Result
-from tvpfit.spec.runs import MAIN
+from tvpfit.spec.runs import MAIN, runs_of
+from tvpfit.spec.summaries import summary_trees
 from tvpfit.spec.warnings import ResultWarning
 
 _BLAS = ThreadpoolController().select(user_api="blas")
@@ -106,6 +108,7 @@ def fit(
         reporter.span(0.03)
         result.predictions, more = _predictions(request, lambda name: outcomes[name].draws, seed, reporter)
         result.warnings = distinct(result.warnings + more)
+        result = _with_summaries(request, result, lambda name: outcomes[name].draws, reporter)
         if progress:
             # Only now can the history's pass be watched and stopped, so it is not left for later.
             reporter.span(0.07)
@@ -142,6 +145,31 @@ def _predictions(
     return predictions, joined_warnings(warnings)
 
 
+def _with_summaries(request: Request, result: Result, draws_of: Callable[[str], Draws], progress: Progress) -> Result:
+    """Those of the request, in place of any that the result has."""
+    trees = summary_trees(request)
+    answers = {}
+    for name, run in runs_of(request).items():
+        # A logged run was used to measure the error of the model, and has none added.
+        calibration = None if run.recorded else result.calibration
+        answers[name] = (
+            answers_of(trees, draws_of(name), calibration, result.provenance.seed, progress) if trees else {}
+        )
+    runs = {name: run.model_copy(update={"summaries": answers[name]}) for name, run in result.runs.items()}
+    return result.model_copy(update={"summaries": answers.get(MAIN, {}), "runs": runs})
+
+
+def _saved_draws(request: Request, saved: dict[str, checkpoint.Checkpoint], seed: int) -> Callable[[str], Draws]:
+    runs = request.each_run()
+
+    @cache
+    def draws_of(name: str) -> Draws:
+        own = saved[name]
+        return own.draws(resolve(runs[name], Settings.of(runs[name], seed), name, own.aside, own.curves))
+
+    return draws_of
+
+
 def predict(
     request: Request, stored: bytes, result: Result, *, progress: Callable[[float], None] | None = None
 ) -> Result:
@@ -150,24 +178,30 @@ def predict(
     saved = checkpoint.from_bytes(stored)
     reporter = Progress(progress)
     seed = result.provenance.seed
-    runs = request.each_run()
-
-    @cache
-    def draws_of(name: str) -> Draws:
-        own = saved[name]
-        return own.draws(resolve(runs[name], Settings.of(runs[name], seed), name, own.aside, own.curves))
-
     with _numerics():
-        predictions, more = _predictions(request, draws_of, seed, reporter)
+        predictions, more = _predictions(request, _saved_draws(request, saved, seed), seed, reporter)
     fit_warnings = next(iter(saved.values())).fit_warnings
-    changes = {
-        "label": request.label,
-        "predictions": predictions,
-        "warnings": distinct(result.warnings[:fit_warnings] + more),
-        "provenance": result.provenance.model_copy(update={"seconds": perf_counter() - began}),
-    }
+    changes = {"predictions": predictions, "warnings": distinct(result.warnings[:fit_warnings] + more)}
     reporter.finish()
-    return result.model_copy(update=changes)
+    return _as_a_new_job(request, result.model_copy(update=changes), began)
+
+
+def summarise(
+    request: Request, stored: bytes, result: Result, *, progress: Callable[[float], None] | None = None
+) -> Result:
+    """As `predict`, for the summaries of `request`."""
+    began = perf_counter()
+    reporter = Progress(progress)
+    draws_of = _saved_draws(request, checkpoint.from_bytes(stored), result.provenance.seed)
+    with _numerics():
+        result = _with_summaries(request, result, draws_of, reporter)
+    reporter.finish()
+    return _as_a_new_job(request, result, began)
+
+
+def _as_a_new_job(request: Request, result: Result, began: float) -> Result:
+    provenance = result.provenance.model_copy(update={"seconds": perf_counter() - began})
+    return result.model_copy(update={"label": request.label, "provenance": provenance})
 
 
 def warm_up() -> None:

@@ -15,16 +15,16 @@ from scipy.ndimage import uniform_filter1d
 from tvpfit import odds
 from tvpfit.arrays import Floats
 from tvpfit.candidates.processes import with_profile
-from tvpfit.inference.design import Design
+from tvpfit.candidates.screen import screened_log_evidence
 from tvpfit.inference.evidence import Evidence
 from tvpfit.inference.fit import JointFit, RunFit, log_evidence_of
 from tvpfit.inference.hyperparameters import Scope
 from tvpfit.inference.iterated_smoother import smoothed_trajectory
-from tvpfit.inference.laplace import Constants, inner_part, laplace, usual_role
+from tvpfit.inference.laplace import inner_part, usual_role
 from tvpfit.inference.likelihood import states_in_noise
 from tvpfit.inference.optimiser import maximise
 from tvpfit.inference.refine import refit, regressions_at, with_first_roughness
-from tvpfit.inference.regression import Regression, regression_on
+from tvpfit.inference.regression import Regression
 from tvpfit.noise.kind import USUAL_MEMORY
 from tvpfit.noise.logger import averaging_window
 from tvpfit.problem.hypothesis import Hypothesis
@@ -122,17 +122,9 @@ def _merit_with_rough_curves(evidence: Evidence, fit: JointFit) -> float:
                 brownian = brownian.with_process(index, replace(process, order=1))
                 uneven = uneven.with_process(index, with_profile(first, index, own.curve_freedom[index]))
         if uneven is not first:
-            log_evidences = [_screened_alone(regression, each) for each in (first, brownian, uneven)]
+            log_evidences = [screened_log_evidence(regression, each) for each in (first, brownian, uneven)]
             merit += max(log_evidences) - log_evidences[0]
     return merit
-
-
-def _screened_alone(base: Regression, hypothesis: Hypothesis) -> float:
-    """The log evidence at the best hyperparameters, with no integration."""
-    regression = regression_on(Design(base.linearisation, hypothesis.unknowns, base.point.copy()), hypothesis)
-    if regression is None:
-        return -math.inf
-    return log_evidence_of(laplace([regression], Constants.FIXED).evidence)
 
 
 def _merit(evidence: Evidence) -> float:

@@ -19,6 +19,7 @@ from tvpfit.inference.fit import log_evidence_of, summarised
 from tvpfit.inference.hyperparameters import Scope
 from tvpfit.inference.laplace import Approximation, Constants, laplace
 from tvpfit.inference.linear_posterior import LinearPosterior, coordinates_at, linear_posterior
+from tvpfit.inference.refine import with_first_roughness
 from tvpfit.inference.regression import Regression, regression_on
 from tvpfit.problem.curve import Form
 from tvpfit.problem.hypothesis import Hypothesis, NoiseLevels
@@ -177,6 +178,16 @@ def _with_noise_as_seen(regression: Regression) -> Regression:
         return regression
     sds = hypothesis.noise.sd * np.where(is_far_off, misfits, 1.0)
     return regression.under(hypothesis.with_noise(sd=sds)) or regression
+
+
+def screened_log_evidence(base: Regression, hypothesis: Hypothesis, from_scratch: bool = False) -> float:
+    """Of one run with the same unknowns, at its best hyperparameters. `from_scratch` if its roughness is a guess."""
+    regression = regression_on(Design(base.linearisation, hypothesis.unknowns, base.point.copy()), hypothesis)
+    if regression is None:
+        return -math.inf
+    if from_scratch:
+        regression = with_first_roughness(regression)
+    return log_evidence_of(laplace([regression], Constants.FIXED).evidence)
 
 
 def solved(regressions: Sequence[Regression]) -> LinearPosterior:

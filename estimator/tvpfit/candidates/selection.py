@@ -37,6 +37,12 @@ class Selection(NamedTuple):
             return self.apart[run].best.runs[0]
         return self.together.best.runs[run]
 
+    def of(self, run: int, name: str) -> Chosen:
+        """Where this curve of a run got its form."""
+        if run in self.apart and name not in curves_of_all_runs(self.together.best):
+            return self.apart[run]
+        return self.together
+
     def choices(self, run: int) -> list[Choice]:
         curves = self.best(run).hypothesis.system.curves
         choices = [each for each in self.together.choices if each.start.name in curves]

@@ -10,7 +10,7 @@ Python's own parser is of no use here: `lambda` has to be an ordinary name, and 
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class EquationError(ValueError):
     """The text is not arithmetic. The message gives the position, counted from 1."""
 
 
-class _Token(NamedTuple):
+class Token(NamedTuple):
     kind: str
     text: str
     position: int
@@ -45,12 +45,7 @@ def is_name(text: str) -> bool:
 
 @lru_cache(maxsize=1024)
 def parse(text: str, nesting: int = DEEPEST) -> Node:
-    parser = _Parser(text, min(nesting, DEEPEST))
-    node = parser.sum()
-    parser.expect("", "an operator or the end")
-    if _depth(node) > 2 * DEEPEST:
-        raise EquationError(f"more than {2 * DEEPEST} operations are chained, which is the limit; simplify the text.")
-    return node
+    return Parser(text, min(nesting, DEEPEST)).tree()
 
 
 @lru_cache(maxsize=1024)
@@ -83,15 +78,31 @@ def _add_up(terms: list[tuple[str, Node]]) -> Node:
     return total
 
 
-class _Parser:
+class Parser:
+    """Of one text. `tree` may be called once."""
+
+    functions: Collection[str] = FUNCTIONS
+
     def __init__(self, text: str, nesting: int) -> None:
-        tokens = [_Token(str(found.lastgroup), found.group(), found.start() + 1) for found in _TOKEN.finditer(text)]
-        self.tokens = [_Token("end", "", len(text) + 1), *reversed(tokens)]
+        tokens = [Token(str(found.lastgroup), found.group(), found.start() + 1) for found in _TOKEN.finditer(text)]
+        self.tokens = [Token("end", "", len(text) + 1), *reversed(tokens)]
         self.nesting = nesting
         self.depth = 0
 
+    def tree(self) -> Node:
+        node = self.whole()
+        self.expect("", "an operator or the end")
+        if _depth(node) > 2 * DEEPEST:
+            raise EquationError(
+                f"more than {2 * DEEPEST} operations are chained, which is the limit; simplify the text."
+            )
+        return node
+
+    def whole(self) -> Node:
+        return self.sum()
+
     @property
-    def next(self) -> _Token:
+    def next(self) -> Token:
         return self.tokens[-1]
 
     def take(self, *signs: str) -> str | None:
@@ -162,11 +173,11 @@ class _Parser:
             return self.function(token)
         return Number(math.pi) if token.text == "pi" else Name(token.text)
 
-    def function(self, token: _Token) -> Node:
+    def function(self, token: Token) -> Node:
         name = _SPELLINGS.get(token.text, token.text)
         if name not in FUNCTIONS:
             raise EquationError(
-                f"unknown function '{shorten(name)}' at position {token.position}. {suggest(name, FUNCTIONS)} "
+                f"unknown function '{shorten(name)}' at position {token.position}. {suggest(name, self.functions)} "
                 "A state or parameter is written without brackets, and a product with '*'."
             )
         arguments = [self.comparison() if name == "where" else self.sum()]

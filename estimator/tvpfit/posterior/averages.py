@@ -9,18 +9,16 @@ from itertools import islice
 import numpy as np
 
 from tvpfit.arrays import Floats, batches
-from tvpfit.basis.matern import TO_LEGENDRE, middles_of
+from tvpfit.basis.matern import TO_LEGENDRE
 from tvpfit.draws import generator
 from tvpfit.inference.smoother import drawn_paths
 from tvpfit.posterior.bands import sample_band
 from tvpfit.posterior.continuation import moving_curves, parabolas
-from tvpfit.posterior.members import Draws, Members
+from tvpfit.posterior.integrals import averages, centred_windows, times_of_thirds
+from tvpfit.posterior.members import Draws, Members, for_quantiles
 from tvpfit.posterior.normal_part import regression_with_nodes, trajectory_of
 from tvpfit.progress import Progress
 
-# Members are drawn again until there are so many, unless that takes more than the second figure of values in all.
-_FOR_QUANTILES = 1_000
-_MOST_VALUES = 3_000_000
 # A series is integrated in at least so many steps, so that one jump within a step hardly shows.
 _LEAST_STEPS = 2_000
 
@@ -33,45 +31,27 @@ def with_averages(curves: list[Floats], draws: Draws, times: Floats, seed: int, 
     wanted = times >= 0
     for index, spec in enumerate(run.settings.varying.values()):
         if spec.resolution and wanted.any():
-            windows = _windows(times[wanted], spec.resolution, run.record.span)
-            values = max(len(run.record.times), _LEAST_STEPS) + windows.size
-            copies = max(int(min(_FOR_QUANTILES, _MOST_VALUES / values) / sum(each.size for each in draws)), 1)
+            windows = centred_windows(times[wanted], spec.resolution, run.record.span)
+            values_each = max(len(run.record.times), _LEAST_STEPS) + 2 * len(times)
             rng = generator(seed, 8)
-            each = [_averages(members.repeated(copies), index, windows, rng, progress) for members in draws]
+            each = [_averages(members, index, windows, rng, progress) for members in for_quantiles(draws, values_each)]
             curves[index] = curves[index].copy()
             curves[index][:, wanted] = sample_band(np.hstack(each))
     return curves
 
 
-def _windows(times: Floats, resolution: float, span: float) -> Floats:
-    """Their starts and stops. They end with the record, and past it they open again as fast as the time runs on."""
-    # One that is lost in the rounding of its time would be empty.
-    reach = max(resolution, 1e-7 * max(span, times[-1])) / 2
-    return np.array([np.maximum(times - reach, 0), np.minimum(times + reach, np.maximum(span, 2 * times - span))])
-
-
-def _averages(members: Members, index: int, windows: Floats, rng: np.random.Generator, progress: Progress) -> Floats:
+def _averages(
+    members: Members, index: int, windows: tuple[Floats, Floats], rng: np.random.Generator, progress: Progress
+) -> Floats:
     """Windows × members."""
-    run = members.hypothesis.run
-    name = run.system.curves[index]
-    averages = []
-    for nodes, values in _whole_draws(members, index, float(windows.max()), rng, progress):
-        if name in run.system.positive:
+    system = members.hypothesis.system
+    each = []
+    for nodes, values in _whole_draws(members, index, float(windows[1].max()), rng, progress):
+        if system.curves[index] in system.positive:
             values = np.exp(np.minimum(values, 300))
-        starts, stops = (_integrals(nodes, TO_LEGENDRE @ values, ends) for ends in windows)
-        averages.append((stops - starts) / np.diff(windows, axis=0).T)
+        each.append(averages(nodes, values, *windows))
         progress.tick()
-    return np.hstack(averages)
-
-
-def _integrals(nodes: Floats, legendre: Floats, times: Floats) -> Floats:
-    """Times × members, from the origin. Over u from −1, ∫P₀ = u + 1, ∫P₁ = (u² − 1)/2 and ∫P₂ = (u³ − u)/2."""
-    widths = np.diff(nodes, prepend=0.0)
-    up_to_nodes = np.cumsum(widths[:, None] * legendre[:, 0], axis=0)
-    after = np.searchsorted(nodes, times).clip(1, len(nodes) - 1)
-    u = 2 * (times - nodes[after - 1]) / widths[after] - 1
-    weights = widths[after, None] / 2 * np.column_stack([u + 1, (u**2 - 1) / 2, (u**3 - u) / 2])
-    return np.asarray(up_to_nodes[after - 1] + np.vecmat(weights, legendre[after]))
+    return np.hstack(each)
 
 
 def _whole_draws(
@@ -94,7 +74,7 @@ def _whole_draws(
     if until > span:
         ahead = np.linspace(span, until, _LEAST_STEPS // 10)[1:]
     nodes = np.append(inside, ahead)
-    thirds = np.column_stack([np.append(0.0, nodes[:-1]), middles_of(nodes), nodes])
+    thirds = times_of_thirds(nodes)
 
     for batch in batches(members.size, 3 * len(nodes)):
         some = members.only(batch)

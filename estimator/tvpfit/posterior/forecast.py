@@ -15,10 +15,11 @@ from tvpfit.model.tree import evaluate
 from tvpfit.posterior.averages import with_averages
 from tvpfit.posterior.bands import sample_band, series_band, within
 from tvpfit.posterior.continuation import Past, moving_curves
-from tvpfit.posterior.members import Draws, Members
+from tvpfit.posterior.members import Draws, Members, for_quantiles
 from tvpfit.posterior.normal_part import regression_with_nodes, trajectory_of
 from tvpfit.posterior.runner import Runner, split_band
 from tvpfit.posterior.summary import Loss
+from tvpfit.posterior.values import constants_of
 from tvpfit.problem.counters import restarts_at
 from tvpfit.problem.drivers import drivers_of
 from tvpfit.problem.events import amounts_of, changes_of, lags_of, scattered_times
@@ -33,10 +34,6 @@ from tvpfit.spec.experiment import Event, Scenario
 from tvpfit.spec.parts import Value
 
 _MOST_ROWS_AHEAD = 200_000
-# A random future may have long tails, as one with jumps has. Its quantiles get this many members, where those cross no
-# more than the second figure of stops in all.
-_FOR_QUANTILES = 1_000
-_MOST_CROSSINGS = 1_000_000
 _NEW_SCATTER = "new scatter"
 
 
@@ -80,15 +77,14 @@ def predict_scenario(draws: Draws, scenario: Scenario, times: Times, seed: int, 
 
 
 def _enough(draws: Draws, times: Floats) -> Draws:
+    """A random future may have long tails, as one with jumps has."""
     record = draws[0].hypothesis.record
     if not (draws[0].continues and times[-1] > record.span and any(moving_curves(each, times[-1]) for each in draws)):
         return draws
     stops = len(times) + (times[-1] - min(times[0], record.span)) / record.spacing
     if times[0] < record.span:
         stops += len(record.times)
-    wanted = min(_FOR_QUANTILES, _MOST_CROSSINGS / stops)
-    copies = max(int(wanted / sum(each.size for each in draws)), 1)
-    return [each.repeated(copies) for each in draws]
+    return for_quantiles(draws, 3 * stops)
 
 
 def _outlook(
@@ -183,8 +179,7 @@ def _under_scenario(
         if not isinstance(value, str):
             states[system.states.index(name)] = _drawn(name, value, hypothesis, members.size, rng)
     changed = {name: _drawn(name, value, hypothesis, members.size, rng) for name, value in scenario.constants.items()}
-    estimated = hypothesis.unknowns.natural(members.points)[hypothesis.unknowns.constants]
-    constants = run.known | dict(zip(run.constants, estimated, strict=True)) | changed
+    constants = constants_of(hypothesis, members.points) | changed
     for name, value in scenario.initial.items():
         if isinstance(value, str):
             states[system.states.index(name)] = evaluate(parse(written_out(value, run.request.system)), constants)

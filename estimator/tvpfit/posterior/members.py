@@ -9,6 +9,11 @@ from tvpfit.arrays import Floats
 from tvpfit.inference.linearise import Trajectory
 from tvpfit.problem.hypothesis import Hypothesis
 
+# The ends of an interval are good to a twelfth of an sd with so many draws. Fewer have to do where those would take
+# more than the second figure of values in all.
+_FOR_QUANTILES = 1_000
+_MOST_VALUES = 3_000_000
+
 
 class Members(NamedTuple):
     """Those of one part of the mixture, in working coordinates, with a column for each member."""
@@ -44,3 +49,10 @@ class Members(NamedTuple):
 
 # The members of all parts. Each part has its share of them, so every member has the same weight.
 Draws = Sequence[Members]
+
+
+def for_quantiles(draws: Draws, values_each: float) -> Draws:
+    """With as many copies of each member as are wanted and affordable."""
+    wanted = min(_FOR_QUANTILES, _MOST_VALUES / values_each)
+    copies = max(int(wanted / sum(each.size for each in draws)), 1)
+    return [each.repeated(copies) for each in draws]

@@ -18,6 +18,7 @@ _LEEWAY = 0.15
 _CLEAR_SWINGS = 10
 # The scatter grows with a run's swings, but by this factor at most.
 _MOST_GROWTH = 10
+_MOST_CYCLES = 10
 
 
 def miss_of(run: str, band: Floats, logged: Floats) -> Miss:
@@ -36,15 +37,35 @@ def miss_of(run: str, band: Floats, logged: Floats) -> Miss:
 
 
 def error_sd(misses: list[Miss], estimate: Floats) -> Floats:
-    """At each time. Offsets and gains are known from a few runs only, so they make a Student's t."""
+    """At each time."""
+    return np.asarray(np.sqrt((_lines(misses, estimate) ** 2).sum(axis=0) + _scatter(misses, estimate) ** 2))
+
+
+def drawn_errors(misses: list[Miss], curves: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
+    """Errors of that sd for whole curves, with the members on the last axis. `shares` are their times over the span.
+
+    Nothing says how long the scatter lasts, only that it has no mean. It is drawn as a wave of a few whole cycles.
+    """
+    members = curves.shape[-1]
+    estimate = curves.mean(axis=-1)
+    of_lines = np.tensordot(_lines(misses, estimate), rng.standard_normal((len(misses), members)), (0, 0))
+    phases = 2 * np.pi * (shares[..., None] * rng.integers(1, _MOST_CYCLES + 1, members) + rng.random(members))
+    return np.asarray(of_lines + math.sqrt(2) * _scatter(misses, estimate) * np.cos(phases))
+
+
+def _lines(misses: list[Miss], estimate: Floats) -> Floats:
+    """By run, as a factor of the error's covariance. A few offsets and gains make a Student's t."""
     lines = np.array([each.offset + each.gain * (estimate - each.centre) for each in misses])
     # A run that was left out is missed by the error of the constants too, which a band has already.
     lines *= np.sqrt(max(len(misses) - 1, 1) / len(misses))
     wider = stdtrit(max(len(misses), 2), 0.975) / ndtri(0.975)
-    # Errors of timing and shape grow with the swings.
+    return np.asarray(wider * lines / math.sqrt(len(misses)))
+
+
+def _scatter(misses: list[Miss], estimate: Floats) -> float:
+    """Errors of timing and shape grow with the swings."""
     growth = np.clip(estimate.std() / max(*(each.spread for each in misses), 1e-300), 1, _MOST_GROWTH)
-    scatter = np.mean([each.scatter**2 for each in misses]) * growth**2
-    return np.asarray(np.sqrt(wider**2 * (lines**2).mean(axis=0) + scatter))
+    return float(growth * np.sqrt(np.mean([each.scatter**2 for each in misses])))
 
 
 def ranges_of(summary: Summary) -> dict[str, tuple[float, float]]:

@@ -20,6 +20,7 @@ from tvpfit.model.tree import evaluate
 from tvpfit.posterior import bands
 from tvpfit.posterior.members import Members
 from tvpfit.posterior.summary import Outline
+from tvpfit.posterior.values import named_values
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.unknowns import Unknowns
 from tvpfit.progress import Progress
@@ -136,21 +137,15 @@ class NormalView:
         values = unknowns.natural(points)
         states = self.marginals.sample(nodes, points, normal)
 
-        names = run.known | dict(zip(run.constants, values[unknowns.constants], strict=True))
-        names |= dict(
-            zip(system.states, run.natural_states(states[:, : len(system.states)].swapaxes(0, 1)), strict=True)
-        )
-        names |= dict(zip(system.inputs, run.drivers.at(times).T[:, :, None], strict=True))
-        for name, (source, lag) in system.delays.items():
-            inputs = run.drivers.at(times[:, None] - evaluate(lag, names))
-            names[name] = inputs[..., list(system.inputs).index(source)]
-        names["t"] = run.record.origin + times[:, None]
+        curves = {}
         for index, curve in enumerate(unknowns.curves):
             if any(curve.name in system.in_reading[output] for output in system.outputs):
                 drawn = curve.basis.values(times, values[unknowns.places[index]])
                 if index in self.process_rows:
                     drawn = drawn + states[:, self.process_rows[index]]
-                names[curve.name] = np.exp(drawn) if curve.name in system.positive else drawn
+                curves[curve.name] = np.exp(drawn) if curve.name in system.positive else drawn
+        own_states = run.natural_states(states[:, : len(system.states)].swapaxes(0, 1))
+        names = named_values(self.hypothesis, times, points, own_states, curves)
         shape = states[:, 0].shape
         return np.stack([np.broadcast_to(evaluate(output, names), shape) for output in system.outputs.values()], 1)
 

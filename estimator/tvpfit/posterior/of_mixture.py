@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from tvpfit.arrays import Floats
+from tvpfit.candidates.constancy import probability_of_varying, suspects_of
 from tvpfit.draws import generator, matched_normal
 from tvpfit.inference.fit import RunFit
 from tvpfit.posterior.bands import mixed
@@ -19,12 +20,15 @@ from tvpfit.posterior.sampled_part import sampled_part
 from tvpfit.posterior.sensitivity import dependence
 from tvpfit.posterior.summary import Dependence, Doubts, Mode, Summary
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.implied import is_hidden
 from tvpfit.problem.times import times_of
 from tvpfit.progress import Progress
 from tvpfit.spec.sizes import default_members
 
 # With fewer independent draws than this, the ends of an interval are in doubt by over a fifth of an sd.
 _FEW_DRAWS = 200
+# A constant that misses two values by so many sds each loses over 30 in log evidence, more than any form costs.
+_PLAINLY = 6.0
 
 
 def ensemble_size(hypothesis: Hypothesis) -> int:
@@ -60,6 +64,14 @@ def _summary(
     curves = [mixed([bands.curves[index] for bands in each], weights) for index in range(len(hypothesis.curves))]
     dependences = dependence(fit, times.within, progress)
     confounded = _confounded(fit, confounded, dependences, curves)
+
+    probabilities = {
+        name: 1.0
+        if _plainly_varies(band)
+        else probability_of_varying(posterior.selection.of(run, name), name, progress)
+        for name, band in zip(hypothesis.system.curves, curves, strict=True)
+        if not is_hidden(name)
+    }
 
     loss = None
     if len(times.beyond):
@@ -103,9 +115,17 @@ def _summary(
         method="refined",
         stiff=fit.stiff,
         dependence=dependences,
+        probabilities_of_varying=probabilities,
+        suspects=suspects_of(fit, progress) if len(posterior.parts) == 1 and not hypothesis.run.is_logged else [],
         modes=[Mode(weight, own[run].log_likelihood, own[run].values) for weight, own in posterior.solutions],
         effective_size=posterior.effective_size,
     )
+
+
+def _plainly_varies(band: Floats) -> bool:
+    """Whether two of its values are so far apart that a constant need not be tried."""
+    mean, sd, _, _ = band
+    return bool(len(mean) and (mean - _PLAINLY * sd).max() > (mean + _PLAINLY * sd).min())
 
 
 def _shared_names(hypothesis: Hypothesis) -> list[str]:

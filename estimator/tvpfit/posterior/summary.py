@@ -8,7 +8,7 @@ from tvpfit.noise.residuals import Verdict
 from tvpfit.posterior.members import Draws
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.times import Times
-from tvpfit.spec.result import Candidate
+from tvpfit.spec.result import Candidate, Suspect
 
 
 class Outline(NamedTuple):
@@ -95,5 +95,7 @@ class Summary:
     stiff: bool
     dependence: list[Dependence] | None = None  # by curve; the single pass does not find it
     model_errors: dict[int, Floats] = field(default_factory=dict)  # by curve: the sd that is in its band for that
+    probabilities_of_varying: dict[str, float] = field(default_factory=dict)  # by curve
+    suspects: list[Suspect] = field(default_factory=list)
     modes: list[Mode] = field(default_factory=list)  # the best first; the single pass seeks none
     effective_size: float | None = None  # where it was sampled, how many independent draws that was worth

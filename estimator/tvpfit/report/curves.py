@@ -109,6 +109,7 @@ def describe_curve(summary: Summary, index: int) -> Curve:
         terms=terms,
         frequencies=frequencies,
         coefficients=as_band(coefficients),
+        probability_varies=summary.probabilities_of_varying.get(curve.name),
         shares=_shares(summary, index),
         walk=process and process.described(),
         period=period,

@@ -142,6 +142,7 @@ def _diagnostics(summary: Summary) -> Diagnostics:
         candidates=summary.candidates,
         members_lost=summary.doubts.replaced,
         sensitivity=sensitivity_of(summary),
+        suspects=summary.suspects,
         scatter=scatter_of(summary.hypothesis),
         log_likelihood=summary.modes[0].log_likelihood if summary.modes else None,
     )

@@ -9,6 +9,7 @@ from tvpfit.arrays import Floats
 from tvpfit.errors import Path, RequestError, nearest, refusal, shorten, suggest
 from tvpfit.model.catalogue import catalogue_model
 from tvpfit.model.parser import DEEPEST, EquationError, names_used
+from tvpfit.model.tree import names_in
 from tvpfit.spec.expansion import first_order
 from tvpfit.spec.experiment import Initial, Scenario
 from tvpfit.spec.experiment_checks import (
@@ -25,6 +26,7 @@ from tvpfit.spec.noise_checks import check_noise
 from tvpfit.spec.observations import holds_dates, model_time
 from tvpfit.spec.parts import Between, Model, Normal, Span
 from tvpfit.spec.runs import check_runs, in_run, run_named
+from tvpfit.spec.summaries import check_summaries, summary_trees
 
 if TYPE_CHECKING:
     from tvpfit.spec.request import Request
@@ -35,6 +37,7 @@ def check(request: Request, limits: Limits | None) -> None:
         check_runs(request)
     runs, firsts = request.each_run(), {}
     written, elsewhere = catalogue_model(request.model) if isinstance(request.model, str) else request.model, set[str]()
+    elsewhere.update(name for tree in summary_trees(request).values() for name in names_in(tree))
     try:
         for name in runs:
             elsewhere.update(n for use in other_expressions(runs[name]) for n in names_of(use, runs[name].system))
@@ -42,6 +45,7 @@ def check(request: Request, limits: Limits | None) -> None:
             firsts[name] = _check_run(runs[name], written, elsewhere, limits)
     except RequestError as error:
         raise in_run(error, request, name) from None
+    check_summaries(list(runs.values()))
     for curve, spec in request.varying.items():
         starts = {first for name, first in firsts.items() if curve in runs[name].varying}
         if spec.shared and len(starts) > 1:

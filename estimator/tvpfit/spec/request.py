@@ -22,6 +22,10 @@ from tvpfit.spec.runs import MAIN, Recorded, Run, RunName, alone, runs_of
 
 LONGEST_LABEL = 200
 Label = Annotated[str, Field(max_length=LONGEST_LABEL, pattern=r"^[^\x00]*$")]
+Summaries = dict[
+    Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")],
+    Annotated[str, Field(max_length=2_000)],
+]
 ModelOrName = Annotated[
     Annotated[str, branch("name")] | Annotated[Model, branch("object")],
     Discriminator(lambda value: "<name>" if isinstance(value, str) else "<object>"),
@@ -81,6 +85,8 @@ class Request(Part):
     """Where curves are reported; it may reach past the data. Default: even, over the record."""
     predictions: list[Scenario] = Field(default_factory=list, fail_fast=True)
     """Runs of the model with the estimated curves."""
+    summaries: Summaries = Field(default_factory=dict)
+    """Name → a number to work out with its interval, such as `"peak(rate)"` or `"total(power, 0, 600)"`."""
     seed: Annotated[int, Field(ge=0, lt=2**63), NUMERIC] | None = None
     """The same request and seed give the same numbers. Without one, a seed is drawn and reported."""
     label: Label | None = None

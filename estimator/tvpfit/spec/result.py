@@ -23,6 +23,32 @@ class Estimate(Output):
     """The upper end of the central 95 % interval."""
 
 
+class Answer(Output):
+    """One summary. Its figures are of the draws in which it has a value, and are null if it has one in none."""
+
+    mean: float | None
+    """The posterior mean. For a comparison, the probability that it holds."""
+    sd: float | None
+    """The posterior standard deviation. For a probability, its error from the finite number of draws."""
+    lower: float | None
+    """The lower end of the central 95 % interval."""
+    upper: float | None
+    """The upper end of the central 95 % interval."""
+    never: float = 0.0
+    """The share of the draws in which it has no value, as when a level is never reached."""
+    is_probability: bool = False
+    """Whether the summary is a comparison."""
+
+
+class Suspect(Output):
+    """A constant that may not be one."""
+
+    name: str
+    """The constant."""
+    log_bayes_factor: float
+    """How much the log evidence gains if it varies with time, in the linearised model. A gain of 3 is strong."""
+
+
 class Band(Output):
     """A sequence of numbers with their uncertainty."""
 
@@ -92,6 +118,8 @@ class Curve(Band):
     are those of a spline of at most 100 pieces through it, which may smooth it."""
     walk: Roughness | None = None
     """For a walk, or for a wave with a trend."""
+    probability_varies: float | None = None
+    """That it changes with time at all, against a constant at even prior odds. The single pass does not say."""
     shares: Shares | None = None
     """Where the band's width comes from. The single pass does not say."""
 
@@ -173,6 +201,8 @@ class Diagnostics(Output):
     """How many times a member of the ensemble blew up and was replaced."""
     sensitivity: dict[str, dict[str, Sensitivity]] = Field(default_factory=dict)
     """By constant that was given as a number other than 0, and by curve. The bands take these constants as exact."""
+    suspects: list[Suspect] = Field(default_factory=list)
+    """After a poor fit: the constants whose varying in time would explain it, the best first."""
     scatter: dict[int, float] = Field(default_factory=dict)
     """By the event's place in the list, counted from 0: the share by which its amounts scatter, given or found."""
     log_likelihood: float | None = None
@@ -244,6 +274,8 @@ class RunResult(Output):
     """The forms that were compared."""
     sensitivity: dict[str, dict[str, Sensitivity]]
     """By fixed constant and by curve."""
+    summaries: dict[str, Answer] = Field(default_factory=dict)
+    """Each of the request's summaries, for this run."""
 
 
 _DIAGNOSTICS = ("residuals", "candidates", "sensitivity")
@@ -280,6 +312,8 @@ class Result(Document):
     """Version, seed, time taken and the settings chosen."""
     solutions: list[Solution] = Field(default_factory=list)
     """Each optimum that the data allow, with the best fit first. The bands span them all. A single pass lists none."""
+    summaries: dict[str, Answer] = Field(default_factory=dict)
+    """Each of the request's summaries, with its interval."""
     notes: list[str] = Field(default_factory=list)
     """What was assumed where the request is silent."""
     units: dict[str, str] = Field(default_factory=dict)

@@ -50,6 +50,8 @@ def check_raw(data: Mapping[str, Any], limits: Limits) -> None:
                 limits.hold("rows", len(column), ("observations", str(name)), "thin or split the record")
     if isinstance(grid := data.get("grid"), list):
         limits.hold("grid_points", len(grid), ("grid",), "use a coarser grid")
+    if isinstance(summaries := data.get("summaries"), Mapping):
+        limits.hold("predictions", len(summaries), ("summaries",), "ask for the rest in another job")
     if isinstance(predictions := data.get("predictions"), list):
         limits.hold("predictions", len(predictions), ("predictions",), "ask for the rest in another job")
 
