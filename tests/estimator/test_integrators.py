@@ -24,7 +24,14 @@ def integrate(mu, times, tolerance, implicit=False):
         controls[0, STIFF] = implicit or controls[0, STIFF]
         now, start = slice(index, index + 1), times[max(index - 1, 0)]
         trace(
-            *fixed, controls, np.zeros((2, 2)), *np.empty((2, 1, 0, 1)), start, times[now], np.zeros(1, bool), seen[now]
+            *fixed,
+            controls,
+            np.zeros((2, 2)),
+            *np.empty((2, 1, 0, 1)),
+            start,
+            times[now],
+            np.zeros((1, 2), bool),
+            seen[now],
         )
         steps += controls[0, STEPS]
     exact = solved(
