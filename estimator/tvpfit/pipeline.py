@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import cache, cached_property
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import ValidationError
@@ -17,6 +17,7 @@ from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
 from tvpfit.code_cache import compiling
 from tvpfit.errors import EstimationError
+from tvpfit.export import glance
 from tvpfit.model.catalogue import catalogue
 from tvpfit.outcome import Outcome
 from tvpfit.posterior.answers import answers_of
@@ -26,6 +27,7 @@ from tvpfit.problem.resolve import resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.times import Times
 from tvpfit.progress import Progress
+from tvpfit.progress_bar import progress_bar
 from tvpfit.refined import Findings, refined
 from tvpfit.report.documents import distinct, prediction_of, result_of
 from tvpfit.report.ensemble import ensemble_of, history_of
@@ -37,6 +39,9 @@ from tvpfit.spec.runs import MAIN, runs_of
 from tvpfit.spec.summaries import summary_trees
 from tvpfit.spec.warnings import ResultWarning
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _BLAS = ThreadpoolController().select(user_api="blas")
 
 
@@ -47,6 +52,20 @@ class Fit:
         self.result = result
         self._outcomes = outcomes
         self._fit_warnings = fit_warnings
+
+    def __repr__(self) -> str:
+        return glance.as_text(self.result, is_fit=True)
+
+    def _repr_html_(self) -> str:
+        return glance.as_html(self.result, is_fit=True)
+
+    def to_frame(self) -> "DataFrame":
+        """The result's curves and states over the grid. Needs pandas."""
+        return self.result.to_frame()
+
+    def summary(self) -> "DataFrame":
+        """The result's single numbers with their intervals. Needs pandas."""
+        return self.result.summary()
 
     @cached_property
     def history(self) -> History:
@@ -71,27 +90,33 @@ class Fit:
             )
 
 
-def estimate(request: Request | Mapping[str, Any]) -> Result:
+def estimate(request: Request | Mapping[str, Any], *, progress: Callable[[float], None] | bool | None = None) -> Result:
     """The result of a request. Raises RequestError if it is refused, and EstimationError if the run fails."""
-    return fit(request).result
+    return fit(request, progress=progress).result
 
 
 def fit(
     request: Request | Mapping[str, Any],
     *,
-    progress: Callable[[float], None] | None = None,
+    progress: Callable[[float], None] | bool | None = None,
     resume: bytes | None = None,
 ) -> Fit:
     """As `estimate`, with the history, the ensemble and a checkpoint too.
 
-    `progress` is told the share done; an exception that it raises stops the run. `resume` is the checkpoint of a fit
-    to the first rows of this request's record.
+    `progress=True` shows a bar. A function in its place is told the share done, and stops the run by raising. `resume`
+    is the checkpoint of a fit to the first rows of this request's record.
     """
-    began = perf_counter()
     if not isinstance(request, Request):
         request = parse_request(request)
+    if progress is True:
+        with progress_bar() as show:
+            return _fit(request, Progress(show), resume, with_history=False)
+    return _fit(request, Progress(progress or None), resume, with_history=bool(progress))
+
+
+def _fit(request: Request, reporter: Progress, resume: bytes | None, *, with_history: bool) -> Fit:
+    began = perf_counter()
     saved = checkpoint.from_bytes(resume) if resume else {}
-    reporter = Progress(progress)
     seed = request.seed
     if seed is None:
         seed = next((each.seed for each in saved.values()), secrets.randbits(32))
@@ -109,7 +134,7 @@ def fit(
         result.predictions, more = _predictions(request, lambda name: outcomes[name].draws, seed, reporter)
         result.warnings = distinct(result.warnings + more)
         result = _with_summaries(request, result, lambda name: outcomes[name].draws, reporter)
-        if progress:
+        if with_history:
             # Only now can the history's pass be watched and stopped, so it is not left for later.
             reporter.span(0.07)
             outcomes = {name: outcome.with_history(reporter) for name, outcome in outcomes.items()}

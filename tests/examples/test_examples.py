@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.support.processes import environment
@@ -48,6 +49,18 @@ def test_the_pipeline_with_the_client(service, tmp_path):
     assert len(means) == 4
     assert list(sds) == sorted(sds, reverse=True)
     assert means[-1] == pytest.approx(2, abs=0.15)
+
+
+def test_the_notebook_from_a_frame_to_a_table_and_a_figure(tmp_path):
+    printed = run(tmp_path, sys.executable, EXAMPLES / "notebook/growth.py")
+    assert printed.startswith("No warnings.")
+    assert "Not used: 'Temperature (°C)'." in printed
+    table = pd.read_csv(tmp_path / "out/notebook/summary.csv", index_col=["name", "run"]).sort_index()
+    for name, truth in (("fastest", [0.65, 0.5, 0.35]), ("when", [7, 8.5, 10])):
+        rows = table.loc[name]
+        assert list(rows["mean"]) == pytest.approx(truth, rel=0.08)
+        assert (abs(rows["mean"] - truth) < 3 * rows["sd"]).all()
+    assert (tmp_path / "out/notebook/growth.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ def form_of(basis: str, terms: int, period: float | None = None, walk: Roughness
     return words + (f", period {period:.4g}" if period else "") + ", on a trend" * bool(walk)
 
 
-def _line(name: str, estimate: Estimate) -> Line:
+def line_of(name: str, estimate: Estimate) -> Line:
     size = max(abs(estimate.lower), abs(estimate.upper))
     # The place of the sd's second digit, but no finer than a float can tell.
     place = math.floor(math.log10(max(estimate.sd, 1e-12 * size) or 1)) - 1
@@ -53,7 +53,7 @@ def _line(name: str, estimate: Estimate) -> Line:
 
 def _lines(names: list[str], band: Band) -> list[Line]:
     parts = zip(names, band.mean, band.sd, band.lower, band.upper, strict=True)
-    return [_line(name, Estimate(mean=mean, sd=sd, lower=low, upper=high)) for name, mean, sd, low, high in parts]
+    return [line_of(name, Estimate(mean=mean, sd=sd, lower=low, upper=high)) for name, mean, sd, low, high in parts]
 
 
 def curve_lines(result: Result) -> dict[str, str]:
@@ -96,7 +96,7 @@ def run_lines(result: Result) -> dict[str, list[str]]:
     lines = {}
     for name in result.runs:
         run = result.of_run(name)
-        own = [_line(key, value) for key, value in run.constants.items() if key not in result.constants]
+        own = [line_of(key, value) for key, value in run.constants.items() if key not in result.constants]
         lines[name] = [f"{curve}: {words}" for curve, words in curve_lines(run).items()]
         lines[name] += [f"{each.name} = {each.mean} ± {each.sd}" for each in own]
     return lines
@@ -107,12 +107,12 @@ def estimate_lines(result: Result) -> list[Line]:
     lines = []
     for name, curve in result.varying.items():
         if curve.period and curve.period.sd > 1e-12 * curve.period.mean:
-            lines.append(_line(f"{name}: period", curve.period))
+            lines.append(line_of(f"{name}: period", curve.period))
         if points := curve.change_points:
             lines += _lines([f"{name}: change point {n + 1}" for n in range(len(points.mean))], points)
-    lines += [_line(with_unit(result, name), estimate) for name, estimate in result.constants.items()]
+    lines += [line_of(with_unit(result, name), estimate) for name, estimate in result.constants.items()]
     return lines + [
-        _line(f"{with_unit(result, name)} at the start", estimate) for name, estimate in result.initial.items()
+        line_of(f"{with_unit(result, name)} at the start", estimate) for name, estimate in result.initial.items()
     ]
 
 

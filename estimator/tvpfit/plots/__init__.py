@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from io import BytesIO
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
@@ -11,6 +11,7 @@ from tvpfit.spec.base import LARGEST
 from tvpfit.spec.result import Ensemble, History, Result
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 FigureName = Literal["curves", "runs", "states", "residuals", "history", "candidates", "predictions", "pairs"]
@@ -99,6 +100,8 @@ def plot(
     run: str | None = None,
     span: tuple[float, float] | None = None,
     overlay: tuple[str, str, Sequence[float], Sequence[float]] | None = None,
+    only: str | Sequence[str] | None = None,
+    ax: Axes | Iterable[Axes] | None = None,
 ) -> Figure:
     """Draw one figure of a fit. A notebook shows it, and `.savefig("curves.pdf")` writes it.
 
@@ -107,9 +110,11 @@ def plot(
     the figure is of that further run.
 
     `span` zooms the figures over time to a stretch. `overlay` draws a logged column over one of the `curves`: give that
-    curve's name, a name for the column, its times and its values.
+    curve's name, a name for the column, its times and its values. `only` picks some `curves` or `states` by name.
+
+    With `ax` it draws into your own figure, and returns that. Give axes for each panel, or one that they are to share.
     """
-    from tvpfit.plots import checks, curves, pairs, stretch
+    from tvpfit.plots import checks, curves, hosted, pairs, stretch
 
     if not isinstance(fit, Result):
         history, ensemble, fit = fit.history, fit.ensemble, fit.result
@@ -125,23 +130,41 @@ def plot(
         fit, history = stretch.result_within(fit, span), history and stretch.history_within(history, span)
     if overlay and overlay[0] not in fit.varying:
         raise ValueError(f"this result has no curve '{shorten(overlay[0])}'. {suggest(overlay[0], fit.varying)}")
+    if only is not None:
+        fit = _with_only(fit, name, [only] if isinstance(only, str) else only)
+    hosts = None if ax is None else hosted.hosts_of(ax)
     if name == "candidates":
-        return checks.candidates(fit)
-    if name == "runs":
-        return curves.runs(fit, history)
-    if name == "predictions":
-        return curves.predictions(fit, span)
-    if name == "curves":
-        return curves.curves(fit, history, span, overlay and curves.Overlay(*overlay))
-    if name == "states":
-        return curves.states(fit, history, span)
-    if name == "pairs":
+        canvas = checks.candidates(fit, hosts)
+    elif name == "runs":
+        canvas = curves.runs(fit, history, hosts)
+    elif name == "predictions":
+        canvas = curves.predictions(fit, span, hosts)
+    elif name == "curves":
+        canvas = curves.curves(fit, history, span, overlay and curves.Overlay(*overlay), hosts)
+    elif name == "states":
+        canvas = curves.states(fit, history, span, hosts)
+    elif name == "pairs":
         if ensemble is None:
             raise ValueError("the figure 'pairs' needs the ensemble; pass ensemble=, or what tvpfit.fit returns.")
-        return pairs.pairs(fit, ensemble)
-    if history is None:
+        canvas = pairs.pairs(fit, ensemble, hosts)
+    elif history is None:
         raise ValueError(f"the figure '{name}' needs the history; pass history=, or what tvpfit.fit returns.")
-    return checks.residuals(fit, history, span) if name == "residuals" else checks.unknowns(fit, history, ensemble)
+    elif name == "residuals":
+        canvas = checks.residuals(fit, history, span, hosts)
+    else:
+        canvas = checks.unknowns(fit, history, ensemble, hosts)
+    return canvas if hosts is None else hosted.figure_of(hosts[0])
+
+
+def _with_only(result: Result, figure: FigureName, names: Sequence[str]) -> Result:
+    if figure not in ("curves", "states") or not names:
+        raise ValueError("'only' takes one or more names, for the figures 'curves' and 'states'.")
+    key = "varying" if figure == "curves" else "states"
+    bands = getattr(result, key)
+    for name in names:
+        if name not in bands:
+            raise ValueError(f"the figure '{figure}' has no '{shorten(name)}'. {suggest(name, bands)}")
+    return result.model_copy(update={key: {name: bands[name] for name in names}})
 
 
 def image(figure: Figure, kind: Format) -> bytes:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
 from io import BytesIO
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import shorten
@@ -43,17 +44,23 @@ class Canvas(Figure):
         super().__init__(figsize=(WIDTH, height), layout="constrained", facecolor="white")
         self.keys: dict[str, Artist] = {}
 
+    def grid(self, rows: int, widths: Sequence[float]) -> list[list[Axes]]:
+        return [list(row) for row in self.subplots(rows, len(widths), squeeze=False, width_ratios=widths)]
+
     def panels(self, rows: int, widths: Sequence[float] = (1,)) -> list[list[Axes]]:
-        grid = self.subplots(rows, len(widths), squeeze=False, width_ratios=widths)
-        for axes in grid.flat:
+        grid = self.grid(rows, widths)
+        for axes in chain.from_iterable(grid):
             axes.spines[["top", "right"]].set_visible(False)
             axes.spines[["left", "bottom"]].set_color(GREY)
             axes.tick_params(labelsize=SMALL, color=GREY, labelcolor=INK, length=3)
-            axes.ticklabel_format(scilimits=(-3, 5))
-            axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
+            # A user's axes may be logarithmic, or have dates already.
+            if axes.get_yscale() == "linear":
+                axes.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
             for axis in (axes.xaxis, axes.yaxis):
+                if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+                    formatter.set_powerlimits((-3, 5))
                 axis.get_offset_text().set_fontsize(SMALL)
-        return [list(row) for row in grid]
+        return grid
 
     def finish(self, panels: int = 0, abreast: int = 9, most: int = MOST_PANELS) -> "Canvas":
         """Adds the legend, and says so if there were more `panels` than are drawn. Every figure ends with this."""
@@ -64,12 +71,14 @@ class Canvas(Figure):
             )
             for text in legend.get_texts():
                 text.set(**LITERAL)
-        if panels > most:
-            self.supxlabel(f"The first {most} of {panels:,} are shown.", fontsize=SMALL, color=GREY)
-        for text in self.findobj(Text):
-            text.set_text(_UNWRITABLE.sub(" ", text.get_text()))
+        self.say_if_cut(panels, most)
+        make_writable(self)
         self.align_ylabels()
         return self
+
+    def say_if_cut(self, panels: int, most: int) -> None:
+        if panels > most:
+            self.supxlabel(f"The first {most} of {panels:,} are shown.", fontsize=SMALL, color=GREY)
 
     def band(self, axes: Axes, x: Floats, mean: Numbers, lower: Numbers, upper: Numbers, colour: str, key: str) -> None:
         order = np.argsort(x, kind="stable")
@@ -103,6 +112,11 @@ class Canvas(Figure):
     def _repr_png_(self) -> bytes:
         self.savefig(file := BytesIO(), format="png", dpi=110)
         return file.getvalue()
+
+
+def make_writable(artist: Artist) -> None:
+    for text in artist.findobj(Text):
+        text.set_text(_UNWRITABLE.sub(" ", text.get_text()))
 
 
 def _extremes(*series: Floats) -> Any:
@@ -146,7 +160,8 @@ class TimeAxis:
         """Gives a stack of panels one axis, labelled under the last."""
         last = column[-1]
         for axes in column[:-1]:
-            axes.sharex(last)
+            if not axes.get_shared_x_axes().joined(axes, last):
+                axes.sharex(last)
             axes.tick_params(labelbottom=False)
             axes.xaxis.get_offset_text().set_visible(False)
         last.update_datalim([(x, 0) for axes in column for x in axes.dataLim.intervalx], updatey=False)

@@ -22,6 +22,7 @@ from tvpfit.plots.canvas import (
     TimeAxis,
     name_axis,
 )
+from tvpfit.plots.hosted import Hosts, canvas_on
 from tvpfit.plots.stretch import Span
 from tvpfit.spec.result import Candidate, Ensemble, History, Result
 
@@ -38,10 +39,10 @@ def _histogram(values: Numbers) -> tuple[Numbers, Numbers]:
     return np.histogram(values, np.linspace(low - margin, high + margin, bins + 1), density=True)
 
 
-def residuals(result: Result, history: History, span: Span | None) -> Canvas:
+def residuals(result: Result, history: History, span: Span | None, hosts: Hosts) -> Canvas:
     columns = list(history.residuals.items())
     shown = columns[:MOST_PANELS]
-    canvas = Canvas(0.9 + 1.7 * len(shown))
+    canvas = canvas_on(hosts, 0.9 + 1.7 * len(shown))
     grid = canvas.panels(len(shown), (7, 1))
     time = TimeAxis(result, history.t, span)
     for (axes, side), (name, data) in zip(grid, shown, strict=True):
@@ -93,12 +94,12 @@ def _telling(result: Result, history: History) -> list[str]:
     return telling or moving[:2] or list(history.sd)
 
 
-def unknowns(result: Result, history: History, ensemble: Ensemble | None) -> Canvas:
+def unknowns(result: Result, history: History, ensemble: Ensemble | None, hosts: Hosts) -> Canvas:
     every = _telling(result, history)
     names = sorted(sorted(every, key=_rank)[:_MOST_UNKNOWNS], key=lambda name: (_rank(name)[0], name.split(".")[0]))
     abreast = min(len(names), 2)
     rows = -(-len(names) // abreast)
-    canvas = Canvas(1.0 + 1.2 * rows)
+    canvas = canvas_on(hosts, 1.0 + 1.2 * rows)
     grid = canvas.panels(rows, (2.4, 1) * abreast)
     pairs = [(row[left], row[left + 1]) for row in grid for left in range(0, 2 * abreast, 2)]
     samples = dict(zip(ensemble.names, np.array(ensemble.members).T, strict=True)) if ensemble else {}
@@ -125,14 +126,14 @@ def _label(candidate: Candidate) -> str:
     return form_of(candidate.basis, candidate.terms, candidate.period, candidate.walk) + share
 
 
-def candidates(result: Result) -> Canvas:
+def candidates(result: Result, hosts: Hosts) -> Canvas:
     every = result.diagnostics.candidates
     names = list(dict.fromkeys(candidate.varying for candidate in every))
     groups = [
         sorted((c for c in every if c.varying == name), key=lambda c: (not c.chosen, -c.log_evidence))
         for name in names[:MOST_PANELS]
     ]
-    canvas = Canvas(0.4 + len(groups) * (1.0 + 0.24 * min(_MOST_CANDIDATES, max(map(len, groups)))))
+    canvas = canvas_on(hosts, 0.4 + len(groups) * (1.0 + 0.24 * min(_MOST_CANDIDATES, max(map(len, groups)))))
     for (axes,), group in zip(canvas.panels(len(groups)), groups, strict=True):
         shown = sorted(group[:_MOST_CANDIDATES], key=lambda candidate: -candidate.log_evidence)
         behind = [shown[0].log_evidence - candidate.log_evidence for candidate in shown]

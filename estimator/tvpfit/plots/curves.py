@@ -21,6 +21,7 @@ from tvpfit.plots.canvas import (
     TimeAxis,
     name_axis,
 )
+from tvpfit.plots.hosted import Hosts, canvas_on
 from tvpfit.plots.many import MOST_CELLS, Cell, plate
 from tvpfit.plots.stretch import Span
 from tvpfit.spec.result import Band, History, Result
@@ -44,10 +45,11 @@ def _stack(
     history: History | None,
     colour: str,
     span: Span | None,
+    hosts: Hosts,
     overlay: Overlay | None = None,
 ) -> Canvas:
     names = list(bands)[:MOST_PANELS]
-    canvas = Canvas(1.4 + 1.5 * len(names))
+    canvas = canvas_on(hosts, 1.4 + 1.5 * len(names))
     column = [axes for (axes,) in canvas.panels(len(names))]
     time = TimeAxis(result, [*result.grid, *(history.t[-1:] if history else ())], span)
     first, last = span or (-math.inf, math.inf)
@@ -72,22 +74,22 @@ def _stack(
     return canvas.finish(len(bands))
 
 
-def curves(result: Result, history: History | None, span: Span | None, overlay: Overlay | None) -> Canvas:
-    return _stack(result, result.varying, history, VERMILION, span, overlay)
+def curves(result: Result, history: History | None, span: Span | None, overlay: Overlay | None, hosts: Hosts) -> Canvas:
+    return _stack(result, result.varying, history, VERMILION, span, hosts, overlay)
 
 
-def states(result: Result, history: History | None, span: Span | None) -> Canvas:
+def states(result: Result, history: History | None, span: Span | None, hosts: Hosts) -> Canvas:
     observed_first = sorted(result.states, key=lambda name: name not in result.diagnostics.residuals)
-    return _stack(result, {name: result.states[name] for name in observed_first}, history, BLUE, span)
+    return _stack(result, {name: result.states[name] for name in observed_first}, history, BLUE, span, hosts)
 
 
-def runs(result: Result, history: History | None) -> Canvas:
+def runs(result: Result, history: History | None, hosts: Hosts) -> Canvas:
     names = list(result.runs)[:MOST_CELLS]
     if len(names) > _MOST_RUNS_WITH_AXES:
         cells = [Cell.of(name, result.of_run(name), history and history.runs[name]) for name in names]
-        return plate(cells, len(result.runs))
+        return plate(cells, len(result.runs), hosts)
     abreast = min(len(names), 2)
-    canvas = Canvas(0.8 + 1.5 * (rows := -(-len(names) // abreast)))
+    canvas = canvas_on(hosts, 0.8 + 1.5 * (rows := -(-len(names) // abreast)))
     panels = [axes for row in canvas.panels(rows, [1] * abreast) for axes in row]
     for axes, name in zip(panels, names, strict=False):
         run = result.of_run(name)
@@ -104,14 +106,14 @@ def runs(result: Result, history: History | None) -> Canvas:
     return canvas.finish()
 
 
-def predictions(result: Result, span: Span | None) -> Canvas:
+def predictions(result: Result, span: Span | None, hosts: Hosts) -> Canvas:
     """A stack of panels for each prediction, two stacks abreast."""
     names = [*result.predictions[0].states, *result.predictions[0].varying]
     shown = names[:MOST_PANELS]
     runs = result.predictions[: max(1, MOST_PANELS // len(shown))]
     abreast = min(len(runs), 2)
     rows = -(-len(runs) // abreast) * len(shown)
-    canvas = Canvas(1.1 + 1.35 * rows)
+    canvas = canvas_on(hosts, 1.1 + 1.35 * rows)
     grid = canvas.panels(rows, [1] * abreast)
     for number, run in enumerate(runs):
         top = number // abreast * len(shown)

@@ -23,6 +23,7 @@ from tvpfit.plots.canvas import (
     TimeAxis,
     name_axis,
 )
+from tvpfit.plots.hosted import Hosts, canvas_on
 from tvpfit.spec.observations import SECONDS
 from tvpfit.spec.result import History, Result
 
@@ -73,12 +74,13 @@ def _ends(values: Floats, margin: float) -> tuple[float, float]:
     return low - spare, high + spare
 
 
-def plate(cells: Sequence[Cell], total: int) -> Canvas:
+def plate(cells: Sequence[Cell], total: int, hosts: Hosts = None) -> Canvas:
     """All in one set of axes, since each further one costs matplotlib a twentieth of a second."""
     places = _places([cell.title for cell in cells])
     abreast, rows = np.max(places, axis=0) + 1
-    canvas = Canvas(0.7 + rows * min(0.9 * WIDTH / abreast, 1.8))
-    axes = canvas.add_subplot(xlim=(0, abreast), ylim=(-rows, 0))
+    canvas = canvas_on(hosts, 0.7 + rows * min(0.9 * WIDTH / abreast, 1.8))
+    ((axes,),) = canvas.grid(1, [1])
+    axes.set(xlim=(0, abreast), ylim=(-rows, 0))
     axes.set_axis_off()
     times = _ends(np.concatenate([cell.band[0] for cell in cells]), 0)
     means = {name: [cell.band[1] for cell in cells if cell.name == name] for name in {c.name: None for c in cells}}

@@ -6,6 +6,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from tvpfit.errors import shorten
 from tvpfit.export.estimates import with_unit
 from tvpfit.plots.canvas import BLUE, INK, LITERAL, SMALL, VERMILION, WIDTH, Canvas
+from tvpfit.plots.hosted import Hosts, canvas_on
 from tvpfit.spec.result import Ensemble, Result
 
 _MOST_CONSTANTS = 7
@@ -13,7 +14,7 @@ _MOST_CONSTANTS = 7
 _LOGGED_FROM = 20
 
 
-def pairs(result: Result, ensemble: Ensemble) -> Canvas:
+def pairs(result: Result, ensemble: Ensemble, hosts: Hosts) -> Canvas:
     """Of more constants than fit, those that are most closely tied to another."""
     # The first run that has a shared constant gives its sample.
     parts = [*reversed(ensemble.runs.values()), ensemble]
@@ -27,7 +28,7 @@ def pairs(result: Result, ensemble: Ensemble) -> Canvas:
     closest = np.argsort(-(ties - np.eye(len(ties))).max(axis=0))[:_MOST_CONSTANTS]
     names = [name for index, name in enumerate(samples) if index in closest]
     count = max(len(names) - 1, 1)
-    canvas = Canvas(min(WIDTH, 1.5 + 2.2 * count))
+    canvas = canvas_on(hosts, min(WIDTH, 1.5 + 2.2 * count))
     for row, panels in enumerate(canvas.panels(count, [1] * count)):
         for column, axes in enumerate(panels):
             if column > row:

@@ -1,6 +1,6 @@
 """What a job gives back: the result, the filter's history and the posterior sample."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
@@ -8,6 +8,9 @@ from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.noise import Noise
 from tvpfit.spec.output import Document, Output
 from tvpfit.spec.warnings import ResultWarning
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Estimate(Output):
@@ -322,6 +325,31 @@ class Result(Document):
     """Each further run. If the request had no rows of its own, the keys above hold only the shared constants."""
     calibration: Calibration | None = None
     """What the calibration runs showed. A later request takes it in their place."""
+
+    # `export` is built on this module, and so is imported late.
+    def to_frame(self) -> "DataFrame":
+        """The curves and states over the grid, as in `result.csv`. Needs pandas."""
+        from tvpfit.export.frames import curve_frame
+
+        return curve_frame(self)
+
+    def summary(self) -> "DataFrame":
+        """Every single number with its interval, one to a row. Needs pandas."""
+        from tvpfit.export.frames import summary_frame
+
+        return summary_frame(self)
+
+    def __repr__(self) -> str:
+        from tvpfit.export.glance import as_text
+
+        return as_text(self)
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        from tvpfit.export.glance import as_html
+
+        return as_html(self)
 
     def as_run(self) -> RunResult:
         own = {key: getattr(self.diagnostics if key in _DIAGNOSTICS else self, key) for key in RunResult.model_fields}

@@ -1,0 +1,40 @@
+"""A result's summaries in words, and what it says of whether a parameter varies."""
+
+from tvpfit.export.estimates import Line, line_of
+from tvpfit.spec.result import Answer, Estimate, Result
+
+# The rest are in the result.
+_MOST_SUSPECTS = 3
+
+
+def chance_in_words(share: float) -> str:
+    """Neither a sample nor an approximation can show that something is certain."""
+    if share > 0.99:
+        return "over 99 %"
+    if share < 0.01:
+        return "under 1 %"
+    return f"{100 * share:.0f} %"
+
+
+def answer_line(name: str, answer: Answer) -> Line:
+    if answer.mean is None or answer.sd is None or answer.lower is None or answer.upper is None:
+        return Line(name, "never", "", "")
+    if answer.is_probability:
+        line = Line(name, chance_in_words(answer.mean), "", "")
+    else:
+        line = line_of(name, Estimate(mean=answer.mean, sd=answer.sd, lower=answer.lower, upper=answer.upper))
+    if answer.never:
+        never = f"never in {chance_in_words(answer.never)} of draws"
+        return line._replace(interval="; ".join(filter(None, [line.interval, never])))
+    return line
+
+
+def answer_lines(result: Result) -> list[Line]:
+    return [answer_line(name, answer) for name, answer in result.summaries.items()]
+
+
+def suspects_in_words(result: Result) -> str:
+    """Empty where there is none."""
+    suspects = result.diagnostics.suspects[:_MOST_SUSPECTS]
+    listed = ", ".join(f"'{each.name}' (log Bayes factor {each.log_bayes_factor:.0f})" for each in suspects)
+    return listed and f"Constants that would explain the misfit if they varied, the best first: {listed}."
