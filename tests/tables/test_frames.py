@@ -171,6 +171,19 @@ def test_durations_keep_their_nanoseconds_and_need_every_row():
     assert parse_request(spec | {"observations": short}).observations["t"] == [0, 1e-9, 3e-9]
     gapped = pd.DataFrame({"t": pd.to_timedelta([0, None, 3], unit="s"), "x": X})
     assert fault_of(spec | {"observations": gapped}).field == "observations.t.1"
+    assert fault_of(spec | {"observations": {"t": [pd.NaT, *DURATIONS[1:]], "x": X}}).field == "observations.t.0"
+
+
+def test_durations_in_months_are_refused():
+    observations = {"t": np.arange(3).astype("timedelta64[M]"), "x": X}
+    assert "no fixed length" in fault_of(DECAY | {"observations": observations, "time_unit": "day"}).message
+
+
+@pytest.mark.parametrize(("heading", "columns"), [("t", {}), ("age", {"t": "age"})])
+def test_an_index_with_no_name_has_no_say_beside_a_column_of_times(heading, columns):
+    frame = pd.DataFrame({heading: [0, 1, 2], "x": X}, index=pd.date_range("2024-01-01", periods=3))
+    request = parse_request(DECAY | {"observations": frame, "columns": columns, "time_unit": "hour"})
+    assert request.observations == {"t": [0, 1, 2], "x": X}
 
 
 def test_an_index_of_dates_needs_no_name():

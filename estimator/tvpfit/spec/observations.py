@@ -29,7 +29,7 @@ def holds_durations(column: Any) -> bool:
         column = np.atleast_1d(np.asarray(column))
     elif not isinstance(column, list | tuple):
         return False
-    first = next((cell for cell in column if cell is not None), None)
+    first = next((cell for cell in column if cell is not None and not _is_pandas_null(cell)), None)
     return isinstance(first, timedelta | np.timedelta64)
 
 
@@ -55,7 +55,11 @@ def cells_of(column: Any, time_unit: Any = None, heading: str = "t") -> Any:
     if holds_durations(column):
         if not isinstance(time_unit, str) or time_unit not in SECONDS:
             raise no_unit_for_durations(heading)
-        return _in_unit(column, time_unit)
+        try:
+            return _in_unit(column, time_unit)
+        except TypeError:
+            problem = "months and years have no fixed length; give days, or dates."
+            raise refusal(("observations", heading), problem) from None
     if hasattr(column, "__array__"):
         values = np.asarray(column)
         if np.ma.is_masked(column):
@@ -70,8 +74,12 @@ def cells_of(column: Any, time_unit: Any = None, heading: str = "t") -> Any:
     return list(column) if isinstance(column, tuple | range) else column
 
 
+def _is_pandas_null(cell: Any) -> bool:
+    return type(cell).__name__ in ("NAType", "NaTType")
+
+
 def _is_missing(cell: Any) -> bool:
-    return type(cell).__name__ in ("NAType", "NaTType") or cell != cell
+    return _is_pandas_null(cell) or cell != cell
 
 
 def as_columns(table: Any, time_unit: Any = None) -> Any:

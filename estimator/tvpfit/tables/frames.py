@@ -36,22 +36,26 @@ def is_frame(table: Any) -> bool:
     return isinstance(table, Table) or (hasattr(table, "columns") and not isinstance(table, Mapping))
 
 
-def _index_columns(frame: Any) -> list[tuple[str, Any]]:
-    """The levels of the index that have a name or hold times. Any other only numbers the rows."""
-    levels = [frame.index.get_level_values(number) for number in range(frame.index.nlevels)]
-    return [
-        ("index" if level.name is None else str(level.name), level)
-        for level in levels
-        if (level.name is not None or level.dtype.kind in "mM") and level.name not in list(frame.columns)
-    ]
+def _index_columns(frame: Any, times: Heading) -> list[tuple[str, Any]]:
+    """The levels of the index that have a name. One with none counts only if it holds times that the columns lack."""
+    labels = set(map(str, frame.columns))
+    lacks_times = str("t" if times is None else times) not in labels
+    columns = []
+    for number in range(frame.index.nlevels):
+        level = frame.index.get_level_values(number)
+        if level.name is not None and str(level.name) not in labels:
+            columns.append((str(level.name), level))
+        elif level.name is None and level.dtype.kind in "mM" and lacks_times:
+            columns.append(("index", level))
+    return columns
 
 
-def columns_of(table: Any) -> list[tuple[str, Any]]:
-    """Headings, which may repeat, and their cells."""
+def columns_of(table: Any, times: Heading = None) -> list[tuple[str, Any]]:
+    """Headings, which may repeat, and their cells. `times` is what the request's `columns` says of `t`."""
     if isinstance(table, Mapping):
         return [(str(heading), cells) for heading, cells in table.items()]
     if hasattr(table, "iloc"):
-        return _index_columns(table) + [(str(heading), cells) for heading, cells in table.items()]
+        return _index_columns(table, times) + [(str(heading), cells) for heading, cells in table.items()]
     return [(str(heading), table[heading]) for heading in table.columns]
 
 
@@ -77,10 +81,9 @@ def _column(table: Any, number: int, heading: str, given: Any, time_unit: str | 
 
 
 def sheet_of_frame(table: Any, reading: Reading, times: Heading, time_unit: str | None) -> Sheet:
-    """`times` is what the request's `columns` says of `t`."""
     columns = [
         _column(table, number, heading, cells, time_unit)
-        for number, (heading, cells) in enumerate(columns_of(table), start=1)
+        for number, (heading, cells) in enumerate(columns_of(table, times), start=1)
     ]
     if not columns or not columns[0].cells:
         raise refusal(("observations",), "the table has no rows; give one for each time.")

@@ -30,7 +30,7 @@ def _labels(parts: Mapping[str, Mapping[str, Any]]) -> set[str]:
 
 def _has_strangers(spec: Mapping[str, Any], part: Mapping[str, Any], renamed: Mapping[str, Any]) -> bool:
     """Whether a table lacks `t`, or has a column of no known name, once headings are `renamed` letter for letter."""
-    headings = [heading for heading, _ in columns_of(part["observations"])]
+    headings = [heading for heading, _ in columns_of(part["observations"], renamed.get("t"))]
     names = {str(heading): name for name, heading in renamed.items()}
     found = [names.get(heading, heading) for heading in headings]
     try:
