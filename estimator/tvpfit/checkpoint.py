@@ -23,7 +23,7 @@ from tvpfit.problem.hypothesis import Hypothesis, NoiseLevels
 from tvpfit.problem.pose import chosen_hypothesis
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Aside, Series
-from tvpfit.problem.resolve import with_curves_unlogged
+from tvpfit.problem.resolve import with_curves_resting_on_zero
 from tvpfit.problem.settings import Settings
 from tvpfit.spec.runs import MAIN
 
@@ -49,7 +49,7 @@ class SavedPart:
     reference: Series | None
     # What the choices cannot state of the noise, as fields of `NoiseLevels`. Empty if the noise is white and even.
     noise: dict[str, Any]
-    unlogged: list[str]  # as `Run.unlogged`
+    resting_on_zero: list[str]  # as `Run.resting_on_zero`
 
     @classmethod
     def of(cls, members: Members, choices: Settings) -> "SavedPart":
@@ -65,13 +65,13 @@ class SavedPart:
             paths=dict(trajectory.paths) if trajectory else {},
             reference=trajectory.states if trajectory else None,
             noise=_noise_fields(hypothesis.noise),
-            unlogged=hypothesis.run.unlogged,
+            resting_on_zero=hypothesis.run.resting_on_zero,
         )
 
     def hypothesis(self, run: Run) -> Hypothesis:
         """The one that `unknowns` belong to, over the record of `run`."""
-        if self.unlogged:
-            run = with_curves_unlogged(run, self.unlogged)
+        if self.resting_on_zero:
+            run = with_curves_resting_on_zero(run, self.resting_on_zero)
         hypothesis = chosen_hypothesis(run, Settings.model_validate(self.choices), self.processes)
         if hypothesis.unknowns.count != len(self.unknowns):
             raise EstimationError("bad_checkpoint", "The checkpoint is of another model; fit the whole record anew.")
@@ -111,8 +111,8 @@ class SavedPart:
             arrays[f"walk_{index}_path"] = np.array(path)
         if self.noise:
             arrays["noise"] = json.dumps(self.noise)
-        if self.unlogged:
-            arrays["unlogged"] = json.dumps(self.unlogged)
+        if self.resting_on_zero:
+            arrays["resting_on_zero"] = json.dumps(self.resting_on_zero)
         if self.reference:
             arrays["reference_times"] = self.reference.times
             arrays["reference_states"] = self.reference.values
@@ -139,9 +139,9 @@ class SavedPart:
         spans = arrays["spans"] if "spans" in arrays else np.full(len(choices["varying"]), arrays["span"])
         process_states = arrays.get("walk_states", arrays["states"][:0])
         noise = json.loads(str(arrays.get("noise", "{}")))
-        unlogged = json.loads(str(arrays.get("unlogged", "[]")))
+        resting_on_zero = json.loads(str(arrays.get("resting_on_zero", "[]")))
         members = (arrays["states"], arrays["unknowns"], process_states)
-        return cls(choices, spans, *members, processes, paths, reference, noise, unlogged)
+        return cls(choices, spans, *members, processes, paths, reference, noise, resting_on_zero)
 
 
 def _noise_fields(noise: NoiseLevels) -> dict[str, Any]:

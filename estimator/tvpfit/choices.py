@@ -77,7 +77,7 @@ def _varying(spec: Varying, fit: RunFit, index: int, refine: bool) -> Varying:
     if not spec.prior:
         ends = [curve.level.centre - curve.level.swing, curve.level.centre + curve.level.swing]
         low, high = map(math.exp if curve.name in hypothesis.system.positive else float, ends)
-        if curve.name in hypothesis.run.unlogged:
+        if curve.name in hypothesis.run.resting_on_zero:
             low = 0.0
             high = max(high, curve.level.swing)
         chosen["range"] = {"low": low, "high": high}

@@ -53,14 +53,14 @@ def infer(
     fits = _with_same_outliers(optima.fits, progress)
     fits = [with_best_noise(fit, progress) for fit in fits]
     fits = distinct([with_ranges_and_constants(fit, wanted, progress) for fit in fits])
-    # A correlated error can take up the misfit that a bound causes, so bounds are looked at before it is allowed for.
-    white = fits
+    # A drift can take up the misfit that a bound causes, so bounds are looked at before it is allowed for.
+    without_drift = fits
     fits = [with_drift_if_needed(fit, progress) for fit in fits]
 
     # Compare the forms of each curve by their evidence.
     progress.stage(0.88)
     selections = [select_forms(fit, wanted, progress) for fit in fits]
-    found = [(selection, fit) for selection, fit in zip(selections, white, strict=True) if selection]
+    found = [(selection, fit) for selection, fit in zip(selections, without_drift, strict=True) if selection]
     if not found:
         raise _no_trajectory(hypotheses, progress)
     best_fits = [_best_fits(selection, fit, progress) for selection, fit in found]
@@ -88,11 +88,11 @@ def _with_same_outliers(fits: list[JointFit], progress: Progress) -> list[JointF
     return [best, *filter(None, others)]
 
 
-def _best_fits(selection: Selection, with_white_noise: JointFit, progress: Progress) -> list[BestFit]:
+def _best_fits(selection: Selection, without_drift: JointFit, progress: Progress) -> list[BestFit]:
     joint = selection.together.best
     best = best_fit(joint, progress)
     if any(each.noise.drift_sd.any() for each in joint.hypotheses):
-        for run, earlier in enumerate(best_fit(with_white_noise, progress)):
+        for run, earlier in enumerate(best_fit(without_drift, progress)):
             best[run] = best[run]._replace(at_bound=list(dict.fromkeys(best[run].at_bound + earlier.at_bound)))
     return best
 

@@ -86,6 +86,8 @@ def _starts(problem: Problem, saved: dict[str, Checkpoint]) -> list[Trajectory] 
     (hypothesis,) = first_hypotheses(problem)
     own = saved[hypothesis.run.name]
     # Later rows may have left a gap in an input, which is a further curve. And a curve that is 0 has no logarithm.
-    if own.parts[0].unlogged or set(filter(is_hidden, own.curves)) != set(filter(is_hidden, hypothesis.system.curves)):
+    hidden_then = set(filter(is_hidden, own.curves))
+    hidden_now = set(filter(is_hidden, hypothesis.system.curves))
+    if hidden_then != hidden_now or own.parts[0].resting_on_zero:
         return None
     return [own.start_for(hypothesis)]

@@ -161,6 +161,35 @@ def test_what_a_signal_does_by_itself_is_no_copy_and_no_average(column):
     assert rounding_of(column) or not averaging_window(np.arange(len(TIMES)), column + 1e-3 * white(5))
 
 
+def test_a_logger_that_slows_down_keeps_its_later_readings():
+    times = np.append(np.arange(400.0), np.arange(400.0, 3000, 60))
+    column = np.append(SENSORS["copied"], white()[: len(times) - 400])
+    assert np.flatnonzero(~copies(times, column)).tolist() == [*range(0, 400, 4), *range(400, len(times))]
+
+
+def test_a_square_wave_is_no_moving_average():
+    assert not averaging_window(np.arange(400), np.arange(400) // 10 % 2 + 0.01 * white())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_proportional_noise_is_found_where_the_curve_first_took_it(seed):
+    request = {"model": {"equations": {"x": "-k*x"}}, "varying": {"k": {}}, "grid": [20]}
+    rows = {"t": TIMES[::2], "x": (np.exp(-TIMES / 5) * (1 + 0.05 * white(seed)))[::2]}
+    result = tvpfit.estimate(request | {"observations": rows})
+    assert result.diagnostics.residuals["x"].noise == ["proportional"]
+    assert result.varying["k"].sd[0] < 0.01
+
+
+def test_brief_pulses_are_not_taken_for_noise():
+    pulses = np.random.default_rng(2).uniform(1, 5, 200) * (np.arange(200) % 10 == 5)
+    volume = np.cumsum(pulses)
+    rows = {"t": np.arange(200), "v": volume + 0.02 * white()[:200]}
+    request = {"model": {"equations": {"v": "q"}}, "varying": {"q": {}}, "observations": rows}
+    result = tvpfit.estimate(request | {"grid": list(range(20, 180)), "seed": 0})
+    assert result.noise.observation["v"] < 0.05
+    assert result.states["v"].mean == pytest.approx(volume[20:180], abs=0.1)
+
+
 def test_rounding_lasts_only_where_no_noise_stirs_it():
     stirred = rounding_of(np.round((LEVEL + 0.1 * white()) / 0.25) * 0.25)
     assert (stirred.step, stirred.white_sd) == pytest.approx((0.25, 0.25 / 12**0.5))

@@ -110,7 +110,9 @@ def test_an_input_is_unknown_where_it_was_not_logged():
     assert coverage(result.varying["q"], 0.5 + HOURS[DOWN] / 200) > 0.9
     assert max(result.varying["q"].sd) < 0.05
     documents = (result, fit.history, fit.ensemble, pipeline.predict(request, fit.checkpoint, result))
-    assert not any("unlogged" in each.model_dump_json() or "doubt of" in each.model_dump_json() for each in documents)
+    assert not any(
+        "error of outside" in each.model_dump_json() or "doubt of" in each.model_dump_json() for each in documents
+    )
 
 
 def test_the_doubt_in_a_gap_is_that_of_a_random_walk():
@@ -126,6 +128,11 @@ def test_an_input_that_was_stated_or_is_steady_has_no_gap():
     switches = np.cumsum(rng.exponential(size=100))
     assert not gaps_of(switches, np.arange(100.0) % 2, True, np.union1d(switches, np.arange(switches[-1])))
     assert not gaps_of(np.array([0, 1, 2, 50.0]), np.arange(4.0), False, np.arange(51.0))
+    assert not gaps_of(np.arange(0, 47.0, 2), np.arange(24.0) % 2, True, HOURS)
+    slowing = np.append(np.arange(100.0), np.arange(100.0, 500, 50))
+    assert not gaps_of(slowing, slowing, False, slowing)
+    assert gaps_of(HOURS[~DOWN], OUTSIDE[~DOWN], False, HOURS[~DOWN])
+    assert gaps_of(HOURS[~DOWN], OUTSIDE[~DOWN], True, HOURS)
     assert not gaps_of(HOURS[~DOWN], np.ones(sum(~DOWN)), False, HOURS)
     assert not gaps_of(HOURS[~DOWN], OUTSIDE[~DOWN], True, HOURS[~DOWN])
 
@@ -221,6 +228,7 @@ TWO_READERS = counted({"C": {"since": "reading"}}, C=counts(WEEKLY), twice=DAYS)
     [
         (room(OUTSIDE) | {"noise": {"observation": {"T": {"since": "row"}}}}, "noise.observation.T.since"),
         (counted({"C": {"since": "row", "cumulative": True}}, C=DAYS), "noise.observation.C.since"),
+        (counted({"C": {"cumulative": True}}, C=np.where(DAYS == 9, 5, np.nan)), "observations.C"),
         (counted({"C": {"since": "week"}}, C=DAYS), "noise.observation.C.since"),
         (TWO_READERS | {"model": GROWTH | {"outputs": {"twice": "2*C"}}}, "noise.observation.C.since"),
         (room(OUTSIDE) | {"noise": {"observation": {"outside": 1}}} | SINGLE_PASS, "noise.observation.outside"),

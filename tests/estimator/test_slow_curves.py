@@ -72,19 +72,22 @@ def test_a_season_stands_beside_a_trend():
     assert result.warnings == []
 
 
-def test_a_positive_curve_may_rest_on_zero():
+@pytest.mark.parametrize("spec", [{}, {"walk": {"order": 1}}])
+def test_a_positive_curve_may_rest_on_zero(spec):
     showers = lfilter([1.0, 2, 2, 1], [1], np.random.default_rng(0).random(len(TIMES)) < 0.04)
 
     def rain(t):
         return np.interp(t, TIMES, showers)
 
-    request = parse_request(lagged(rain, {}, sd=0.005, positive=["u"]) | {"predictions": [{"grid": [20, 30]}]})
+    request = parse_request(lagged(rain, spec, sd=0.005, positive=["u"]) | {"predictions": [{"grid": [20, 30]}]})
     fit = tvpfit.fit(request)
     curve = fit.result.varying["u"]
     assert "rests on 0" in fit.result.notes[0]
     assert min(curve.lower) == 0
     assert error(fit.result, "u", rain) < 0.15
     assert np.trapezoid(curve.mean, fit.result.grid) == pytest.approx(np.trapezoid(showers, TIMES), rel=0.05)
+    fitted = np.interp([20, 30], fit.result.grid, fit.result.states["x"].mean)
+    assert fit.result.predictions[0].states["x"].mean == pytest.approx(fitted, abs=0.003)
     again = pipeline.predict(request, fit.checkpoint, fit.result).predictions[0]
     assert again.states["x"].mean == pytest.approx(fit.result.predictions[0].states["x"].mean, abs=0.02)
     parse_request(request.document() | fit.result.provenance.choices)

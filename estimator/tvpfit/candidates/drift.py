@@ -17,7 +17,7 @@ from tvpfit.progress import Progress
 _MOST_UNKNOWNS = 400
 
 
-def _shows_correlation(fit: RunFit) -> list[bool]:
+def _drifting_columns(fit: RunFit) -> list[bool]:
     """By column, where such an error is allowed too."""
     hypothesis = fit.hypothesis
     # A Gaussian process for the curve would trade against it without limit.
@@ -26,19 +26,19 @@ def _shows_correlation(fit: RunFit) -> list[bool]:
     return [possible and own and verdict.drifts for own, verdict in zip(allowed, fit.verdicts, strict=True)]
 
 
-def may_drift(fit: JointFit) -> bool:
-    """Whether a run that has no correlated error yet shows one."""
-    return any(any(_shows_correlation(each)) and not each.hypothesis.noise.correlated_sd.any() for each in fit.runs)
+def shows_drift(fit: JointFit) -> bool:
+    """Whether a run that has no drift yet shows one."""
+    return any(any(_drifting_columns(each)) and not each.hypothesis.noise.correlated_sd.any() for each in fit.runs)
 
 
 def with_drift_guess(fit: RunFit) -> Hypothesis:
-    """With a first guess at a correlated error in each column whose residuals show one."""
+    """With a first guess at a drift in each column whose residuals show one."""
     hypothesis = fit.hypothesis
     noise = hypothesis.noise
     record = hypothesis.record
     if noise.correlated_sd.any():
         return hypothesis
-    shows = np.array(_shows_correlation(fit))
+    shows = np.array(_drifting_columns(fit))
     misfits = np.array([max(verdict.misfit, 1.0) for verdict in fit.verdicts])
     # The error could take the white noise for its own too. It has to leave half of what differences of residuals show.
     white = np.array([rough_noise(residuals) for residuals in fit.residuals]) * noise.sd
@@ -49,8 +49,8 @@ def with_drift_guess(fit: RunFit) -> Hypothesis:
     )
 
 
-def _without_needless_correlation(fit: RunFit) -> Hypothesis:
-    """A correlated error may have been allowed for at an earlier, worse fit."""
+def _without_needless_drift(fit: RunFit) -> Hypothesis:
+    """A drift may have been allowed for at an earlier, worse fit."""
     hypothesis = fit.hypothesis
     noise = hypothesis.noise
     if not noise.drift_sd.any() or any(verdict.drifts for verdict in fit.verdicts):
@@ -60,10 +60,10 @@ def _without_needless_correlation(fit: RunFit) -> Hypothesis:
 
 
 def with_drift_if_needed(fit: JointFit, progress: Progress) -> JointFit:
-    white = [_without_needless_correlation(each) for each in fit.runs]
+    white = [_without_needless_drift(each) for each in fit.runs]
     if any(new is not old for new, old in zip(white, fit.hypotheses, strict=True)):
         return refit(white, fit.trajectories, progress) or fit
-    if not may_drift(fit):
+    if not shows_drift(fit):
         return fit
     correlated = refit([with_drift_guess(each) for each in fit.runs], fit.trajectories, progress)
     return best_of(fit, correlated) or fit

@@ -15,7 +15,7 @@ from tvpfit.odds import MARGIN
 from tvpfit.problem.counters import unexplained_counts
 from tvpfit.problem.curve import Level
 from tvpfit.problem.hypothesis import Hypothesis
-from tvpfit.problem.resolve import with_curves_unlogged
+from tvpfit.problem.resolve import with_curves_resting_on_zero
 from tvpfit.progress import Progress
 from tvpfit.spec.noise_checks import rival_reader
 
@@ -83,32 +83,45 @@ def _resting_on_zero(hypotheses: Sequence[Hypothesis], fit: JointFit | None, pro
     The logarithm of rain is minus infinity in every dry hour. It is then far from normal, so that neither its band nor
     its evidence can be trusted.
     """
-    names = {
-        name
-        for each in (fit.hypotheses if fit else hypotheses)
-        for index, (name, spec) in enumerate(each.run.settings.varying.items())
-        if name in each.system.positive and each.run.request.filter.refine and not spec.limits_form
-        if spec.mean is None and (process := each.process_of(index))
-        if fit is None or not fit.converged or process.sd > _RUNAWAY_LOG_SD
-    }
+    names = set()
+    for hypothesis in fit.hypotheses if fit else hypotheses:
+        for index, name in enumerate(hypothesis.system.curves):
+            process = hypothesis.process_of(index)
+            if process and _may_rest_on_zero(hypothesis, name):
+                has_run_away = fit is None or not fit.converged or process.sd > _RUNAWAY_LOG_SD
+                if has_run_away:
+                    names.add(name)
     if not names:
         return None
-    others = [_with_curves_unlogged(each, names) for each in hypotheses]
+    others = [_with_curves_resting_on_zero(each, names) for each in hypotheses]
     other = refine(others, [Trajectory(each.unknowns.centre) for each in others], progress, constants=Constants.FIXED)
     if other is None:
         return None
     shares_at_zero = [
         np.mean(each.curve_at(each.hypothesis.system.curves.index(name), each.hypothesis.record.times) <= 0)
         for each in other.runs
-        for name in each.hypothesis.run.unlogged
+        for name in each.hypothesis.run.resting_on_zero
     ]
     return other if max(shares_at_zero) > _RESTING_SHARE else None
 
 
-def _with_curves_unlogged(hypothesis: Hypothesis, names: set[str]) -> Hypothesis:
-    run = with_curves_unlogged(hypothesis.run, names)
+def _may_rest_on_zero(hypothesis: Hypothesis, name: str) -> bool:
+    """Only a curve of which the request states nothing that is about its logarithm."""
+    spec = hypothesis.run.settings.varying[name]
+    is_about_logarithm = spec.mean is not None or spec.prior or (spec.walk and spec.walk.sd)
+    is_open = not spec.model_copy(update={"walk": None}).limits_form
+    return (
+        name in hypothesis.system.positive
+        and hypothesis.run.request.filter.refine
+        and is_open
+        and not is_about_logarithm
+    )
+
+
+def _with_curves_resting_on_zero(hypothesis: Hypothesis, names: set[str]) -> Hypothesis:
+    run = with_curves_resting_on_zero(hypothesis.run, names)
     hypothesis = hypothesis.with_run(system=run.system, levels=run.levels, bounds=run.bounds)
-    for name in run.unlogged:
+    for name in run.resting_on_zero:
         index = run.system.curves.index(name)
         hypothesis = hypothesis.with_curve(index, replace(hypothesis.curves[index], level=run.levels[name]))
         if process := hypothesis.process_of(index):

@@ -25,7 +25,7 @@ from tvpfit.inference.likelihood import states_in_noise
 from tvpfit.inference.optimiser import maximise
 from tvpfit.inference.refine import refit, regressions_at, with_first_roughness
 from tvpfit.inference.regression import Regression
-from tvpfit.noise.kind import USUAL_MEMORY
+from tvpfit.noise.kind import USUAL_MEMORY, NoiseKind
 from tvpfit.noise.logger import averaging_window
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.progress import Progress
@@ -200,12 +200,12 @@ def _guesses_at_the_distribution(name: str, runs: list[RunFit]) -> Iterator[Gues
         typical = math.sqrt(np.mean(readings**2))
         for power, floor in _SIZE_LAWS:
             if floor or (readings >= 0).all():
-                yield partial(_with_kind, name, power=power, floor=floor * typical, typical=typical)
+                yield partial(_with_size_law, name, NoiseKind(power, floor * typical, typical))
 
     freedom = sum(each.residual_freedom[_index(each, name)] for each in runs)
     is_smooth = freedom > _LEFT_BY_A_SMOOTH_CURVE * len(readings)
     if not kind.has_heavy_tails and is_smooth and _have_heavy_tails(residuals):
-        yield partial(_with_kind, name, has_heavy_tails=True)
+        yield partial(_with_heavy_tails, name)
 
 
 def _guesses_at_the_correlation(name: str, runs: list[RunFit]) -> Iterator[Guess]:
@@ -251,8 +251,21 @@ def _may_be_correlated(fit: RunFit, name: str) -> bool:
     return bool(spent * _READINGS_PER_DEGREE > count or fit.verdicts[index].autocorrelation * math.sqrt(count) > 1)
 
 
-def _with_kind(name: str, fit: RunFit, **changes: float) -> Hypothesis:
-    return fit.hypothesis.with_kind(name, **changes)
+def _with_heavy_tails(name: str, fit: RunFit) -> Hypothesis:
+    return fit.hypothesis.with_kind(name, has_heavy_tails=True)
+
+
+def _with_size_law(name: str, law: NoiseKind, fit: RunFit) -> Hypothesis:
+    """The curve may have taken the noise, so its size is first guessed from the readings' second differences."""
+    hypothesis = fit.hypothesis.with_kind(name, power=law.power, floor=law.floor, typical=law.typical)
+    series = hypothesis.record.columns.get(name)
+    if series is None or len(series.values) < _LEAST_READINGS:
+        return hypothesis
+    # The median size of a second difference is 1.65 sds.
+    guess = np.median(np.abs(np.diff(series.values, 2)) / law.relative_sds(series.values[1:-1])) / 1.65
+    sds = hypothesis.noise.sd.copy()
+    sds[_index(fit, name)] = max(guess, hypothesis.noise.floors[_index(fit, name)])
+    return hypothesis.with_noise(sd=sds)
 
 
 def _with_correlation(name: str, window: int, fit: RunFit) -> Hypothesis:
@@ -260,7 +273,7 @@ def _with_correlation(name: str, window: int, fit: RunFit) -> Hypothesis:
     record = fit.hypothesis.record
     if name not in record.columns or len(record.columns[name].times) < _LEAST_READINGS:
         return fit.hypothesis
-    hypothesis = _with_kind(name, fit, is_correlated=True, window=window)
+    hypothesis = fit.hypothesis.with_kind(name, is_correlated=True, window=window)
     index = _index(fit, name)
     series = record.columns[name]
     scatter = float(np.std(series.values - uniform_filter1d(series.values, 3 * USUAL_MEMORY, mode="nearest")))

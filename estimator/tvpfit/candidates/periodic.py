@@ -10,7 +10,7 @@ from scipy.signal import correlate, find_peaks
 from tvpfit import odds
 from tvpfit.basis.fourier import Fourier
 from tvpfit.basis.matern import Matern
-from tvpfit.candidates.drift import may_drift, with_drift_guess
+from tvpfit.candidates.drift import shows_drift, with_drift_guess
 from tvpfit.candidates.periodogram import Periodogram
 from tvpfit.candidates.rival import Rival, best_first, is_multiple, same_period
 from tvpfit.candidates.screen import Screen
@@ -185,7 +185,7 @@ class PeriodicSearch:
     def _with_slow_parts(self, plain: Rival, form: Form, period: float) -> list[Rival]:
         """Where the wave leaves slow residuals, they may be an error of the readings, or a trend of the curve."""
         rivals = []
-        if may_drift(plain.fit) and not self.spec.trend:
+        if shows_drift(plain.fit) and not self.spec.trend:
             noises = [with_drift_guess(each).noise for each in plain.fit.runs]
             rivals.append(self._fit(form, period, noises))
         trend_is_open = not (self.asked or self.spec.trend is False or self.anchored)

@@ -14,7 +14,7 @@ from tvpfit.compiled import LANES
 from tvpfit.draws import fast_normal, generator
 from tvpfit.errors import EstimationError
 from tvpfit.filter.assimilate import DRAW, FAILED, LOST, NODE, POINT, Log, Scratch, assimilate
-from tvpfit.problem.counters import counted_since_reading, restarts_at
+from tvpfit.problem.counters import restarts_at
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import rough_sds
 from tvpfit.problem.priors import draw
@@ -232,9 +232,9 @@ class EnsembleFilter:
         if run.start or len(run.changes) or system.delays or run.record.special:
             changes = run.changes[run.changes[:, 0] < times[-1], :LAG].tolist()
             digest.update(repr((run.start, changes, system.extras, rough_sds(hypothesis)[:count].tolist())).encode())
-        if system.lags or any(how.since for how in run.record.measurements):
-            lags = run.changes[run.changes[:, 0] < times[-1], LAG].tolist()
-            digest.update(repr((lags, counted_since_reading(hypothesis))).encode())
+        restarts = restarts_at(hypothesis, times)
+        if system.lags or (restarts != system.counted).any():
+            digest.update(run.changes[run.changes[:, 0] < times[-1], LAG].tobytes() + restarts.tobytes())
         data = (times, cells.columns[:count], cells.values[:count], run.drivers.at(times))
         for array in (*data, hypothesis.noise.sd, hypothesis.noise.process, system.logged, system.counted):
             digest.update(np.ascontiguousarray(array).tobytes())

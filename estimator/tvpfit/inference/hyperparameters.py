@@ -153,17 +153,9 @@ def _roughness(hypothesis: Hypothesis, index: int) -> Iterator[Hyperparameter]:
     if process is None:
         return
     span = process.clock(hypothesis.record.times[-1:])[0]
-    shortest = 0.0
-    if process.profile:
-        # With a short memory it would be noise of changing size, and would take whatever a sensor does. A short record
-        # is let off, as all its features are brief.
-        shortest = span * min(LONGEST_MEMORY / len(hypothesis.record.times), 0.05)
-    priors = {
-        "sd": (curve.level.swing, _PRIOR_SD, 0.0),
-        "timescale": (span / 2, _timescale_sd(hypothesis), shortest),
-    }
+    priors = {"sd": (curve.level.swing, _PRIOR_SD), "timescale": (span / 2, _timescale_sd(hypothesis))}
     for field in process.estimated:
-        expected, prior_sd, least = priors[field]
+        expected, prior_sd = priors[field]
         yield Hyperparameter(
             ("roughness", field, curve.name),
             math.log(getattr(process, field)),
@@ -171,7 +163,6 @@ def _roughness(hypothesis: Hypothesis, index: int) -> Iterator[Hyperparameter]:
             pooled=curve.shared,
             prior_mean=math.log(expected),
             prior_sd=prior_sd,
-            low=math.log(least) if least else -math.inf,
             is_charged=True,
         )
 

@@ -82,7 +82,7 @@ def refine(
     if direct and (direct.is_sound or (direct.converged and direct.log_evidence > expected - MARGIN)):
         return direct
 
-    rungs = _rungs(hypotheses, trajectories, progress, _inner_part(constants))
+    rungs = _rungs(hypotheses, trajectories, progress, _part_of_rough_fits(constants))
     if not rungs:
         return direct
     rung = max(rungs, key=lambda each: each.value)
@@ -102,7 +102,8 @@ def best_of(*fits: JointFit | None) -> JointFit | None:
     return max((each for each in fits if each), key=lambda each: each.log_evidence, default=None)
 
 
-def _inner_part(constants: Constants) -> Part:
+def _part_of_rough_fits(constants: Constants) -> Part:
+    """They have no outer level, so even outer constants move with the other unknowns."""
     return Part.ALL_BUT_CONSTANTS if constants is Constants.FIXED else Part.ALL
 
 

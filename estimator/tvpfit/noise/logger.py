@@ -72,10 +72,10 @@ def _held(times: Floats, values: Floats, step: float) -> Flags:
     # A run that is far longer than most is several updates that agree.
     longest_hold = math.ceil(np.quantile(lengths, 0.9))
     places_in_run = np.arange(len(values)) - np.repeat(starts, lengths)
-    # After missing cells, nothing tells when the value that is held was read.
-    intervals = np.diff(times)
-    follows_a_gap = np.append(False, intervals > 1.5 * np.median(intervals))
-    return np.asarray((places_in_run % longest_hold != 0) | follows_a_gap)
+    # Where rows resume after missing cells, nothing tells when the value that is held was read.
+    is_long = np.diff(times) > 1.5 * np.median(np.diff(times))
+    resumes = np.append(False, is_long) & ~np.append(is_long, True)
+    return np.asarray((places_in_run % longest_hold != 0) | resumes)
 
 
 def _interpolated(times: Floats, values: Floats, step: float) -> Flags:
@@ -101,12 +101,17 @@ def averaging_window(rows: Ints, values: Floats) -> int:
     bends = np.diff(column, 2)
     is_known = ~np.isnan(bends)
     bends[~is_known] = 0
-    correlations = {0: _AT_THE_WINDOW}
-    for window in range(2, _LONGEST_WINDOW + 1):
-        pairs = np.count_nonzero(is_known[window:] & is_known[:-window])
-        if pairs >= _LEAST_PAIRS and bends.any():
-            correlations[window] = (bends[window:] @ bends[:-window] / pairs) / np.mean(bends[is_known] ** 2)
-    return min(correlations, key=correlations.__getitem__)
+
+    def correlation(lag: int) -> float:
+        pairs = np.count_nonzero(is_known[lag:] & is_known[:-lag])
+        if pairs < _LEAST_PAIRS or not bends.any():
+            return 0.0
+        return float(bends[lag:] @ bends[:-lag] / pairs / np.mean(bends[is_known] ** 2))
+
+    window = min(range(2, _LONGEST_WINDOW + 1), key=correlation)
+    # A wave has such a correlation at half its period, but then the opposite one at the whole period.
+    is_a_wave = correlation(2 * window) > -_AT_THE_WINDOW
+    return window if correlation(window) < _AT_THE_WINDOW and not is_a_wave else 0
 
 
 def rounding_of(values: Floats) -> Rounding | None:

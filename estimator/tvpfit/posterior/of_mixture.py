@@ -116,7 +116,9 @@ def _summary(
         stiff=fit.stiff,
         dependence=dependences,
         probabilities_of_varying=probabilities,
-        suspects=suspects_of(fit, progress) if len(posterior.parts) == 1 and not hypothesis.run.is_logged else [],
+        suspects=suspects_of(fit, progress)
+        if len(posterior.parts) == 1 and not hypothesis.run.is_calibration_run
+        else [],
         modes=[Mode(weight, own[run].log_likelihood, own[run].values) for weight, own in posterior.solutions],
         effective_size=posterior.effective_size,
     )

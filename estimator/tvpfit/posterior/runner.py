@@ -35,8 +35,6 @@ class Runner:
         past: Past | None = None,
     ) -> None:
         hypothesis = members.hypothesis
-        if hypothesis.run.bounds:
-            hypothesis = hypothesis.with_run(system=replace(hypothesis.system, bounds=hypothesis.run.bounds))
         unknowns = hypothesis.unknowns
         moving = moving_curves(members, stops[-1])
         self.hypothesis = hypothesis
@@ -48,6 +46,11 @@ class Runner:
         self._done = 0
         self._parabolas = parabolas(members, past, stops, rng) if moving else None
         self._plant = unknowns.plant._replace(tolerance=_TOLERANCE)
+        # In the record the equations see each curve as the fit did. Only past it are they held to its bounds.
+        self._later_plant = self._plant
+        if hypothesis.run.bounds and stops[-1] > hypothesis.record.span:
+            bounded = hypothesis.with_run(system=replace(hypothesis.system, bounds=hypothesis.run.bounds))
+            self._later_plant = bounded.unknowns.plant._replace(tolerance=_TOLERANCE)
         self._lanes = unknowns.lanes(parabolas=bool(moving))
         # The points end with the rows that change from stop to stop: redrawn constants, then parabolas.
         redrawn = [hypothesis.system.constants.index(name) for name in hypothesis.run.redrawn]
@@ -97,13 +100,20 @@ class Runner:
             drawn = np.array(redrawn)[:, None] * self._rng.standard_normal((len(stops), len(redrawn), members))
             added = np.concatenate([drawn, added], axis=1)
 
-        arguments = (self._plant, self._lanes, self._links, self._states, self._points, self._controls, process)
+        arguments = (self._lanes, self._links, self._states, self._points, self._controls, process)
         seen = np.empty((len(stops), self.width, members))
+        inside = int(np.searchsorted(stops, self.hypothesis.record.span, side="right"))
         reached = 0
         while reached < len(stops):
             start = self._stops[max(self._done + reached - 1, 0)]
-            rest = slice(reached, None)
-            reached += trace(*arguments, noise[rest], added[rest], start, stops[rest], restarts[rest], seen[rest])
+            plant = self._plant
+            rest = slice(reached, inside)
+            if reached >= inside:
+                plant = self._later_plant
+                rest = slice(reached, None)
+            reached += trace(
+                plant, *arguments, noise[rest], added[rest], start, stops[rest], restarts[rest], seen[rest]
+            )
             self._progress.tick()
         self._done = until
         return seen

@@ -30,8 +30,8 @@ def is_hidden(name: str) -> bool:
     return " " in name
 
 
-def _unlogged(name: str) -> str:
-    return f"unlogged {name}"
+def _error_of(name: str) -> str:
+    return f"error of {name}"
 
 
 def stated_system(request: Request) -> System:
@@ -58,7 +58,7 @@ def implied_curves(request: Request, record: Record) -> dict[str, Varying]:
         curves[name] = Varying(range=Between(low=low, high=high) if low < high else None)
     for name, gaps in record.gaps.items():
         walk = WalkSettings(order=1, sd=1.0, timescale=gaps.timescale)
-        curves[_unlogged(name)] = Varying(walk=walk, range=Between(low=-1, high=1))
+        curves[_error_of(name)] = Varying(walk=walk, range=Between(low=-1, high=1))
     for number, event in enumerate(request.events):
         if event.scatter:
             stated = None if event.scatter == "auto" else event.scatter
@@ -75,7 +75,7 @@ def whole_system(stated: System, request: Request, curves: Collection[str]) -> S
     delays = dict(stated.delays)
     blurred: dict[str, Node] = {}
     for name in stated.inputs:
-        if _unlogged(name) not in curves:
+        if _error_of(name) not in curves:
             continue
         inputs[doubt_of(name)] = "linear"
         # The input as it is, and as it was before each of its dead times.
@@ -85,7 +85,7 @@ def whole_system(stated: System, request: Request, curves: Collection[str]) -> S
                 delays[doubt_of(delayed)] = (doubt_of(name), lag)
                 uses.append(delayed)
         for use in uses:
-            blurred[use] = call("+", Name(use), call("*", Name(doubt_of(use)), Name(_unlogged(name))))
+            blurred[use] = call("+", Name(use), call("*", Name(doubt_of(use)), Name(_error_of(name))))
     return replace(
         stated,
         slopes={state: substitute(slope, blurred) for state, slope in stated.slopes.items()},

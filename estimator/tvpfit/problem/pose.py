@@ -38,10 +38,12 @@ def pose(request: Request, seed: int, names: Collection[str]) -> Problem:
     for name, own in request.each_run().items():
         if name in names:
             run = resolve(own, Settings.of(own, seed), name)
-            run = replace(run, shared=frozenset(shared_constants(request, name)), is_logged=bool(given[name].recorded))
+            run = replace(
+                run, shared=frozenset(shared_constants(request, name)), is_calibration_run=bool(given[name].recorded)
+            )
             runs.append(_with_calibration(run, calibration) if calibration else run)
     # A run whose curves are all unknown has nothing to say of calibrated constants that could be trusted.
-    logs_a_curve = any(run.is_logged for run in runs)
+    logs_a_curve = any(run.is_calibration_run for run in runs)
     return Problem(tuple(runs), seed, holds_calibration=bool(request.varying) and not logs_a_curve)
 
 

@@ -44,7 +44,7 @@ class Run:
     unscaled: list[str]  # the states and curves whose size nothing revealed
 
     # Whether a curve was recorded in it, which makes it a calibration run.
-    is_logged: bool = False
+    is_calibration_run: bool = False
     # The constants that it has in common with the other runs.
     shared: frozenset[str] = frozenset()
     # The constants that a calibration gives, each with its row of a factor of their joint covariance.
@@ -53,7 +53,7 @@ class Run:
     redrawn: Mapping[str, float] = field(default_factory=dict)
 
     @property
-    def unlogged(self) -> list[str]:
+    def resting_on_zero(self) -> list[str]:
         """The curves that are declared positive, but are fitted as they are since they rest on 0."""
         return [
             name for name in self.bounds if name in self.request.system.positive and name not in self.system.positive

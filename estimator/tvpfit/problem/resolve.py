@@ -73,7 +73,7 @@ def with_settings(run: Run, settings: Settings) -> Run:
     return _with_priors(_Experiment(run.name, run.request, run.system, run.record, run.drivers, run.changes), settings)
 
 
-def with_curves_unlogged(run: Run, names: Collection[str]) -> Run:
+def with_curves_resting_on_zero(run: Run, names: Collection[str]) -> Run:
     """With these positive curves fitted as they are, and bounded at 0."""
     system = replace(run.system, positive=run.system.positive - set(names).intersection(run.system.curves))
     return with_settings(replace(run, system=system), run.settings)

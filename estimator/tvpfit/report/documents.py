@@ -114,7 +114,7 @@ def _notes(run: Run) -> Iterator[str]:
     if run.request.start is None and run.record.origin and exact - run.system.counters:
         when = f"at the earliest row, t = {run.record.origin:.10g}"
         yield f"The given initial states are taken to hold {when}. If they held earlier, as at 0, give 'start'."
-    for name in run.unlogged:
+    for name in run.resting_on_zero:
         yield f"'{name}' rests on 0 at times, so it was fitted with that as a bound, and not in its logarithm."
     for name, spec in run.request.varying.items():
         if spec.mean is not None and name in run.system.positive:

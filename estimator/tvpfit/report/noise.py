@@ -2,11 +2,16 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from tvpfit.problem.events import times_of_event
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.implied import SCATTER
 
 # Rounding is worth telling of if it is over this share of the noise's sd, which is a tenth of its variance.
 _VISIBLE = 0.3
+# An sd from fewer events than this is not known to a factor of two.
+_LEAST_EVENTS = 5
 
 
 def noise_found(hypothesis: Hypothesis, index: int) -> dict[str, str]:
@@ -19,8 +24,12 @@ def noise_notes(hypothesis: Hypothesis) -> Iterator[str]:
         if found := noise_found(hypothesis, index):
             yield f"The data show that '{name}' {', and '.join(found.values())}. The fit allows for that."
     for number, share in scatter_of(hypothesis).items():
-        if hypothesis.run.request.events[number].scatter == "auto":
+        event = hypothesis.run.request.events[number]
+        seen = np.count_nonzero(times_of_event(event, hypothesis.record) < hypothesis.record.span)
+        if event.scatter == "auto" and seen >= _LEAST_EVENTS:
             yield f"The data show that the amounts of events.{number} scatter by {100 * share:.2g} %."
+        elif event.scatter == "auto":
+            yield f"Too few of events.{number} are in the record to show their scatter; {100 * share:.2g} % is a guess."
 
 
 def scatter_of(hypothesis: Hypothesis) -> dict[int, float]:

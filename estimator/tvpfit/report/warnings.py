@@ -42,7 +42,7 @@ def warnings_of(summary: Summary) -> list[ResultWarning]:
     found = [
         *_sensor_faults(summary),
         *_wild_readings(summary),
-        *(_missed_in_calibration(summary) if summary.hypothesis.run.is_logged else _poor_fit(summary, held)),
+        *(_missed_in_calibration(summary) if summary.hypothesis.run.is_calibration_run else _poor_fit(summary, held)),
         *_limited(summary),
         *_not_converged(summary),
         *_not_identifiable(summary),

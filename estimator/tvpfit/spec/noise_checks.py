@@ -28,6 +28,9 @@ def check_noise(request: Request) -> None:
     model = request.system
     observed = [name for name in request.observations if name in model.equations or name in model.outputs]
     among(("noise", "observation"), request.noise.observation, [*observed, *model.inputs], "a measured column")
+    if observed and request.start is None and all(_has_no_step(request, name) for name in observed):
+        problem = "a running total needs two readings; add one, or give the 'start' at which it was 0."
+        raise refusal(("observations", observed[0]), problem)
     for name in request.noisy_inputs:
         _check_noisy_input(request, name)
     among(("noise", "process"), request.noise.process, model.equations, "a state")
@@ -55,6 +58,12 @@ def check_noise(request: Request) -> None:
         _check_sd(request, name, how, values)
         if not request.filter.refine:
             _check_single_pass(request, path, how)
+
+
+def _has_no_step(request: Request, name: str) -> bool:
+    """Whether a column is empty, or is a running total with one reading."""
+    cells = request.observations[name]
+    return sum(cell is not None for cell in cells) <= bool(request.noise.of(name).cumulative)
 
 
 def counters_in(column: str, model: Model) -> set[str]:
