@@ -1,6 +1,6 @@
 """From the bytes of a body to a batch whose every job is fit to queue. This runs in a helper process."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Annotated, Any, NamedTuple
@@ -15,7 +15,7 @@ from tvpfit.tables.grid import quoted
 from tvpfit.tables.spread import members_of
 from tvpfit_api.bodies import Body
 from tvpfit_api.intake import Caller, fit_of, spec_of
-from tvpfit_api.sources import attachments
+from tvpfit_api.sources import PLATE, attachments
 from tvpfit_store.records import NewBatch, NewJob
 from tvpfit_store.settings import ServiceLimits
 
@@ -42,6 +42,7 @@ class _Entry(NamedTuple):
     # What tells its job, and its faults, from the others'.
     name: str | None
     path: Path
+    notes: Sequence[str] = ()
 
 
 def _listed(requests: list[dict[str, Any]]) -> Iterator[_Entry]:
@@ -51,7 +52,7 @@ def _listed(requests: list[dict[str, Any]]) -> Iterator[_Entry]:
 def _spread(spec: dict[str, Any], body: Body, limits: ServiceLimits) -> Iterator[_Entry]:
     for member in members_of(spec, body.files, limits):
         label = shorten(member.name.replace("\0", ""), LONGEST_LABEL)
-        yield _Entry(member.spec | {"label": label}, [member.file], label, ())
+        yield _Entry(member.spec | {"label": label}, [member.file], label, (), member.notes)
 
 
 def new_batch(body: Body, caller: Caller) -> NewBatch:
@@ -79,9 +80,12 @@ def new_batch(body: Body, caller: Caller) -> NewBatch:
             if len(faulty) >= MOST_FAULTS:
                 break
             continue
-        # A plate is not kept again with each of its wells.
-        own = [file for file in entry.files if file.sheet is None]
-        jobs.append(replace(job, attached=attachments(entry.spec, own)))
+        if not any(file.sheet for file in entry.files):
+            attached = attachments(entry.spec, entry.files)
+        else:
+            # A plate is kept once, with its first well.
+            attached = {} if jobs else attachments(spec, list(body.files), PLATE)
+        jobs.append(replace(job, attached=attached, notes=[*job.notes, *entry.notes]))
         size += len(job.request)
     if faulty and len(body.files) == count == 1 and (first := next(iter(faulty))).path[:1] == ("columns",):
         raise refusal(first.path, f'{first.message} For a job for each column, give a list of headings, or "*".')

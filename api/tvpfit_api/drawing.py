@@ -5,7 +5,7 @@ A figure of the whole record is kept with its job, and so is drawn once.
 
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from tvpfit.version import __version__
 from tvpfit_api.sources import Source
 from tvpfit_store.documents import Documents
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class NoFigure(Exception):
     """The result has nothing to show in it. The message says what it has."""
@@ -35,11 +38,14 @@ class Wanted:
     # A heading in the job's file, and the curve over which that column is drawn.
     overlay: str | None = None
     curve: str | None = None
+    narrow: bool = False
 
     @property
     def stored_as(self) -> str | None:
         """There is no end of stretches and overlays, so those are not kept."""
-        return None if self.span or self.overlay else f"figure {__version__} {self.name}.{self.kind} {self.run!r}"
+        if self.span or self.overlay:
+            return None
+        return f"figure {__version__} {self.name}.{self.kind} {self.run!r}" + " narrow" * self.narrow
 
 
 def warm_up() -> None:
@@ -95,13 +101,23 @@ def _with_every_row(history: History, result: Result, source: Source, run: str |
     return history.model_copy(update={"residuals": full, "thinned": False})
 
 
+def _image(drawn: "Figure", kind: plots.Format, for_phone: bool) -> bytes:
+    from tvpfit.plots.narrow import narrow
+
+    return plots.image(narrow(drawn) if for_phone else drawn, kind)
+
+
+def _run_of(result: Result, run: str | None) -> Result:
+    if run is not None and run not in result.runs:
+        raise NoFigure(f"This result has no run '{shorten(run)}'. {suggest(run, result.runs)}")
+    return result if run is None else result.of_run(run)
+
+
 def figure(documents: Documents, job_id: str, wanted: Wanted, limits: Limits) -> bytes:
     if wanted.stored_as and (kept := documents.find(job_id, wanted.stored_as)):
         return kept.whole()
-    result, name, run = documents.get(job_id, "result").load(Result), wanted.name, wanted.run
-    if run is not None and run not in result.runs:
-        raise NoFigure(f"This result has no run '{shorten(run)}'. {suggest(run, result.runs)}")
-    result = result if run is None else result.of_run(run)
+    name, run = wanted.name, wanted.run
+    result = _run_of(documents.get(job_id, "result").load(Result), run)
     if name not in (drawable := plots.figures_of(result)):
         raise NoFigure(f"This result has nothing to show in '{name}'; it has {', '.join(drawable)}.")
     history = documents.get(job_id, "history").load(History)
@@ -116,15 +132,23 @@ def figure(documents: Documents, job_id: str, wanted: Wanted, limits: Limits) ->
             raise refusal(("curve",), f"this result has no such curve. {suggest(curve, result.varying)}")
         overlay = (curve, wanted.overlay, *_logged(source, wanted, limits))
     drawn = plots.plot(result, name, history=history, ensemble=ensemble, span=wanted.span, overlay=overlay)
-    image = plots.image(drawn, wanted.kind)
+    image = _image(drawn, wanted.kind, wanted.narrow and name in plots.NARROWED)
     if wanted.stored_as:
         documents.keep(job_id, wanted.stored_as, image)
     return image
 
 
-def write_report(documents: Documents, job_id: str, notes: list[str], limits: Limits, file: BinaryIO) -> None:
-    result, request = documents.get(job_id, "result").load(Result), Source(documents, job_id).request
-    file.write(html_report(result, request, lambda name: figure(documents, job_id, Wanted(name, "svg"), limits), notes))
+def write_report(
+    documents: Documents, job_id: str, curves: Wanted, notes: list[str], limits: Limits, file: BinaryIO
+) -> None:
+    """`curves` is that figure as it is wanted. Its run is that of the whole report."""
+
+    def svg_of(name: plots.FigureName) -> bytes:
+        return figure(documents, job_id, curves if name == "curves" else Wanted(name, "svg", curves.run), limits)
+
+    result = documents.get(job_id, "result").load(Result)
+    _run_of(result, curves.run)
+    file.write(html_report(result, Source(documents, job_id).request, svg_of, notes, curves.run))
 
 
 def plate(documents: Documents, labels: dict[str, str], total: int) -> bytes:
@@ -138,9 +162,9 @@ def plate(documents: Documents, labels: dict[str, str], total: int) -> bytes:
     return plots.image(many.plate(cells, total), "svg")
 
 
-def overlaid(documents: Documents, labels: dict[str, str]) -> bytes:
+def overlaid(documents: Documents, labels: dict[str, str], narrow: bool) -> bytes:
     from tvpfit.plots import many
 
     results = [(label, documents.get(job_id, "result").load(Result)) for job_id, label in labels.items()]
     shown = [(label, each if each.grid else each.of_run(next(iter(each.runs)))) for label, each in results]
-    return plots.image(many.overlaid(shown), "svg")
+    return _image(many.overlaid(shown), "svg", narrow)

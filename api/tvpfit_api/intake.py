@@ -12,7 +12,7 @@ from pydantic_core import from_json
 from tvpfit.errors import refusal
 from tvpfit.spec.base import validated
 from tvpfit.spec.calibration import Calibration
-from tvpfit.spec.follow import LaterRows, Scenarios, with_later_rows, with_predictions
+from tvpfit.spec.follow import LaterRows, Questions, Scenarios, asked_anew, with_later_rows
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.request import Request, parse_request
 from tvpfit.spec.result import Result
@@ -23,7 +23,7 @@ from tvpfit_api.sources import attachments
 from tvpfit_store.documents import Documents
 from tvpfit_store.lanes import lane_for
 from tvpfit_store.reading import JobReader
-from tvpfit_store.records import ID_PATTERN, Kind, NewJob
+from tvpfit_store.records import FROM_POSTERIOR, ID_PATTERN, Kind, NewJob
 from tvpfit_store.settings import ServiceLimits
 
 _BYTES_PER_PARSED_VALUE = 40
@@ -83,9 +83,9 @@ def new_continuation(parent: str, body: Body, caller: Caller) -> NewJob:
     return _job(with_later_rows(_request_of(parent, caller), result, later, caller.limits), "continue", [])
 
 
-def new_prediction(parent: str, body: Body, caller: Caller) -> NewJob:
-    asked = validated(Scenarios, spec_of(body, caller.limits))
-    return _job(with_predictions(_request_of(parent, caller), asked, caller.limits), "predict", [])
+def new_question(parent: str, part: type[Scenarios | Questions], kind: Kind, body: Body, caller: Caller) -> NewJob:
+    asked = validated(part, spec_of(body, caller.limits))
+    return _job(asked_anew(_request_of(parent, caller), asked, caller.limits), kind, [])
 
 
 def _job(request: Request, kind: Kind, notes: list[str]) -> NewJob:
@@ -93,7 +93,7 @@ def _job(request: Request, kind: Kind, notes: list[str]) -> NewJob:
         # Drawn here, so that every attempt gives the same numbers; small enough for JavaScript to keep exact.
         request = request.model_copy(update={"seed": secrets.randbits(32)})
     document = request.model_dump_json(exclude_defaults=True).encode()
-    return NewJob(document, lane_for(request, fitted=kind == "predict"), kind, request.label, notes)
+    return NewJob(document, lane_for(request, fitted=kind in FROM_POSTERIOR), kind, request.label, notes)
 
 
 def read_json(text: bytes, limits: Limits) -> dict[str, Any]:

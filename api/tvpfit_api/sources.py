@@ -14,9 +14,12 @@ from tvpfit.export.report import without_rows
 from tvpfit.spec.runs import MAIN
 from tvpfit.tables import File
 from tvpfit_store.documents import Documents
+from tvpfit_store.records import UPLOAD
 
 # In a file's name these would part it, or be escaped on the way.
 _UNSAFE = str.maketrans('/\\"%', "____")
+# In place of UPLOAD, for the files whose columns made a batch. They are kept with its first job.
+PLATE = "plate"
 
 
 class _Upload(BaseModel):
@@ -28,7 +31,7 @@ class _Upload(BaseModel):
     units: dict[str, str] | None = None
 
 
-def attachments(spec: dict[str, Any], files: list[File]) -> dict[str, bytes]:
+def attachments(spec: dict[str, Any], files: list[File], kept_as: str = UPLOAD) -> dict[str, bytes]:
     """Of a spec that has been checked. One that holds rows of its own is not whole without them."""
     runs = spec["runs"].values() if isinstance(spec.get("runs"), dict) else ()
     if not files or any(part.get("observations") for part in (spec, *runs) if isinstance(part, dict)):
@@ -36,13 +39,14 @@ def attachments(spec: dict[str, Any], files: list[File]) -> dict[str, bytes]:
     options = {key: spec.get(key) or {} for key in ("columns", "reading")}
     units = spec["model"].get("units") or {} if isinstance(spec["model"], dict) else None
     upload = _Upload(filenames=[file.name or "data" for file in files], units=units, **options)
-    return {"upload": to_json(upload)} | {f"upload {number}": file.content for number, file in enumerate(files)}
+    return {kept_as: to_json(upload)} | {f"{kept_as} {number}": file.content for number, file in enumerate(files)}
 
 
 @dataclass
 class Source:
     documents: Documents
     job_id: str
+    kept_as: str = UPLOAD
 
     @cached_property
     def request(self) -> dict[str, Any]:
@@ -51,8 +55,12 @@ class Source:
 
     @cached_property
     def _upload(self) -> _Upload | None:
-        stored = self.documents.find(self.job_id, "upload")
+        stored = self.documents.find(self.job_id, self.kept_as)
         return stored.load(_Upload) if stored else None
+
+    @property
+    def is_upload(self) -> bool:
+        return self._upload is not None
 
     @cached_property
     def tables(self) -> dict[str, dict[str, list[Any]]]:
@@ -69,7 +77,7 @@ class Source:
 
     def file(self, number: int) -> File:
         if self._upload:
-            return File(self.filenames[number], self.documents.get(self.job_id, f"upload {number}").whole())
+            return File(self.filenames[number], self.documents.get(self.job_id, f"{self.kept_as} {number}").whole())
         return File(self.filenames[number], to_json(list(self.tables.values())[number]))
 
     def spec(self) -> dict[str, Any]:

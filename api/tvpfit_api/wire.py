@@ -45,7 +45,7 @@ class Job(Wire):
     label: str | None
     """The request's label."""
     parent: str | None
-    """The job that this one goes on or predicts from. It may have been deleted since."""
+    """The job that this one goes on, predicts or summarises from. It may have been deleted since."""
     batch: str | None
     """The batch that it belongs to."""
     created_at: datetime

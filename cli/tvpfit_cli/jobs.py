@@ -16,23 +16,50 @@ if TYPE_CHECKING:
     from tvpfit_client import Batch, Client, Job
 
 
+def _named(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
+    """A colon parts them, since an expression may hold an equals sign."""
+    parts = [text.rpartition(":") for text in texts]
+    summaries = {name.strip() or expression.strip(): expression.strip() for name, _, expression in parts}
+    if len(summaries) < len(texts):
+        raise click.BadParameter("two have the same name; give each its own.")
+    return summaries
+
+
 @click.command(epilog=EXIT_CODES)
 @click.argument("wanted", metavar="[ID]", required=False)
 @out_option
 @json_option
+@click.option(
+    "--summary",
+    "summaries",
+    metavar="'[NAME:] EXPRESSION'",
+    multiple=True,
+    callback=_named,
+    help="Work this out from the job with no new fit, as in 'energy: total(power)'. It may be repeated.",
+)
 @click.option("--status", type=click.Choice(["queued", "running", "succeeded", "failed", "cancelled"]))
 @click.option("--label", help="List only jobs with exactly this label.")
 @click.option("--batch", metavar="ID", help="List only the jobs of this batch.")
 @click.option("--limit", type=click.IntRange(1), default=20, show_default=True, help="List so many at most.")
 @remote.service_options
 def jobs(
-    wanted: str | None, out: Path | None, as_json: bool, limit: int, url: str, key: str | None, **filters: Any
+    wanted: str | None,
+    out: Path | None,
+    as_json: bool,
+    summaries: dict[str, str],
+    limit: int,
+    url: str,
+    key: str | None,
+    **filters: Any,
 ) -> None:
     """List your jobs on a service, newest first; or fetch the job or batch with this ID, with its figures."""
     if out and wanted is None:
         raise click.UsageError("--out needs the ID of a job or a batch.")
+    if summaries and wanted is None:
+        raise click.UsageError("--summary needs the ID of a job.")
     with exit_codes(as_json):
         from tvpfit_cli import report
+        from tvpfit_client import Job
 
         with remote.connected(url, key, remote.RETRY_SECONDS_AT_FIRST) as client:
             if wanted is None:
@@ -41,6 +68,11 @@ def jobs(
             work = _job_or_batch(client, wanted)
         report.prepare_folder(out)
         with remote.connected(url, key, remote.RETRY_SECONDS_TO_WAIT) as client:
+            if summaries:
+                if not isinstance(work, Job):
+                    raise click.UsageError("--summary is for one job; for a batch, give 'summaries' in its request.")
+                work = client.add_summaries(work, summaries)
+                say(f"The new job is {work.id}.", err=True)
             remote.fetch(client, work, out, as_json)
 
 

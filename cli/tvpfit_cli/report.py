@@ -13,6 +13,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from tvpfit import plots
+from tvpfit.export.answers import answer_rows
+from tvpfit.export.calibration import calibration_tables
 from tvpfit.export.estimates import (
     assumption_lines,
     column_lines,
@@ -23,7 +25,7 @@ from tvpfit.export.estimates import (
 )
 from tvpfit.export.report import html_report
 from tvpfit.export.spreadsheets import as_csv, curve_parts, prediction_parts
-from tvpfit.export.summary import main_headings
+from tvpfit.export.summary import at_a_glance, warnings_in_words
 from tvpfit.spec.result import Ensemble, History, Result
 from tvpfit_cli.job_command import REFUSED, Stop, say
 
@@ -102,9 +104,13 @@ def print_result(result: Result, out: Path | None, as_json: bool) -> None:
     say(f"\n{result.label or 'Fitted'} ({result.provenance.seconds:.2g} s, seed {result.provenance.seed})")
     for name, words in curve_lines(result).items():
         say(f"{name}(t): {words}")
+    _table(("Summary", "value", "95 % interval"), answer_rows(result))
     _table(("Estimate", "mean", "sd", "95 % interval"), estimate_lines(result))
     _table(*solution_table(result))
     _table(("Column", "cells", "noise", "misfit", "autocorrelation"), column_lines(result))
+    if tables := calibration_tables(result):
+        _table(*tables.constants)
+        _table(*tables.misses)
     for name, parts in run_lines(result).items():
         if parts:
             say(" · ".join([f"Run {name}", *parts]))
@@ -119,10 +125,9 @@ def print_result(result: Result, out: Path | None, as_json: bool) -> None:
 
 def print_summary(table: dict[str, list[Any]]) -> None:
     """Of a batch's table, the columns that a terminal has room for."""
-    headings = [name for name in ("label", "run", "status") if name in table] + main_headings(table) + ["warnings"]
-    table = table | {
-        "label": [label or job for label, job in zip(table["label"], table["job"], strict=True)],
-        "status": [error or status for error, status in zip(table["error"], table["status"], strict=True)],
-    }
-    rows = zip(*(table[name] for name in headings), strict=True)
-    _table(headings, [[f"{cell:.4g}" if isinstance(cell, float) else cell or "" for cell in row] for row in rows])
+    shown = {"label": [label or job for label, job in zip(table["label"], table["job"], strict=True)]}
+    if "run" in table:
+        shown["run"] = [run or "" for run in table["run"]]
+    shown["status"] = [error or status for error, status in zip(table["error"], table["status"], strict=True)]
+    columns = [*shown.items(), *at_a_glance(table), ("warnings", list(map(warnings_in_words, table["warnings"])))]
+    _table([heading for heading, _ in columns], list(zip(*(cells for _, cells in columns), strict=True)))

@@ -172,6 +172,18 @@ class Client:
         path = _path(self._succeeded(job), "/predictions")
         return self._create(Job, path, {"predictions": predictions}, idempotency_key, webhook)
 
+    def add_summaries(
+        self,
+        job: Job | str,
+        summaries: Mapping[str, str],
+        *,
+        idempotency_key: str | None = None,
+        webhook: str | None = None,
+    ) -> Job:
+        """Queue a job that works out these summaries from the posterior of `job`. Waits for `job` first."""
+        path = _path(self._succeeded(job), "/summaries")
+        return self._create(Job, path, {"summaries": dict(summaries)}, idempotency_key, webhook)
+
     def job(self, job: Job | str) -> Job:
         """The job as it stands now."""
         return self._fetch(Job, "GET", _path(job))

@@ -10,6 +10,8 @@ from tvpfit_store.database import Database
 from tvpfit_store.pieces import Staging, Stored, staged
 from tvpfit_store.reading import JobReader, record
 from tvpfit_store.records import (
+    FROM_POSTERIOR,
+    UPLOAD,
     BatchRecord,
     DocumentName,
     Idempotency,
@@ -27,11 +29,17 @@ from tvpfit_store.schema import batches, documents, jobs, webhooks
 from tvpfit_store.turns import QUEUED, next_turn
 
 _QUEUED_BY_OWNER = select(func.count()).where(jobs.c.owner == bindparam("owner"), QUEUED)
+_OF_THE_FIT: dict[DocumentName, DocumentName] = {
+    "result": "parent_result",
+    "checkpoint": "checkpoint",
+    "history": "history",
+    "ensemble": "ensemble",
+}
 # What a child takes over from its parent when it is submitted, and under which name.
 _INHERITED: dict[Kind, dict[DocumentName, DocumentName]] = {
     "fit": {},
     "continue": {"checkpoint": "parent_checkpoint"},
-    "predict": {"result": "parent_result", "checkpoint": "checkpoint", "history": "history", "ensemble": "ensemble"},
+    **dict.fromkeys(FROM_POSTERIOR, _OF_THE_FIT),
 }
 _ONCE: dict[str, Any] = {"index_elements": ["owner", "idempotency_key"]}
 
@@ -138,10 +146,16 @@ def _batch_rows(connection: Connection, sender: Sender, new: NewBatch, batch: st
 
 
 def _inherit(connection: Connection, job_id: str, parent: str | None, kind: Kind) -> None:
-    for source, target in _INHERITED[kind].items():
-        original = select(literal(job_id), literal(target), *(documents.c[name] for name in Stored._fields))
+    def copy(which: Any, name: Any) -> bool:
+        original = select(literal(job_id), name, *(documents.c[field] for field in Stored._fields))
         # Locked, so that its chain cannot fall out of use before this transaction ends.
-        original = original.where(documents.c.job_id == parent, documents.c.name == source).with_for_update(read=True)
-        copy = insert(documents).from_select(["job_id", "name", *Stored._fields], original)
-        if connection.execute(copy.returning(documents.c.name)).first() is None:
+        original = original.where(documents.c.job_id == parent, which).with_for_update(read=True)
+        copies = insert(documents).from_select(["job_id", "name", *Stored._fields], original)
+        return bool(connection.execute(copies.returning(documents.c.name)).all())
+
+    for source, target in _INHERITED[kind].items():
+        if not copy(documents.c.name == source, literal(target)):
             raise JobGone(parent)
+    if kind in FROM_POSTERIOR:
+        # It has the same rows, and so the same files, if there were any.
+        copy(documents.c.name.startswith(UPLOAD), documents.c.name)

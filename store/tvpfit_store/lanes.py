@@ -24,7 +24,7 @@ _USUAL_TERMS = 10
 
 
 def lane_for(request: Request, *, fitted: bool = False) -> Lane:
-    """`fitted` is for a job that only predicts from a stored posterior."""
+    """`fitted` is for a job that only answers from a stored posterior."""
     runs = request.each_run().values()
     states, rows = len(request.system.equations), sum(len(run.observations["t"]) for run in runs)
     terms = [_USUAL_TERMS if spec.terms is None else spec.terms for spec in request.varying.values()]

@@ -7,9 +7,13 @@ from datetime import UTC, datetime, timedelta
 from typing import Literal, NamedTuple
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
-Kind = Literal["fit", "continue", "predict"]
+Kind = Literal["fit", "continue", "predict", "summarise"]
+# These answer from their parent's posterior, with no new fit.
+FROM_POSTERIOR: tuple[Kind, ...] = ("predict", "summarise")
 Lane = Literal["quick", "medium", "long"]
 DocumentName = Literal["request", "result", "history", "ensemble", "checkpoint", "parent_result", "parent_checkpoint"]
+# The names of the documents that hold a job's own files start with this.
+UPLOAD = "upload"
 
 UNDER_WAY: tuple[Status, ...] = ("queued", "running")
 # The owner of jobs submitted while no key exists. No key can have this name.

@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import tvpfit
-from tests.support.jobs import numbers, paper_request
+from tests.support.jobs import numbers, paper_request, submit
 from tests.support.processes import TVPFIT, environment, free_port
 from tvpfit_cli import remote
 from tvpfit_cli.main import main
@@ -171,3 +171,15 @@ def test_a_batch_with_a_failure_gives_its_table_and_says_so(run, tmp_path):
     (tmp_path / "spec.json").write_text(json.dumps(BLOWS_UP))
     done = run("spec.json", "data.csv", "--batch")
     assert (done.exit_code, "diverged" in done.stdout, "1 of 1 jobs gave no result" in done.stderr) == (1, True, True)
+
+
+def test_a_finished_job_is_asked_for_summaries(service):
+    job = submit(service.http, paper_request())
+    asked = ["--summary", "top: peak(force)", "--summary", "peak(p) >= 1", "--summary", "first_time(p > 99)"]
+    done = CliRunner().invoke(main, ["jobs", job["id"], "--url", service.url, *asked], catch_exceptions=False)
+    lines = [line.split() for line in done.stdout.splitlines()]
+    _, value, lower, _, upper = next(line for line in lines if line[:1] == ["top"])
+    assert float(lower) < float(value) == pytest.approx(2.4, abs=0.4)
+    assert float(value) < float(upper)
+    assert ["peak(p)", ">=", "1", "over", "99", "%"] in lines
+    assert ["first_time(p", ">", "99)", "never"] in lines

@@ -27,6 +27,8 @@ def test_each_entry_recovers_its_curve_from_its_own_data_and_from_new(name):
         assert result.warnings == []
         for curve, formula in entry.truth.items():
             assert error(result, curve, lambda t, formula=formula: evaluate(parse(formula), {"t": t})) < 0.15
+        assert list(result.summaries) == list(entry.summaries)
+        assert all(answer.never == 0 for answer in result.summaries.values())
         for constant, value in entry.constants.items():
             assert abs(result.constants[constant].mean - value) < 3 * result.constants[constant].sd
     assert set(entry.units) == {"t", *entry.model.equations, *entry.model.outputs, *constants, *entry.truth}

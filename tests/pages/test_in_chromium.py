@@ -83,6 +83,8 @@ def test_an_ambiguous_file_is_settled_in_the_form_for_a_catalogue_model(service,
     page.get_by_label("Order in dates").select_option("mdy")
     expect(page.locator("#preview")).to_contain_text("2024-01-02")
     row(page, "v").get_by_label("Column").select_option(label="Not measured")
+    expect(page.get_by_label("Unit in the equations")).to_have_value("second")
+    page.get_by_label("Unit in the equations").select_option(label="As in the file")
     page.get_by_role("button", name="Run the fit").click()
     expect(page.locator("[data-field~=time_unit] .error")).to_contain_text("give the unit of time")
     page.get_by_label("Unit in the equations").select_option("day")
@@ -186,14 +188,21 @@ def test_what_a_record_leaves_unsaid_reaches_the_request(service, page):
     assert request["events"] == [{"at": [1], "add": {"x": 2}, "after": "lag", "scatter": "auto"}]
 
 
-def test_a_catalogue_model_brings_its_doses_and_limits(service, page):
+def test_a_catalogue_model_brings_its_unit_of_time_and_summaries_but_not_its_examples_times_and_limits(service, page):
     page.goto(service.url + "/new")
     page.get_by_label("Start from").select_option("repeated_doses")
     page.evaluate(DROP, "t,level\n2,2.5\n4,2.1\n6,1.7\n")
     expect(row(page, "level").get_by_label("Column")).to_have_value("level")
     page.get_by_role("button", name="Run the fit").click()
-    request, example = fetched(service, page, "request"), catalogue()["repeated_doses"].request
-    assert all(request[key] == example[key] for key in ("constants", "start", "events", "initial", "noise"))
+    expect(row(page, "Event 1").get_by_role("alert")).to_contain_text("Give one time or several")
+    row(page, "Event 1").get_by_label("At the times").fill("0")
+    page.get_by_role("button", name="Run the fit").click()
+    request = fetched(service, page, "request")
+    entry = catalogue()["repeated_doses"]
+    assert all(request[key] == entry.request[key] for key in ("constants", "start", "initial"))
+    assert (request["time_unit"], request["summaries"]) == ("hour", entry.summaries)
+    assert request["events"] == [{"at": [0], "add": {"gut": "dose"}}]
+    assert request["noise"] == {"observation": {"level": {"relative": "auto"}}}
 
 
 def test_an_sbml_file_fills_the_form(service, page):

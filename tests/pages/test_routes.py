@@ -57,7 +57,12 @@ def test_warnings_come_before_the_figures(service):
     job = submit(service.http, wrong)
     assert "poor_fit" in [warning["code"] for warning in result(service.http, job)["warnings"]]
     page = service.http.get(f"/jobs/{job['id']}").text
-    assert page.index("Warning: poor fit") < page.index("<figure") < page.index("Estimates") < page.index("Downloads")
+    assert (
+        page.index("Warning: the model misses a pattern")
+        < page.index("<figure")
+        < page.index("Estimates")
+        < page.index("Downloads")
+    )
 
 
 def test_the_list_goes_on_to_older_jobs(service, job):
@@ -159,3 +164,27 @@ def test_an_sbml_file_past_a_limit_is_refused(service):
     content = sbml(kinds=[species(f"S{n}", 1) for n in range(8_000)])
     reply = service.http.post("/new/sbml", files={"file": content})
     assert "8,000 is past the limit 'states' of 100" in reply.json()["detail"]
+
+
+def test_beside_a_curve_constants_are_not_ranked_but_whether_one_varies_is(service):
+    def fitted(constants, **varying):
+        request = paper_request(constants={"m": 10, "b": 3} | constants, filter={}, noise={})
+        request["varying"] |= varying
+        return ended(service.http, submit(service.http, request))["id"]
+
+    right, wrong, freed = fitted({"k": 5}), fitted({"k": 7}), fitted({}, k={"basis": "spline", "terms": 1})
+    page = service.http.get("/compare", params={"job": [right, wrong]}).text
+    assert ("are not ranked" in page, "best" in page, "Log evidence" in page, "7, given" in page) == (1, 0, 0, 1)
+    assert "Behind the best" in service.http.get("/compare", params={"job": [right, freed]}).text
+
+
+def test_a_batch_of_requests_is_edited_as_one_only_if_they_differ_in_their_data_alone(service):
+    def form(*requests):
+        batch = submit(service.http, {"requests": requests}, "/v1/batches")
+        return service.http.get("/new", params={"batch": batch["id"]})
+
+    alike = form(paper_request(label="A1"), paper_request(label="A2", seed=2)).text
+    files = json.loads(re.search(r'id="origin">(.*?)</script>', alike)[1])["files"]
+    assert [file["name"] for file in files] == ["A1.json", "A2.json"]
+    assert service.http.get(files[1]["path"]).json() == paper_request()["observations"]
+    assert "edit them one by one" in form(paper_request(), paper_request(grid=[0])).text

@@ -1,5 +1,6 @@
 """The loop of a fit in a real browser: read the report, edit, run again, compare."""
 
+import base64
 import json
 import re
 from pathlib import Path
@@ -13,6 +14,7 @@ from tests.service.test_batches import RATES, plate
 from tests.support.jobs import WAIT, ended, paper_request, result, submit
 from tvpfit.model.catalogue import catalogue
 from tvpfit.spec.request import parse_request
+from tvpfit.spec.summaries import summary_trees
 
 CALIBRATION = Path(__file__).parents[2] / "examples" / "calibration"
 HEATED = "T' = (power - loss*(T - room)) / capacity"
@@ -38,8 +40,8 @@ def meaning(request):
     parsed = parse_request(request)
     model = parsed.system.model_dump() | {"positive": set(parsed.system.positive), "units": None}
     noise = {name: parsed.noise.of(name) for name in (*model["equations"], *model["outputs"])}
-    rest = parsed.model_dump(exclude={"model": True, "label": True, "noise": {"observation"}})
-    return rest, model, noise
+    rest = parsed.model_dump(exclude={"model": True, "label": True, "noise": {"observation"}, "summaries": True})
+    return rest, model, noise, summary_trees(parsed)
 
 
 def fits_the_width(page):
@@ -101,6 +103,7 @@ def test_an_edit_wins_over_what_the_job_brought_to_more_settings(service, page):
     assert edited["initial"] == {"p": {"mean": 2, "sd": 1.5}, "v": {"low": -1, "high": 1}}
     assert (edited["varying"], edited["constants"]["k"]) == ({"force": {"basis": "walk"}}, 6)
     assert (edited["filter"], edited["seed"]) == (request["filter"], 1)
+    assert edited["label"] == "data.json · k = 6, force walk, other start"
 
 
 def test_a_warning_is_remedied_and_the_two_jobs_compared(service, page):
@@ -120,6 +123,18 @@ def test_a_warning_is_remedied_and_the_two_jobs_compared(service, page):
     assert fits_the_width(page)
 
 
+def test_the_constant_that_a_poor_fit_suspects_is_set_varying_by_a_button(service, page):
+    times = np.linspace(0, 10, 100)
+    readings = 2 * times - np.cos(2 * times) / 2 + np.random.default_rng(0).normal(0, 0.01, len(times))
+    request = {"model": {"equations": {"x": "k"}}, "constants": {"k": 2}, "label": "ramp"}
+    job = submit(service.http, request | {"observations": {"t": times.tolist(), "x": readings.tolist()}})
+    page.goto(f"{service.url}/jobs/{job['id']}")
+    page.get_by_role("link", name="Let k vary with time").first.click()
+    expect(row(page, "k").get_by_label("It is")).to_have_value("varying")
+    assert run(service, page)["label"] == "ramp · k varying"
+    expect(page.get_by_role("row", name="Probability that k varies")).to_contain_text("over 99 %")
+
+
 def test_a_rig_is_calibrated_and_the_calibration_used_without_any_json(service, page):
     page.set_viewport_size(PHONE)
     page.goto(service.url + "/new")
@@ -128,7 +143,7 @@ def test_a_rig_is_calibrated_and_the_calibration_used_without_any_json(service, 
     page.locator("#equations").fill(HEATED)
     expect(page.locator("#typeset mfrac")).to_have_count(2)
     row(page, "power").get_by_label("It is").select_option("varying")
-    row(page, "power").get_by_label("Logged").check()
+    row(page, "power").get_by_label("Recorded in the file").check()
     row(page, "power").get_by_label("Between rows").select_option("hold")
     for name, low, high in (("loss", "0.05", "1.25"), ("capacity", "4", "100")):
         row(page, name).get_by_label("It is").select_option("estimated")
@@ -161,9 +176,8 @@ def test_the_wells_of_a_plate_become_a_batch(service, page):
     row(page, "r").get_by_label("Give or take").fill("0.2")
     page.get_by_role("button", name="Run the fit").click()
     expect(page.get_by_role("rowheader")).to_have_text(["A1", "A2", "B1"])
-    assert float(page.get_by_role("row", name="A2").get_by_role("cell").nth(1).inner_text()) == pytest.approx(
-        0.3, abs=0.01
-    )
+    rate = page.get_by_role("row", name="A2").get_by_role("cell").nth(1).inner_text().split()[0]
+    assert float(rate) == pytest.approx(0.3, abs=0.01)
     expect(page.locator(".frame")).not_to_have_attribute("data-state", re.compile(""))
     for well in ("A1", "B1"):
         page.get_by_label(f"Compare {well}").check()
@@ -196,14 +210,16 @@ def test_a_report_is_zoomed_and_overlaid_with_a_column_of_its_file(service, page
     page.get_by_label("Show from").fill("2024-01-31 09:05")
     page.get_by_label("to", exact=True).fill("2024-01-31 09:07")
     page.get_by_role("button", name="Show").click()
-    page.get_by_text("Overlay a logged column").click()
+    page.get_by_text("Overlay a column of the file").click()
     with page.expect_navigation():
         page.get_by_label("Column of the file").select_option("<Meter>")
     page.get_by_role("link", name="Later").click()
     expect(page.get_by_label("Show from")).to_have_value("2024-01-31 09:06:00")
     assert shown_figure(page)
     curves = drawn("Estimated curves")
-    assert ("Logged: &lt;Meter&gt;" in curves, ">09:07<" in curves, ">09:02<" in curves) == (True, True, False)
+    assert ("Recorded: &lt;Meter&gt;" in curves, ">09:07<" in curves, ">09:02<" in curves) == (True, True, False)
+    report = service.http.get(page.get_by_role("link", name="Report (HTML)").get_attribute("href")).text
+    assert b"Recorded: &lt;Meter&gt;" in base64.b64decode(re.search(r'svg\+xml;base64,([^"]+)', report)[1])
 
 
 def test_the_report_is_one_file_that_needs_nothing_and_holds_its_request(service, browser, logged, tmp_path):

@@ -83,7 +83,7 @@ def test_a_control_character_leaves_an_svg_well_formed(fit, sign):
     odd = f"a{sign}b"
     result = fit.result.model_copy(update={"units": dict.fromkeys(("t", "force", "k", "b"), odd)})
     drawn = texts(plot(result, overlay=("force", odd, [0, 1], [0, 1])))
-    assert {"(a b)", "Time (a b)", "Logged: a b"} <= drawn
+    assert {"(a b)", "Time (a b)", "Recorded: a b"} <= drawn
     assert "k (a b)" in texts(plot(result, "pairs", ensemble=fit.ensemble))
     assert "a b" in texts(plate([Cell.of(odd, result)], 1))
 
@@ -135,3 +135,15 @@ def test_wells_lie_as_on_their_plate_and_share_one_scale(fit):
     assert starts[:, 0].tolist() == [0, 0, 0]
     assert 0 < starts[0, 1] < starts[1, 1] < 1
     assert starts[2, 1] == pytest.approx(starts[:2, 1].mean())
+
+
+def test_a_blank_well_does_not_set_the_scale_of_a_plate():
+    def cell(title, top, width):
+        times = np.linspace(0, 1, 20)
+        mean = top * np.sin(np.pi * times)
+        return Cell(title, "rate", True, np.array([times, mean, mean - width, mean + width]), np.empty((2, 0)))
+
+    wells = [cell("A1", 0.5, 0.01), cell("A2", 1, 0.01), cell("A3", 0, 0.01)]
+    blanks = [cell("B1", 4, 9), cell("B2", -30, 1)]
+    alone, with_blanks = (plate(cells, len(cells)).get_supxlabel() for cells in (wells, wells + blanks))
+    assert with_blanks.splitlines() == [alone, "Except for the 2 in grey: each is far off that scale, and has its own."]

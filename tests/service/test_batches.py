@@ -13,6 +13,8 @@ from pydantic_core import to_json
 import tvpfit
 from tests.support.jobs import WAIT, ended, endless_request, numbers, paper_request, result, submit
 from tests.support.processes import eventually
+from tvpfit.tables import File
+from tvpfit.tables.spread import members_of
 
 SETTINGS = {"limits__batch_jobs": 12, "limits__runs": 5}
 RATES = {"A1": 0.2, "A2": 0.3, "B1": 0.4, "=B2": 0.5}
@@ -40,6 +42,31 @@ def send(http, spec, files, **headers):
 
 def rows_of(http, path):
     return list(csv.DictReader(io.StringIO(http.get(path).raise_for_status().text)))
+
+
+def test_summaries_are_columns_of_the_table_and_their_names_stay_text(http):
+    summaries = {"doubling;=1+1": "log(2)/r", "fast": "r > 0.25"}
+    batch = send(http, WELLS | {"summaries": summaries}, {"plate.csv": plate(RATES)}).json()
+    table = http.get(batch["links"]["results"]).json()["columns"]
+    assert table["summary:doubling;=1+1_lower"] == pytest.approx(np.log(2) / [0.2, 0.3], rel=0.03)
+    assert table["summary:fast_mean"] == [0, 1]
+    assert "summary:doubling;'=1+1_upper" in rows_of(http, batch["links"]["results"] + ".csv")[0]
+
+
+@pytest.mark.parametrize(
+    ("headings", "wanted", "taken"),
+    [
+        (["T° 600", "A1", "A2"], "*", ["A1", "A2"]),
+        (["Temp. [°C]", "wild type", "template"], "*", ["wild type", "template"]),
+        (["Temperature", "A1"], ["*", "Temperature"], ["Temperature", "A1"]),
+        (["Left (°C)", "Right (°C)"], "*", ["Left (°C)", "Right (°C)"]),
+    ],
+)
+def test_a_temperature_is_no_well_unless_it_is_asked_for_or_all_are_temperatures(headings, wanted, taken):
+    file = File("plate.csv", plate(dict.fromkeys(headings, 0.2)).encode())
+    members = list(members_of(GROWTH | {"columns": {"od": wanted}}, [file]))
+    assert [member.name for member in members] == taken
+    assert len(members[0].notes) == len(headings) - len(taken)
 
 
 def test_each_well_of_a_plate_is_a_job_and_a_row_of_one_table(http):

@@ -87,6 +87,24 @@ def test_predictions_come_from_the_stored_posterior(http):
     np.testing.assert_allclose(predicted["predictions"][0]["states"]["p"]["mean"], direct.states["p"].mean, atol=1e-6)
 
 
+def test_summaries_come_from_the_stored_posterior_and_the_job_keeps_its_file(http):
+    spec = paper_request(filter={}, noise={}, predictions=[SCENARIO])
+    file = {"file": ("spring.json", json.dumps(spec.pop("observations")))}
+    parent = ended(http, http.post("/v1/jobs", data={"spec": json.dumps(spec)}, files=file).json())
+    fitted = result(http, parent)
+    path = parent["links"]["self"] + "/summaries"
+    refused = http.post(path, json={"summaries": {"push": "total(froce)"}})
+    assert (refused.status_code, refused.json()["errors"][0]["field"]) == (422, "summaries.push")
+    child = submit(http, {"summaries": {"push": "total(force, 0, 3)"}}, path)
+    http.delete(parent["links"]["self"])
+    answered = result(http, child)
+    assert answered["summaries"]["push"]["mean"] == pytest.approx(2 * (1 - np.cos(3)) - 0.75 * np.sin(2), rel=0.1)
+    assert numbers(answered) == numbers(fitted) | {"summaries": answered["summaries"]}
+    assert "spring.json" in http.get("/new", params={"from": child["id"]}).text
+    predicted = result(http, submit(http, {"predictions": [SCENARIO]}, child["links"]["self"] + "/predictions"))
+    assert predicted["summaries"] == answered["summaries"]
+
+
 def test_later_rows_equal_one_pass_though_the_parents_are_deleted(http):
     whole = paper_request()
     job = ended(http, submit(http, whole | {"observations": rows(whole, slice(40))}))

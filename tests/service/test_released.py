@@ -66,6 +66,9 @@ def test_the_releases_jobs_are_served_as_before_and_can_be_gone_on_with(upgraded
         (prediction,) = result(http, submit(http, AHEAD, f"{path}/predictions"))["predictions"]
         assert prediction["states"]["p"]["mean"][0] == pytest.approx(1)
         assert http.get(f"{path}/result.csv").is_success
+        answers = result(http, submit(http, {"summaries": {"top": "peak(force)"}}, f"{path}/summaries"))["summaries"]
+        assert answers["top"]["lower"] < answers["top"]["mean"] < answers["top"]["upper"]
+        assert http.get(path.removeprefix("/v1")).is_success
     same = paper_request(filter={"members": 30, "refine": False})
     assert submit(http, same, headers={"Idempotency-Key": "single pass"})["id"] == served["single pass"]["job"]["id"]
 

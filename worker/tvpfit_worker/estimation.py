@@ -9,16 +9,17 @@ from tvpfit.spec.request import parse_request
 from tvpfit.spec.result import Result
 from tvpfit_store.documents import Document
 from tvpfit_store.pieces import Content
-from tvpfit_store.records import DocumentName, Kind
+from tvpfit_store.records import FROM_POSTERIOR, DocumentName, Kind
 
 
 def estimate(
     kind: Kind, read: Callable[[DocumentName], Document], progress: Callable[[float], None]
 ) -> dict[DocumentName, Content]:
     request = parse_request(from_json(read("request").whole()))
-    if kind == "predict":
+    if kind in FROM_POSTERIOR:
+        answer = pipeline.predict if kind == "predict" else pipeline.summarise
         earlier = read("parent_result").load(Result)
-        return {"result": pipeline.predict(request, read("checkpoint").whole(), earlier, progress=progress)}
+        return {"result": answer(request, read("checkpoint").whole(), earlier, progress=progress)}
     resume = read("parent_checkpoint").whole() if kind == "continue" else None
     fit = pipeline.fit(request, progress=progress, resume=resume)
     return {"result": fit.result, "history": fit.history, "ensemble": fit.ensemble, "checkpoint": fit.checkpoint}

@@ -5,7 +5,7 @@ from typing import Any
 from anyio import to_thread
 from fastapi import APIRouter, Request, Response
 
-from tvpfit.export.summary import main_headings
+from tvpfit.export.summary import at_a_glance, warnings_in_words
 from tvpfit_api import drawing
 from tvpfit_api.dependencies import OwnBatch, TheService
 from tvpfit_api.helpers import compute
@@ -21,7 +21,13 @@ router = APIRouter(prefix="/batches/{id}", route_class=PageRoute)
 async def batch_page(request: Request, service: TheService, batch: OwnBatch) -> Response:
     table = await table_of_batch(service, batch.id) if batch.ended else {}
     rows: list[dict[str, Any]] = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
-    return page(request, "batch.html", warms=not batch.ended, batch=batch, rows=rows, headings=main_headings(table))
+    for row in rows:
+        row["warnings"] = warnings_in_words(row["warnings"])
+    jobs = await to_thread.run_sync(service.store.jobs_of, batch.id)
+    # What is true of only some jobs is on their own pages.
+    notes = [note for job in jobs[:1] for note in job.notes if all(note in other.notes for other in jobs)]
+    values: dict[str, Any] = {"batch": batch, "rows": rows, "estimates": at_a_glance(table), "notes": notes}
+    return page(request, "batch.html", warms=not batch.ended, **values)
 
 
 @router.get("/curves.svg")

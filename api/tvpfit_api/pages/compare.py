@@ -6,7 +6,13 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 
 from tvpfit.errors import refusal
 from tvpfit.export import estimates
+from tvpfit.export.answers import answer_rows
+from tvpfit.export.report import model_of, without_rows
+from tvpfit.export.summary import reasons_of, warnings_in_words
+from tvpfit.spec.calibration import digest_of
+from tvpfit.spec.expansion import expanded
 from tvpfit.spec.result import Result
+from tvpfit.spec.runs import MAIN
 from tvpfit_api import drawing
 from tvpfit_api.dependencies import Owner, Store, TheService, find_job
 from tvpfit_api.helpers import compute
@@ -31,10 +37,13 @@ def _titles(store: Store, owner: Owner, job: Annotated[list[str], Query()] = [])
 Titles = Annotated[dict[str, str], Depends(_titles)]
 
 
-def _column(result: Result) -> dict[str, str]:
-    cells = {"Warnings": ", ".join(dict.fromkeys(each.reason or each.code for each in result.warnings)) or "none"}
+def _column(result: Result, request: dict[str, Any]) -> dict[str, str]:
+    cells = {"Warnings": warnings_in_words(reasons_of(result)) or "None"}
+    cells |= {name: f"{value} ({interval})" if interval else value for name, value, interval in answer_rows(result)}
     cells |= {f"{name}(t)": words for name, words in estimates.curve_lines(result).items()}
     cells |= {line.name: f"{line.mean} ± {line.sd}" for line in estimates.estimate_lines(result)}
+    numbers = {name: value for name, value in request.get("constants", {}).items() if not isinstance(value, dict)}
+    cells |= {estimates.with_unit(result, name): f"{value:.6g}, given" for name, value in numbers.items()}
     for line in estimates.column_lines(result):
         cells[f"{line.name}: noise"] = line.noise
         cells[f"{line.name}: misfit, autocorrelation"] = f"{line.misfit}, {line.autocorrelation}"
@@ -56,26 +65,49 @@ def _taken_as(run: Result, table: dict[str, list[Any]]) -> list[str]:
     return sorted(taken)
 
 
+def _system(request: dict[str, Any], curves: set[str]) -> list[Any]:
+    """All that a curve could make up for. Whether a name among `curves` varies at all is a fair question, though."""
+    runs = {MAIN: request} | request.get("runs", {})
+    given = [
+        ({key: value for key, value in run.get("constants", {}).items() if key not in curves}, run.get("events"))
+        for run in runs.values()
+    ]
+    return [digest_of(expanded(model_of(request))), request.get("calibration"), given]
+
+
 def _side_by_side(documents: Documents, job_ids: list[str]) -> dict[str, Any]:
-    columns, evidence, readings = [], [], set()
+    columns = []
+    evidence = []
+    requests = []
+    readings = set()
+    curves: set[str] = set()
     for job_id in job_ids:
+        source = Source(documents, job_id)
         result = documents.get(job_id, "result").load(Result)
-        columns.append(_column(result))
+        columns.append(_column(result, source.request))
         evidence.append(result.diagnostics.log_evidence)
-        readings.add(_fitted_readings(Source(documents, job_id), result))
-    rows = [["Log evidence", *(f"{each:.1f}" for each in evidence)]]
-    if comparable := len(readings) == 1:
-        rows.append(
-            [
-                "Behind the best",
-                *(f"{max(evidence) - each:.1f}" if each < max(evidence) else "best" for each in evidence),
-            ]
-        )
+        requests.append(without_rows(source.request))
+        readings.add(_fitted_readings(source, result))
+        curves.update(result.varying, *(run.varying for run in result.runs.values()))
+
+    systems = [_system(request, curves) for request in requests]
+    obstacle = None
+    if len(readings) > 1:
+        obstacle = "readings"
+    elif curves and any(system != systems[0] for system in systems):
+        obstacle = "constants"
+    rows = [] if obstacle else _ranking(evidence)
     names = {name: None for column in columns for name in column}
-    return {
-        "rows": rows + [[name, *(column.get(name, "") for column in columns)] for name in names],
-        "comparable": comparable,
-    }
+    rows += [[name, *(column.get(name, "") for column in columns)] for name in names]
+    return {"rows": rows, "obstacle": obstacle}
+
+
+def _ranking(evidence: list[float]) -> list[list[str]]:
+    best = max(evidence)
+    return [
+        ["Log evidence", *(f"{each:.1f}" for each in evidence)],
+        ["Behind the best", *(f"{best - each:.1f}" if each < best else "best" for each in evidence)],
+    ]
 
 
 @router.get("")
@@ -85,5 +117,5 @@ async def compare_page(request: Request, service: TheService, titles: Titles) ->
 
 
 @router.get("/curves.svg")
-async def curves(service: TheService, titles: Titles) -> Response:
-    return image_response(await compute(service, True, drawing.overlaid, service.documents, titles), "svg")
+async def curves(service: TheService, titles: Titles, narrow: bool = False) -> Response:
+    return image_response(await compute(service, True, drawing.overlaid, service.documents, titles, narrow), "svg")

@@ -1,7 +1,6 @@
 """The form for a new job, and what its script asks while it is filled in. These routes are no part of the API."""
 
-from collections.abc import Mapping, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Annotated, Any, BinaryIO, get_args
 
 from anyio import to_thread
@@ -9,31 +8,25 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
 
 from tvpfit.errors import Fault, RequestError, refusal
-from tvpfit.export.report import model_of
-from tvpfit.export.typeset import typeset
-from tvpfit.model.catalogue import catalogue
 from tvpfit.spec.base import validated
-from tvpfit.spec.expansion import expanded
 from tvpfit.spec.limits import Limits
-from tvpfit.spec.noise import Noise
 from tvpfit.spec.observations import TimeUnit
-from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
-from tvpfit.spec.result import Result
 from tvpfit.standards.sbml import read_sbml
 from tvpfit.tables.observations import given_model
 from tvpfit.tables.sheet import Sheet
 from tvpfit_api.bodies import Body, Upload
-from tvpfit_api.dependencies import Owner, OwnJob, TheService, find_job
+from tvpfit_api.dependencies import Owner, OwnJob, TheService, find_batch, find_job
 from tvpfit_api.helpers import compute, download, is_large
 from tvpfit_api.intake import read_json
+from tvpfit_api.pages import origins
 from tvpfit_api.pages.preview import preview_of
-from tvpfit_api.pages.remedies import remedy_for
 from tvpfit_api.pages.rendering import PageRoute, page
-from tvpfit_api.pages.typed_model import hold_to, model_from_text, parameters_of, text_of
+from tvpfit_api.pages.typed_model import hold_to, model_from_text
 from tvpfit_api.problems import Problem
 from tvpfit_api.routes.tables import file_of
-from tvpfit_api.sources import Source
+from tvpfit_api.sources import PLATE, Source
+from tvpfit_store.records import UPLOAD
 
 router = APIRouter(route_class=PageRoute)
 helpers = APIRouter(prefix="/new")
@@ -58,38 +51,6 @@ def _asked(body: Body, limits: Limits) -> _Asked:
     return validated(_Asked, read_json(body.spec or b"{}", limits))
 
 
-def _described(model: Model, expressions: Sequence[str] = ()) -> dict[str, Any]:
-    full = expanded(model)
-    names = {"states": list(full.equations), "outputs": list(full.outputs), "drivers": parameters_of(full)}
-    return {
-        "model": model.model_dump(),
-        "parameters": parameters_of(full, expressions),
-        "typeset": typeset(model),
-        **names,
-    }
-
-
-def _filled_in(model: Model, request: Mapping[str, Any]) -> dict[str, Any]:
-    """All that the script needs to fill the form."""
-    settings = {key: value for key, value in request.items() if key not in ("observations", "model")}
-    parts = (request, *request.get("runs", {}).values())
-    names = [name for part in parts for name in part.get("constants", {})]
-    names += Noise.model_validate(request.get("noise", {})).names()
-    return _described(model, names) | {"text": text_of(model), "spec": settings}
-
-
-def _origin(source: Source, has_result: bool, calibrated: bool) -> dict[str, Any]:
-    """A job to be edited; or if `calibrated`, its model and settings with its calibration in place of its runs."""
-    spec, filenames = source.spec(), source.filenames
-    result = source.documents.get(source.job_id, "result").load(Result) if has_result else None
-    if calibrated and result and result.calibration:
-        spec = {key: value for key, value in spec.items() if key not in ("runs", "recorded", "label", "predictions")}
-        spec["calibration"], filenames, result = result.calibration.model_dump(mode="json"), [], None
-    warnings = result.warnings if result else []
-    remedies = [{"message": each.message, **remedy_for(each, source.request)._asdict()} for each in warnings]
-    return _filled_in(model_of(spec), spec) | {"id": source.job_id, "files": filenames, "remedies": remedies}
-
-
 @router.get("/new")
 async def form_page(
     request: Request,
@@ -97,22 +58,23 @@ async def form_page(
     owner: Owner,
     edited: Annotated[str | None, Query(alias="from")] = None,
     calibrated: bool = False,
+    of_batch: Annotated[str | None, Query(alias="batch")] = None,
 ) -> Response:
-    job, origin = None, None
+    values: dict[str, Any] = {"job": None, "batch": None, "origin": None, "calibrated": calibrated}
     if edited is not None:
         job = await to_thread.run_sync(find_job, service.store, owner, edited)
-        heavy, source = await to_thread.run_sync(is_large, service, job.id), Source(service.documents, job.id)
-        origin = await compute(service, heavy, _origin, source, job.status == "succeeded", calibrated)
-    values: dict[str, Any] = {"entries": await to_thread.run_sync(_entries), "time_units": get_args(TimeUnit)}
-    return page(request, "form.html", warms=True, job=job, origin=origin, calibrated=calibrated, **values)
-
-
-@cache
-def _entries() -> dict[str, Any]:
-    return {
-        name: entry.model_dump(include={"title", "description", "units"}) | _filled_in(entry.model, entry.request)
-        for name, entry in catalogue().items()
-    }
+        heavy = await to_thread.run_sync(is_large, service, job.id)
+        source = Source(service.documents, job.id)
+        values["job"] = job
+        values["origin"] = await compute(service, heavy, origins.of_job, source, job.status == "succeeded", calibrated)
+    elif of_batch is not None:
+        batch = await to_thread.run_sync(find_batch, service.store, owner, of_batch)
+        if not (jobs := await to_thread.run_sync(service.store.jobs_of, batch.id)):
+            raise Problem(404, "not_found", "This batch has been deleted.")
+        values["batch"] = batch
+        values["origin"] = await compute(service, True, origins.of_batch, service.documents, jobs, batch.label)
+    values |= {"entries": await to_thread.run_sync(origins.entries), "time_units": get_args(TimeUnit)}
+    return page(request, "form.html", warms=True, **values)
 
 
 def _write_file(source: Source, number: int, file: BinaryIO) -> None:
@@ -122,11 +84,10 @@ def _write_file(source: Source, number: int, file: BinaryIO) -> None:
 
 
 @helpers.get("/from/{id}/files/{number}")
-async def file_of_job(service: TheService, job: OwnJob, number: int) -> Response:
-    write = partial(_write_file, Source(service.documents, job.id), number)
-    return await download(
-        service, await to_thread.run_sync(is_large, service, job.id), write, "data", "application/octet-stream"
-    )
+async def file_of_job(service: TheService, job: OwnJob, number: int, plate: bool = False) -> Response:
+    write = partial(_write_file, Source(service.documents, job.id, PLATE if plate else UPLOAD), number)
+    heavy = plate or await to_thread.run_sync(is_large, service, job.id)
+    return await download(service, heavy, write, "data", "application/octet-stream")
 
 
 def _imported(body: Body, limits: Limits) -> dict[str, Any]:
@@ -137,7 +98,7 @@ def _imported(body: Body, limits: Limits) -> dict[str, Any]:
         model = given_model(request)
         hold_to(limits, model)
         limits.hold("names", len(request.get("constants", ())), (), "use a smaller model")
-        return _filled_in(model, request)
+        return origins.filled_in(model, request)
     except RequestError as error:
         raise RequestError(*(Fault(("sbml",), fault.message) for fault in error.faults)) from None
 
@@ -153,7 +114,7 @@ def _typed(body: Body, limits: Limits) -> dict[str, Any]:
         raise refusal(("model",), f"the form takes {_LONGEST_TEXT:,} characters; send a larger model to /v1/jobs.")
     model = given_model({"model": model_from_text(asked.text, asked.expressions)})
     hold_to(limits, model)
-    return _described(model, asked.expressions)
+    return origins.described(model, asked.expressions)
 
 
 @helpers.post("/equations")

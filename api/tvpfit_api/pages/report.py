@@ -14,13 +14,21 @@ from tvpfit.tables.observations import FileOptions
 from tvpfit_api.dependencies import OwnJob, SucceededJob, TheService
 from tvpfit_api.drawing import file_of_run
 from tvpfit_api.helpers import compute, is_large
-from tvpfit_api.pages.remedies import remedy_for
+from tvpfit_api.pages.origins import ADVICE, advice_of
 from tvpfit_api.pages.rendering import PageRoute, page
 from tvpfit_api.pages.zoom import Zoom
 from tvpfit_api.sources import Source
 from tvpfit_store.records import ID_PATTERN
 
 router = APIRouter(route_class=PageRoute)
+
+_Earlier = Annotated[str | None, Query(pattern=f"^{ID_PATTERN}$")]
+
+
+def _changing(result: Result) -> list[str]:
+    """The names of curves, states and outputs, in any run."""
+    runs = [result.as_run(), *result.runs.values()]
+    return list(dict.fromkeys(name for run in runs for name in (*run.varying, *run.states)))
 
 
 def _findings(source: Source, run: str | None, start: str | None, stop: str | None) -> dict[str, Any]:
@@ -29,8 +37,10 @@ def _findings(source: Source, run: str | None, start: str | None, stop: str | No
     result = whole if run is None else whole.of_run(run)
     return findings(whole, source.request, run) | {
         "calibrates": whole.calibration is not None,
+        "advice": (len(whole.warnings), ADVICE, advice_of(whole)),
+        "changing": _changing(whole),
         "predicts": bool(whole.predictions),
-        "remedies": [(whole.warnings.index(each), remedy_for(each, source.request).words) for each in result.warnings],
+        "remedies": [(whole.warnings.index(each), each.offered) for each in result.warnings],
         "zoom": Zoom.of(result, start, stop) if len(result.grid) > 1 else None,
     }
 
@@ -45,17 +55,20 @@ async def report_page(
     stop: str | None = None,
     overlay: str | None = None,
     curve: str | None = None,
-    after: Annotated[str | None, Query(pattern=f"^{ID_PATTERN}$")] = None,
+    after: _Earlier = None,
+    meant_for: _Earlier = None,
 ) -> Response:
-    """`after` is the job from which this one was edited."""
+    """`after` is the job from which this one was edited, and `meant_for` the one that it is to calibrate."""
     found = None
     if job.status == "succeeded":
         heavy = await to_thread.run_sync(is_large, service, job.id)
         found = await compute(service, heavy, _findings, Source(service.documents, job.id), run, start, stop)
     kept = {"run": found and found["run"], "overlay": overlay, "curve": overlay and curve, "after": after}
+    kept["meant_for"] = meant_for
     values: dict[str, Any] = {
         "kept": {key: value for key, value in kept.items() if value},
         "over_time": plots.OVER_TIME,
+        "narrowed": plots.NARROWED,
     }
     return page(request, "report.html", warms=not job.ended, job=job, found=found, **values)
 

@@ -28,6 +28,9 @@ _IMAGE_TYPES = {"svg": "image/svg+xml", "png": "image/png"}
 _NAMES = " ".join(f"`{name}`: {about.title.lower()}." for name, about in plots.FIGURES.items())
 Name = Annotated[plots.FigureName, Path(description=f"{_NAMES} A result with nothing to show in one gives 404.")]
 Time = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
+Run = Annotated[str | None, Query(max_length=100, description="One of the further `runs`, to be shown alone.")]
+Overlay = Annotated[str | None, Query(description="A heading in the job's file, to draw over `curves`.")]
+Overlaid = Annotated[str | None, Query(description="The curve that `overlay` is drawn on. Default: the first.")]
 
 
 def _write_table(documents: Documents, job_id: str, parts_of: Callable[[Result], list[Part]], file: BinaryIO) -> None:
@@ -46,18 +49,20 @@ async def _table(service: Service, job_id: str, parts_of: Callable[[Result], lis
 class _View:
     """The query of a figure."""
 
-    run: Annotated[str | None, Query(max_length=100, description="One of the further `runs`, to be drawn.")] = None
+    run: Run = None
     start: Annotated[Time | None, Query(description="With `stop`: zoom to this stretch of model time.")] = None
     stop: Annotated[Time | None, Query(description="The end of the stretch.")] = None
-    overlay: Annotated[str | None, Query(description="A heading in the job's file, to draw over `curves`.")] = None
-    curve: Annotated[str | None, Query(description="The curve that `overlay` is drawn on. Default: the first.")] = None
+    overlay: Overlay = None
+    curve: Overlaid = None
+    narrow: Annotated[bool, Query(description="Draw a figure whose panels are stacked at a phone's width.")] = False
 
     def of(self, name: plots.FigureName, kind: plots.Format) -> drawing.Wanted:
-        if self.start is None and self.stop is None:
-            return drawing.Wanted(name, kind, self.run, None, self.overlay, self.curve)
-        if self.start is None or self.stop is None or self.start >= self.stop:
-            raise refusal(("stop",), "give both 'start' and 'stop', with 'stop' the later.")
-        return drawing.Wanted(name, kind, self.run, (self.start, self.stop), self.overlay, self.curve)
+        span = None
+        if self.start is not None or self.stop is not None:
+            if self.start is None or self.stop is None or self.start >= self.stop:
+                raise refusal(("stop",), "give both 'start' and 'stop', with 'stop' the later.")
+            span = (self.start, self.stop)
+        return drawing.Wanted(name, kind, self.run, span, self.overlay, self.curve, self.narrow)
 
 
 View = Annotated[_View, Depends()]
@@ -83,10 +88,16 @@ async def _figure(service: Service, job_id: str, wanted: drawing.Wanted) -> Resp
 
 
 @router.get("/report.html", **gives("text/html"))
-async def get_report(service: TheService, job: SucceededJob) -> Response:
+async def get_report(
+    service: TheService, job: SucceededJob, run: Run = None, overlay: Overlay = None, curve: Overlaid = None
+) -> Response:
     """The report as one file that needs nothing else, with the figures, a paragraph of methods and the request."""
-    write = partial(drawing.write_report, service.documents, job.id, job.notes, service.settings.limits)
-    return await download(service, True, write, f"tvpfit-{job.id}.html", "text/html")
+    curves = drawing.Wanted("curves", "svg", run, overlay=overlay, curve=curve)
+    write = partial(drawing.write_report, service.documents, job.id, curves, job.notes, service.settings.limits)
+    try:
+        return await download(service, True, write, f"tvpfit-{job.id}.html", "text/html")
+    except drawing.NoFigure as error:
+        raise Problem(404, "no_figure", str(error)) from None
 
 
 @router.get("/result.csv", **gives("text/csv"))

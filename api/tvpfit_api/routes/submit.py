@@ -1,11 +1,11 @@
-"""The three routes that make a job."""
+"""The routes that make a job."""
 
 from functools import partial
 
 from fastapi import APIRouter
 
 from tvpfit.model.catalogue import catalogue
-from tvpfit.spec.follow import LaterRows, Scenarios
+from tvpfit.spec.follow import LaterRows, Questions, Scenarios
 from tvpfit.spec.request import Request as JobRequest
 from tvpfit_api import intake
 from tvpfit_api.dependencies import JobId
@@ -56,4 +56,15 @@ async def add_observations(submission: Submission, job_id: JobId) -> Job:
 )
 async def add_predictions(submission: Submission, job_id: JobId) -> Job:
     """Make a new job that predicts from a succeeded one's posterior, with no new fit."""
-    return await submission.accept_job(partial(intake.new_prediction, job_id), parent=job_id)
+    return await submission.accept_job(partial(intake.new_question, job_id, Scenarios, "predict"), parent=job_id)
+
+
+@router.post(
+    "/{id}/summaries",
+    status_code=202,
+    responses=_REPLIES | problems(409),
+    openapi_extra=takes(json_body(Questions, {"summaries": {"strongest": "peak(force)", "work": "total(force*v)"}})),
+)
+async def add_summaries(submission: Submission, job_id: JobId) -> Job:
+    """Make a new job that works out summaries from a succeeded one's posterior, with no new fit."""
+    return await submission.accept_job(partial(intake.new_question, job_id, Questions, "summarise"), parent=job_id)

@@ -33,6 +33,22 @@ def answer_lines(result: Result) -> list[Line]:
     return [answer_line(name, answer) for name, answer in result.summaries.items()]
 
 
+def in_one_cell(answer: Answer) -> str:
+    line = answer_line("", answer)
+    return f"{line.mean} ({line.interval})" if line.interval else line.mean
+
+
+def answer_rows(result: Result) -> list[tuple[str, str, str]]:
+    """The name, value and interval of each summary, and whether each curve varies; then the same of further runs."""
+    rows = [(line.name, line.mean, line.interval) for line in answer_lines(result)]
+    for name, curve in result.varying.items():
+        if curve.probability_varies is not None:
+            rows.append((f"Probability that {name} varies", chance_in_words(curve.probability_varies), ""))
+    for run in result.runs:
+        rows += [(f"{run}: {name}", value, interval) for name, value, interval in answer_rows(result.of_run(run))]
+    return rows
+
+
 def suspects_in_words(result: Result) -> str:
     """Empty where there is none."""
     suspects = result.diagnostics.suspects[:_MOST_SUSPECTS]

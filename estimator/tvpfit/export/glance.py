@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tvpfit.errors import shorten
-from tvpfit.export.answers import answer_line, answer_lines, chance_in_words, suspects_in_words
+from tvpfit.export.answers import answer_lines, chance_in_words, in_one_cell, suspects_in_words
 from tvpfit.export.estimates import assumption_lines, column_lines, curve_lines, estimate_lines, run_lines
 from tvpfit.spec.result import Result
 from tvpfit.spec.warnings import ResultWarning
@@ -79,8 +79,7 @@ def _runs(result: Result, home: str) -> Section:
     shown = names[:_MOST_ABREAST]
     rows = []
     for title, run in result.runs.items():
-        answers = [answer_line(name, run.summaries[name]) for name in shown]
-        rows.append([title, *(f"{each.mean} ({each.interval})" if each.interval else each.mean for each in answers)])
+        rows.append([title, *(in_one_cell(run.summaries[name]) for name in shown)])
     section = _section(["Run", *map(_printable, shown)], rows, ".summary()")
     if len(names) > len(shown):
         return section._replace(rest="… and more in .summary().")

@@ -10,9 +10,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tvpfit import plots
 from tvpfit.export import estimates
+from tvpfit.export.answers import answer_rows
+from tvpfit.export.calibration import calibration_tables
 from tvpfit.export.methods import methods
 from tvpfit.export.typeset import typeset
-from tvpfit.model.catalogue import catalogue_model
+from tvpfit.model.catalogue import catalogue_model, usual_summaries
 from tvpfit.spec.parts import Model
 from tvpfit.spec.result import Result
 
@@ -34,11 +36,26 @@ def without_rows(request: Mapping[str, Any]) -> dict[str, Any]:
     return settings | ({"runs": runs} if runs else {})
 
 
+def summaries_of(request: Mapping[str, Any]) -> dict[str, str]:
+    """Of a request that has been checked."""
+    refines = request.get("filter", {}).get("refine", True)
+    return request.get("summaries") or usual_summaries(request["model"], refines)
+
+
+def makes_calibration(request: Mapping[str, Any]) -> bool:
+    return any(part.get("recorded") for part in (request, *request.get("runs", {}).values()))
+
+
 def findings(whole: Result, request: Mapping[str, Any], run: str | None = None) -> dict[str, Any]:
     """What `findings.html` shows."""
     result = whole if run is None else whole.of_run(run)
+    asked = summaries_of(request) if whole.summaries or any(each.summaries for each in whole.runs.values()) else {}
     return {
         "run": run,
+        "calibration": calibration_tables(whole) if run is None else None,
+        "made_calibration": makes_calibration(request),
+        "answers": answer_rows(result),
+        "asked": asked,
         "runs": estimates.run_lines(result),
         "assumptions": estimates.assumption_lines(result),
         "solutions": estimates.solution_table(result),
@@ -62,12 +79,17 @@ def _link(media_type: str, content: bytes) -> str:
 
 
 def html_report(
-    result: Result, request: Mapping[str, Any], svg_of: Callable[[plots.FigureName], bytes], notes: list[str]
+    result: Result,
+    request: Mapping[str, Any],
+    svg_of: Callable[[plots.FigureName], bytes],
+    notes: list[str],
+    run: str | None = None,
 ) -> bytes:
     """`notes` tell how the file was read."""
-    found, whole = findings(result, request), json.dumps(request, ensure_ascii=False).encode(errors="replace")
+    found = findings(result, request, run)
+    whole = json.dumps(request, ensure_ascii=False).encode(errors="replace")
     values = {
-        "title": result.label or "A fit",
+        "title": " · ".join(filter(None, [result.label or "A fit", run])),
         "style": (files("tvpfit.export") / "static/report.css").read_text(encoding="utf-8"),
         "found": found,
         "notes": notes,

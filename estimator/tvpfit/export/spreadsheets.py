@@ -45,10 +45,10 @@ def write_csv(file: BinaryIO, parts: Callable[[], Iterable[Part]]) -> None:
     for own, columns in parts():
         labels |= dict.fromkeys(own)
         names |= dict.fromkeys(columns)
-        plain = plain and all(str(text).isascii() for text in (*own.values(), *columns))
+        plain = plain and all(str(text).isascii() for text in (*own, *own.values(), *columns))
     # Excel reads θ rightly only after a byte-order mark, which other programs trip over.
     writer = csv.writer(codecs.getwriter("utf-8" if plain else "utf-8-sig")(file))
-    writer.writerow([*labels, *names])
+    writer.writerow([*map(_as_text, labels), *names])
     for own, columns in parts():
         start = [_as_text(own.get(label)) for label in labels]
         gap = [None] * len(next(iter(columns.values()), [None]))

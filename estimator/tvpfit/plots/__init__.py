@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 FigureName = Literal["curves", "runs", "states", "residuals", "history", "candidates", "predictions", "pairs"]
 Format = Literal["svg", "png"]
 OVER_TIME: tuple[FigureName, ...] = ("curves", "states", "residuals", "predictions")
+# Those whose panels are one above the other, and so can be drawn for a phone.
+NARROWED: tuple[FigureName, ...] = ("curves", "states", "residuals", "candidates")
 
 
 class Fitted(Protocol):

@@ -63,7 +63,7 @@ def _stack(
         if overlay and overlay.curve == name:
             inside = (first <= np.asarray(overlay.times)) & (np.asarray(overlay.times) <= last)
             times, values = time(overlay.times)[inside], np.asarray(overlay.values)[inside]
-            canvas.keys[f"Logged: {shorten(overlay.heading, 30)}"] = canvas.line(axes, times, values, INK)
+            canvas.keys[f"Recorded: {shorten(overlay.heading, 30)}"] = canvas.line(axes, times, values, INK)
         fit = result.diagnostics.residuals.get(name)
         if wild := [cell for cell in (fit.outliers if fit else ()) if first <= cell.t <= last]:
             canvas.crosses(axes, time([cell.t for cell in wild]), [cell.value for cell in wild])

@@ -32,6 +32,8 @@ _POINTS_A_CELL = 120
 _WELL = re.compile(r"([A-P])0?([1-9]|1\d|2[0-4])")
 # The part of a cell's width and height that its panel takes; the title has the rest.
 _FILL = np.array([0.92, 0.72])
+# A panel that reaches this many times as far as is usual, as a blank well's may, would flatten the others.
+_FAR_OUT = 5
 
 
 class Cell(NamedTuple):
@@ -74,6 +76,21 @@ def _ends(values: Floats, margin: float) -> tuple[float, float]:
     return low - spare, high + spare
 
 
+def _strays(cells: Sequence[Cell]) -> list[Cell]:
+    """Those that must not set the scale. What is usual is judged by the cells with a narrow band."""
+
+    def reach(cell: Cell) -> float:
+        return float(np.abs(cell.band[1]).max())
+
+    clear = [reach(cell) for cell in cells if np.median(cell.band[3] - cell.band[2]) < reach(cell) / 2]
+    if not clear:
+        return []
+    usual = np.median(clear)
+    farthest = max(each for each in clear if each <= _FAR_OUT * usual)
+    # A little beyond the others costs them little.
+    return [cell for cell in cells if reach(cell) > 1.5 * farthest]
+
+
 def plate(cells: Sequence[Cell], total: int, hosts: Hosts = None) -> Canvas:
     """All in one set of axes, since each further one costs matplotlib a twentieth of a second."""
     places = _places([cell.title for cell in cells])
@@ -83,11 +100,16 @@ def plate(cells: Sequence[Cell], total: int, hosts: Hosts = None) -> Canvas:
     axes.set(xlim=(0, abreast), ylim=(-rows, 0))
     axes.set_axis_off()
     times = _ends(np.concatenate([cell.band[0] for cell in cells]), 0)
-    means = {name: [cell.band[1] for cell in cells if cell.name == name] for name in {c.name: None for c in cells}}
-    scales = {name: _ends(np.concatenate(own), 0.1) for name, own in means.items()}
+    scales = {}
+    own_scales: dict[int, tuple[float, float]] = {}
+    for name in dict.fromkeys(cell.name for cell in cells):
+        alike = [cell for cell in cells if cell.name == name]
+        own_scales |= {id(cell): _ends(cell.band[1:], 0.1) for cell in _strays(alike)}
+        scales[name] = _ends(np.concatenate([cell.band[1] for cell in alike if id(cell) not in own_scales]), 0.1)
     frames, shades, lines, dots = [], [], [], []
     for cell, (column, row) in zip(cells, places, strict=True):
-        corner, low, high = np.array([column, -row - 1]), *np.transpose([times, scales[cell.name]])
+        corner = np.array([column, -row - 1])
+        low, high = np.transpose([times, own_scales.get(id(cell), scales[cell.name])])
 
         def placed(x: Floats, y: Floats, corner: Floats = corner, low: Floats = low, high: Floats = high) -> Floats:
             return np.asarray(corner + _FILL * np.clip((np.column_stack([x, y]) - low) / (high - low), 0, 1))
@@ -102,6 +124,7 @@ def plate(cells: Sequence[Cell], total: int, hosts: Hosts = None) -> Canvas:
             column, -row - 0.98 + _FILL[1], title, fontsize=size, color=INK, va="bottom", in_layout=False, **LITERAL
         )
     colours = [VERMILION if cell.is_curve else BLUE for cell in cells]
+    colours = [GREY if id(cell) in own_scales else colour for cell, colour in zip(cells, colours, strict=True)]
     axes.add_collection(PolyCollection(frames, facecolors="#f4f4f4", lw=0), autolim=False)
     axes.add_collection(PolyCollection(shades, facecolors=colours, alpha=0.25, lw=0), autolim=False)
     axes.add_collection(LineCollection(lines, colors=colours, lw=0.9), autolim=False)
@@ -109,6 +132,8 @@ def plate(cells: Sequence[Cell], total: int, hosts: Hosts = None) -> Canvas:
     spans = "".join(f", {shorten(name, 16)} {low:.3g} to {high:.3g}" for name, (low, high) in list(scales.items())[:3])
     shown = f" The first {len(cells)} of {total:,} are shown." * (total > len(cells))
     words = f"Every panel has the same scales: time {times[0]:.4g} to {times[1]:.4g}{spans}.{shown}"
+    if own_scales:
+        words += f"\nExcept for the {len(own_scales)} in grey: each is far off that scale, and has its own."
     canvas.supxlabel(words.replace("-", "−"), fontsize=SMALL, color=GREY, **LITERAL)
     return canvas.finish()
 

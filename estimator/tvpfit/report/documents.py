@@ -15,11 +15,12 @@ from tvpfit.problem.times import Times
 from tvpfit.report.bands import as_band, as_estimate, named_bands
 from tvpfit.report.curves import describe_curve, sensitivity_of
 from tvpfit.report.noise import noise_found, noise_notes, scatter_of
+from tvpfit.report.remedies import calibrate, stay_within_record
 from tvpfit.report.solutions import solution_warnings, solutions_of
 from tvpfit.report.unsaid import unsaid_warnings
 from tvpfit.report.warnings import bound_warnings, calibration_warnings, extrapolation, lost_in_forecast, warnings_of
 from tvpfit.spec.result import Cell, ColumnFit, Diagnostics, Prediction, Provenance, Result
-from tvpfit.spec.warnings import ResultWarning
+from tvpfit.spec.warnings import Remedy, ResultWarning
 from tvpfit.version import __version__
 
 
@@ -30,7 +31,8 @@ def prediction_of(
     states, undefined = named_bands(hypothesis, times, outlook.seen)
     curves = zip(hypothesis.system.curves, outlook.curves, strict=True)
     varying = {name: as_band(band[:, times.order]) for name, band in curves if not is_hidden(name)}
-    outside = extrapolation(hypothesis, hypothesis.unknowns.natural(heaviest.points.mean(axis=1)), times.local)
+    values = hypothesis.unknowns.natural(heaviest.points.mean(axis=1))
+    outside = extrapolation(hypothesis, values, times.local, Remedy(words="Predict less far", field="predictions"))
     prediction = Prediction(grid=times.asked.tolist(), states=states, varying=varying, run=run)
     return prediction, [*lost_in_forecast(outlook.loss), *undefined, *outside]
 
@@ -49,6 +51,7 @@ def result_of(summary: Summary, choices: Settings) -> Result:
     shown = [(index, name) for index, name in enumerate(run.system.curves) if not is_hidden(name)]
     return Result(
         label=run.request.label,
+        advice=_advice(summary),
         notes=[*_notes(run), *noise_notes(hypothesis)],
         units=run.request.system.units,
         grid=summary.times.asked.tolist(),
@@ -70,7 +73,7 @@ def result_of(summary: Summary, choices: Settings) -> Result:
             *bound_warnings(summary),
             *lost_in_forecast(summary.doubts.forecast),
             *undefined,
-            *extrapolation(hypothesis, unknowns[0], summary.times.local),
+            *extrapolation(hypothesis, unknowns[0], summary.times.local, stay_within_record()),
         ],
         provenance=Provenance(
             version=__version__,
@@ -83,6 +86,12 @@ def result_of(summary: Summary, choices: Settings) -> Result:
             effective_sample_size=summary.effective_size,
         ),
     )
+
+
+def _advice(summary: Summary) -> list[Remedy]:
+    rests_on_numbers = any(each.on_fixed for each in summary.dependence or [])
+    remedy = calibrate(summary.hypothesis.run)
+    return [remedy] if remedy and rests_on_numbers and not summary.model_errors else []
 
 
 def _to_send_back(choices: Settings, hypothesis: Hypothesis) -> dict[str, Any]:

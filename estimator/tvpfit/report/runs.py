@@ -1,13 +1,16 @@
 """The documents of several runs, joined into one."""
 
+from functools import reduce
+
 import numpy as np
 
 from tvpfit.errors import shorten
+from tvpfit.report.remedies import merged, placed_in_run
 from tvpfit.report.solutions import joined_solutions
 from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.request import Request
 from tvpfit.spec.result import Diagnostics, Ensemble, History, Result
-from tvpfit.spec.runs import MAIN, runs_of, shared_constants
+from tvpfit.spec.runs import MAIN, Run, runs_of, shared_constants
 from tvpfit.spec.warnings import ResultWarning
 
 _ABOUT_ALL = ("thin_calibration", "several_solutions", "few_draws", "search_cut_short")
@@ -26,17 +29,37 @@ def joined_warnings(by_run: dict[str, list[ResultWarning]]) -> list[ResultWarnin
 
     for reason, found in by_reason.items():
         _, first = found[0]
-        every_run_has_it = len(by_run) > 1 and all(first in own for own in by_run.values())
+        messages = [[each.message for each in own] for own in by_run.values()]
+        every_run_has_it = len(by_run) > 1 and all(first.message in own for own in messages)
+        for_all = _with_remedies_of(first, [each for _, each in found])
         if reason in _ABOUT_ALL:
             if all(each.reason != reason for each in joined):
-                joined.append(first)
+                joined.append(for_all)
         elif reason in _OF_SHARED and every_run_has_it:
-            joined.append(first)
+            joined.append(for_all)
         elif len(found) > _MOST_NAMED:
-            joined.append(_in_runs(first, [name for name, _ in found]))
+            joined.append(_in_runs(for_all, [name for name, _ in found]))
         else:
             joined += [_in_runs(each, [name]) for name, each in found]
     return joined
+
+
+def _with_remedies_of(first: ResultWarning, alike: list[ResultWarning]) -> ResultWarning:
+    """Each of its remedies changes every run that is offered the same."""
+    joined = []
+    for remedy in first.remedies:
+        patches = [
+            other.patch for each in alike for other in each.remedies if other.patch and other.words == remedy.words
+        ]
+        joined.append(remedy.model_copy(update={"patch": reduce(merged, patches)}) if patches else remedy)
+    return first.model_copy(update={"remedies": joined})
+
+
+def _placed(warnings: list[ResultWarning], name: str, run: Run) -> list[ResultWarning]:
+    return [
+        each.model_copy(update={"remedies": [placed_in_run(remedy, name, run) for remedy in each.remedies]})
+        for each in warnings
+    ]
 
 
 def _in_runs(warning: ResultWarning, runs: list[str]) -> ResultWarning:
@@ -70,9 +93,11 @@ def joined_result(
     ]
     changes = {
         "solutions": solutions,
+        # It would be that of one run alone.
+        "advice": [],
         "constants": dict(sorted(constants.items())),
         "diagnostics": own.diagnostics.model_copy(update=overall),
-        "warnings": joined_warnings({name: result.warnings for name, result in results.items()}),
+        "warnings": joined_warnings({name: _placed(each.warnings, name, runs[name]) for name, each in results.items()}),
         "provenance": provenance,
         "runs": {name: result.as_run() for name, result in results.items() if name != MAIN},
         "calibration": calibration,

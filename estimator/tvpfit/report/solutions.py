@@ -6,6 +6,7 @@ import numpy as np
 
 from tvpfit.posterior.summary import Mode, Summary
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.report.remedies import look_at, widen
 from tvpfit.spec.result import Solution, Values
 from tvpfit.spec.warnings import ResultWarning, warning
 
@@ -57,6 +58,7 @@ def solution_warnings(summary: Summary) -> Iterator[ResultWarning]:
             "several_solutions",
             f"{len(modes)} different solutions fit the data{differences}. The bands span "
             "them all, so a mean may fit nothing: read 'solutions'. Narrow a prior to the one that you believe.",
+            look_at("Narrow the range of {}", summary.hypothesis.run, names[order[0]]),
         )
     values = dict(zip(names, summary.modes[0].values, strict=False)) if summary.modes else {}
     if told := [f"'{name}' ({values[name]:.3g})" for name in summary.doubts.at_bound]:
@@ -64,6 +66,7 @@ def solution_warnings(summary: Summary) -> Iterator[ResultWarning]:
             "at_bound",
             f"The best fit rests on a bound of the prior of {', '.join(told)}. That interval is set by the bound and "
             "not by the data, and the other estimates assume it. Widen the prior, unless the bound is a law.",
+            widen(summary.hypothesis.run, summary.doubts.at_bound),
         )
     if summary.doubts.search_cut_short:
         yield warning(

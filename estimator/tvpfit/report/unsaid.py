@@ -6,6 +6,7 @@ from tvpfit.posterior.summary import Summary
 from tvpfit.problem.counters import counted_since_reading, is_regularly_empty, unexplained_counts
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import rough_sds
+from tvpfit.report.remedies import change_noise, estimate_start
 from tvpfit.spec.warnings import ResultWarning, warning
 
 # A column with less noise than this share of its sd is as good as exact.
@@ -27,6 +28,8 @@ def _counting_intervals(hypothesis: Hypothesis) -> Iterator[ResultWarning]:
                 f"'{name}' is empty at regular intervals, and each count was taken to cover the time since {since}. "
                 'Say which is right: give its noise "since": "reading" if a count holds the empty rows before it, '
                 'or "since": "row" if those were lost.',
+                change_noise("Each count of {} holds the empty rows before it", hypothesis.run, name, since="reading"),
+                change_noise("The empty rows of {} were lost", hypothesis.run, name, since="row"),
             )
 
 
@@ -41,7 +44,7 @@ def _missing_inputs(hypothesis: Hypothesis) -> Iterator[ResultWarning]:
         if not hypothesis.run.request.filter.refine:
             effect = "The single pass bridges it as if it were known, so the bands are too narrow there"
         yield warning(
-            "input_missing", f"'{name}' was not logged {where}. {effect}. If you know its values there, fill them in."
+            "input_missing", f"'{name}' was not recorded {where}. {effect}. If you know its values there, fill them in."
         )
 
 
@@ -58,4 +61,5 @@ def _starts_that_are_readings(hypothesis: Hypothesis) -> Iterator[ResultWarning]
                 f"The start of '{name}' is given as exactly {start:.10g}, which is its first reading. A reading has "
                 f"noise, and taking it as exact biases the fit. Unless you know the start, leave '{name}' out of "
                 "'initial', or give it a prior.",
+                estimate_start(name),
             )

@@ -8,28 +8,22 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.basis.fourier import Fourier
 from tvpfit.noise.artefacts import clipped_at, wraps_at
-from tvpfit.noise.kind import LONGEST_MEMORY
 from tvpfit.posterior.identify import unreached
 from tvpfit.posterior.summary import Loss, Summary
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.implied import is_hidden
-from tvpfit.report.noise import noise_found
-from tvpfit.spec.warnings import ResultWarning, warning
+from tvpfit.report import remedies
+from tvpfit.report.misfit import misfit_warnings
+from tvpfit.report.wording import listed
+from tvpfit.spec.warnings import Remedy, ResultWarning, warning
 
-# Added process noise above this share of the states' spread, in each row, could hide a wrong model.
-_MUCH_ADDED = 0.025
-# A calibration run is fitted badly if its residuals are this many times its noise.
-_BADLY_FITTED = 5.0
 _MOST_LISTED = 10
 # A curve is unresolved if over this share of its variance is new at each row. With fewer degrees of freedom than the
 # second figure, that may be chance or one jump.
 _MOSTLY = 0.5
 _MANY_DEGREES = 30
-
-
-def _listed(names: list[str]) -> str:
-    quoted = [f"'{name}'" for name in names]
-    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
+# An average over this many rows leaves about a third of what is new at each.
+_ROWS_AVERAGED = 10
 
 
 def _shown(names: Iterable[str]) -> list[str]:
@@ -38,11 +32,10 @@ def _shown(names: Iterable[str]) -> list[str]:
 
 def warnings_of(summary: Summary) -> list[ResultWarning]:
     unscaled = summary.hypothesis.run.unscaled
-    held = [name for name, spec in summary.hypothesis.run.request.varying.items() if spec.limits_form]
     found = [
         *_sensor_faults(summary),
         *_wild_readings(summary),
-        *(_missed_in_calibration(summary) if summary.hypothesis.run.is_calibration_run else _poor_fit(summary, held)),
+        *misfit_warnings(summary),
         *_limited(summary),
         *_not_converged(summary),
         *_not_identifiable(summary),
@@ -51,22 +44,12 @@ def warnings_of(summary: Summary) -> list[ResultWarning]:
         found.append(
             warning(
                 "no_scale",
-                f"The data set no scale for {_listed(unscaled)}. "
+                f"The data set no scale for {listed(unscaled)}. "
                 "Give 'range' for a varying parameter, and 'initial' for a state.",
+                remedies.look_at("Say how large {} is", summary.hypothesis.run, unscaled[0]),
             )
         )
     return [*found, *_members(summary), *_ambiguous_periods(summary)]
-
-
-def _mend_the_fit(summary: Summary, held: list[str]) -> str:
-    """Process noise is advised only where there is no curve: beside one that is too stiff, it takes the signal."""
-    if held:
-        return f"The form given for {_listed(held)} may be too stiff: try {{}} in its place. Or check"
-    if not summary.hypothesis.run.request.varying:
-        return (
-            "If something changes with time, move it to 'varying'; if the system is random, set 'noise.process'. Check"
-        )
-    return "Check"
 
 
 def _wild_readings(summary: Summary) -> Iterator[ResultWarning]:
@@ -78,57 +61,8 @@ def _wild_readings(summary: Summary) -> Iterator[ResultWarning]:
                 "wild_reading",
                 f"The value {value:.6g} of '{name}' at t = {record.origin + time:.10g} lies far from the fit, "
                 "and pulls it. If it is a faulty reading, make it null; if not, the model misses something there.",
+                remedies.change_noise("Set wild readings of {} aside", summary.hypothesis.run, name, outliers=True),
             )
-
-
-def _poor_fit(summary: Summary, held: list[str]) -> Iterator[ResultWarning]:
-    record = summary.hypothesis.record
-    noise = summary.hypothesis.noise
-    for index, (name, verdict) in enumerate(zip(record.columns, summary.verdicts, strict=True)):
-        drift = noise.drift_sd[index]
-        # The error of rounding is larger between two steps than on one, which is no fault.
-        if verdict.uneven and not verdict.drifts and "rounded" not in noise_found(summary.hypothesis, index):
-            yield warning(
-                "uneven_noise",
-                f"The noise of '{name}' is larger at some times than at others, so the bands are too narrow there. "
-                'If it grows with the value, give it "relative": "auto", alone or beside "sd": "auto".',
-            )
-        if verdict.drifts or drift:
-            seen = []
-            if verdict.too_large:
-                seen.append(f"{float(f'{verdict.misfit:.2g}'):g} times the size of the noise")
-            if verdict.correlated or not seen:
-                from_row_to_row = f" ({verdict.autocorrelation:.2f} from row to row)" * (verdict.autocorrelation > 0.1)
-                seen.append(f"correlated in time{from_row_to_row}")
-            allowed = "The bands allow for that, but not for a bias" if drift else "The bands may be too narrow"
-            yield warning(
-                "large_residuals" if verdict.too_large and not verdict.correlated else "correlated_residuals",
-                f"The residuals of '{name}' are {' and '.join(seen)}: the model does not explain the data. {allowed}. "
-                f"{_mend_the_fit(summary, held)} the equations and any stated noise, "
-                "and give doubtful constants a prior.",
-            )
-        elif _outlasts_a_sensor(summary.hypothesis, index):
-            yield warning(
-                "correlated_residuals",
-                f"'{name}' has an error that lasts for {LONGEST_MEMORY} rows or more, which is long for a sensor: the "
-                "model may not explain the data. The bands allow for that error, but not for a bias. "
-                f"{_mend_the_fit(summary, held)} the equations, and give doubtful constants a prior.",
-            )
-    if noise.added > _MUCH_ADDED:
-        yield warning(
-            "added_noise",
-            f"The model follows the data only with process noise of {noise.added:.0%} of the states' spread in each "
-            f"row, which was added (see 'noise'). {_mend_the_fit(summary, held)} the equations.",
-        )
-
-
-def _outlasts_a_sensor(hypothesis: Hypothesis, index: int) -> bool:
-    noise = hypothesis.noise
-    kind = noise.kinds[index]
-    if not kind.is_correlated or kind.window:
-        return False
-    series = list(hypothesis.record.columns.values())[index]
-    return bool(noise.correlation_time[index] > 0.99 * LONGEST_MEMORY * series.spacing)
 
 
 def _sensor_faults(summary: Summary) -> Iterator[ResultWarning]:
@@ -144,6 +78,7 @@ def _sensor_faults(summary: Summary) -> Iterator[ResultWarning]:
                 "outliers",
                 f"Set aside as wild in '{name}' ({len(times)}): {cells}{', …' * (len(times) > _MOST_LISTED)}. "
                 'If they are real, give its noise "outliers": false.',
+                remedies.change_noise("Those readings of {} are real: keep them", hypothesis.run, name, outliers=False),
             )
         if how.counts or how.wrap or how.cumulative:
             continue
@@ -154,6 +89,7 @@ def _sensor_faults(summary: Summary) -> Iterator[ResultWarning]:
                 f"'{name}' runs into {' and '.join(f'{end:.10g}' for end in ends.values())} and stays exactly "
                 "there, as at the end of a sensor's range. If so, the curve there is wrong: "
                 f'give its noise "limits": {json.dumps(ends)}.',
+                remedies.change_noise("Treat that as a limit of {}", hypothesis.run, name, limits=ends),
             )
         # A jump that the equations make by themselves is real.
         unexplained = hypothesis.curves or hypothesis.needs_kalman_filter or verdict.poor
@@ -162,6 +98,7 @@ def _sensor_faults(summary: Summary) -> Iterator[ResultWarning]:
                 "wrapped",
                 f"'{name}' jumps by {turn:.6g}, as an angle does after a full turn, and the fit took that for real. "
                 f'If it is one, give its noise "wrap": {turn:.16g}.',
+                remedies.change_noise("Treat {} as an angle", hypothesis.run, name, wrap=turn),
             )
 
 
@@ -169,8 +106,9 @@ def bound_warnings(summary: Summary) -> Iterator[ResultWarning]:
     if names := summary.doubts.past_bounds:
         yield warning(
             "past_bounds",
-            f"The data ask for {_listed(names)} well outside its bounds, so the curve as shown does not explain them. "
+            f"The data ask for {listed(names)} well outside its bounds, so the curve as shown does not explain them. "
             "Check the bounds, the constants and the equations.",
+            remedies.change_curves("Drop the bounds of {}", names, bounds=None),
         )
 
 
@@ -180,6 +118,7 @@ def _limited(summary: Summary) -> Iterator[ResultWarning]:
             "too_many_terms",
             f"'{name}' has more detail than {limits[0]} can follow, which is the most for a record of this length. "
             'Ask for "basis": "walk", which has no such limit.',
+            remedies.reshape("Let {} be rough", [name], basis="walk"),
         )
 
 
@@ -193,44 +132,54 @@ def _not_converged(summary: Summary) -> Iterator[ResultWarning]:
     if names := summary.doubts.still_moving:
         yield warning(
             "still_moving",
-            f"{_listed(names[:5])} still moved by many sds over the last quarter of the record. "
+            f"{listed(names[:5])} still moved by many sds over the last quarter of the record. "
             "Turn 'filter.refine' on, or use more terms or members.",
+            remedies.use_whole_record(),
         )
 
 
 def _not_identifiable(summary: Summary) -> Iterator[ResultWarning]:
+    run = summary.hypothesis.run
     if lost := [name for name in _shown(unreached(summary.hypothesis)) if name not in summary.doubts.shared]:
         yield warning(
             "unobserved",
-            f"No observed column depends on {_listed(lost)}, so the result only repeats the prior or 'range'. "
+            f"No observed column depends on {listed(lost)}, so the result only repeats the prior or 'range'. "
             "Observe a state that is affected.",
         )
     if names := [name for name in _shown(summary.doubts.undetermined) if name not in lost]:
+        constants = [name for name in names if name in run.constants]
+        beside_a_curve = constants and any(name in run.request.varying for name in names)
         yield warning(
             "confounded",
-            f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {_listed(names)}: the estimate "
+            f"The data {'cannot tell apart' if len(names) > 1 else 'do not determine'} {listed(names)}: the estimate "
             "rests on the priors. Fix one of the unknowns as a number, give a 'range' that you trust, or observe "
             "another state.",
+            remedies.calibrate(run) if beside_a_curve else None,
+            remedies.look_at("Give {} a value", run, (constants or names)[0]),
         )
     if names := [name for name in summary.doubts.priors_kept if name not in lost]:
         with_curves = [*names, *_shown(summary.hypothesis.system.curves)]
         yield warning(
             "priors_kept",
-            f"The data cannot tell apart {_listed(with_curves)}, as a curve of free "
+            f"The data cannot tell apart {listed(with_curves)}, as a curve of free "
             "shape can make up for a constant. Each constant keeps the prior that you gave it, and its doubt is added "
-            "to the bands. To learn it, calibrate on a run in which the curve was logged.",
+            "to the bands. To learn it, calibrate on a run in which the curve was recorded.",
+            remedies.calibrate(run),
         )
     for name in _shown(_unresolved(summary)):
+        resolution = float(f"{_ROWS_AVERAGED * run.record.spacing:.2g}")
         yield warning(
             "unresolved",
             f"'{name}' is mostly variation from row to row, which may as well be noise or an error of the model. "
             "Give it a 'resolution': the time over which you want its average.",
+            remedies.change_curves(f"Average {{}} over a time of {resolution:g}", [name], resolution=resolution),
         )
     if names := summary.doubts.noise_unknown:
         yield warning(
             "noise_unknown",
-            f"Too few rows are left over to tell the noise of {_listed(names)} from the curve, so the bands are a "
+            f"Too few rows are left over to tell the noise of {listed(names)} from the curve, so the bands are a "
             "guess. Give 'noise.observation', or more rows.",
+            Remedy(words=f"Give the noise of {names[0]}", field=f"noise.observation.{names[0]}"),
         )
 
 
@@ -249,14 +198,22 @@ def _members(summary: Summary) -> Iterator[ResultWarning]:
     doubts = summary.doubts
     unknowns = summary.hypothesis.unknowns.count
     members = sum(each.size for each in summary.draws)
-    remedy = (
+    advice = (
         f"so its spread understates the error. Use {max(10 * unknowns, 2 * members)} 'filter.members', "
         "or leave 'filter' at its defaults."
     )
     if doubts.too_few_members:
-        yield warning("too_few_members", f"{members} members are too few for {unknowns} unknowns, {remedy}")
+        yield warning(
+            "too_few_members",
+            f"{members} members are too few for {unknowns} unknowns, {advice}",
+            remedies.use_default_filter(),
+        )
     elif doubts.collapsed:
-        yield warning("collapsed", f"The ensemble has shrunk around an answer that misses the data, {remedy}")
+        yield warning(
+            "collapsed",
+            f"The ensemble has shrunk around an answer that misses the data, {advice}",
+            remedies.use_default_filter(),
+        )
     if doubts.replaced:
         yield warning(
             "replaced",
@@ -270,10 +227,16 @@ def _ambiguous_periods(summary: Summary) -> Iterator[ResultWarning]:
         if rivals:
             others = " or ".join(f"{other:.5g}" for other in rivals[:3])
             trouble = f"For '{name}', a period of {others} fits about as well as {period:.5g}"
-            yield warning("rival_periods", f"{trouble}. Narrow 'period', or record for longer.")
+            yield warning(
+                "rival_periods",
+                f"{trouble}. Narrow 'period', or record for longer.",
+                remedies.look_at("Give the period of {}", summary.hypothesis.run, name),
+            )
         else:
             yield warning(
-                "no_period", f"The data show no clear period in '{name}'. Leave 'period' out, or record for longer."
+                "no_period",
+                f"The data show no clear period in '{name}'. Leave 'period' out, or record for longer.",
+                remedies.reshape("Drop the period of {}", [name]),
             )
 
 
@@ -281,30 +244,17 @@ def calibration_warnings(summary: Summary) -> Iterator[ResultWarning]:
     if summary.doubts.thin_calibration:
         yield warning(
             "thin_calibration",
-            "Fewer than two calibration runs logged a curve, so how much runs differ is unknown, and the bands may be "
-            "too narrow. Calibrate with three runs or more, made on different days.",
+            "Fewer than two calibration runs recorded a curve, so how much runs differ is unknown, and the bands may "
+            "be too narrow. Calibrate with three runs or more, made on different days.",
+            remedies.calibrate(summary.hypothesis.run),
         )
     if names := summary.doubts.outside_calibration:
         yield warning(
             "outside_calibration",
-            f"The range of {_listed(names[:5])} goes past what the calibration saw, where the model may be further "
+            f"The range of {listed(names[:5])} goes past what the calibration saw, where the model may be further "
             "off than the bands allow. Add a calibration run that covers it.",
+            remedies.calibrate(summary.hypothesis.run),
         )
-
-
-def _missed_in_calibration(summary: Summary) -> Iterator[ResultWarning]:
-    """Of a run in which a curve was logged. Any real one has correlated residuals, so only their size is told."""
-    hypothesis = summary.hypothesis
-    for index, (name, verdict) in enumerate(zip(hypothesis.record.columns, summary.verdicts, strict=True)):
-        if verdict.misfit > _BADLY_FITTED:
-            size = ""
-            if index not in hypothesis.record.special and not hypothesis.record.cells.relative[index]:
-                size = f" by {verdict.misfit * hypothesis.noise.sd[index]:.2g} on average, which is"
-            yield warning(
-                "large_residuals",
-                f"The calibrated model misses '{name}'{size or ' by'} {verdict.misfit:.0f} times its noise. "
-                "Later bands allow for such misses. Check this run's log and its own constants, or else the equations.",
-            )
 
 
 def lost_in_forecast(loss: Loss | None) -> Iterator[ResultWarning]:
@@ -316,7 +266,7 @@ def lost_in_forecast(loss: Loss | None) -> Iterator[ResultWarning]:
         )
 
 
-def extrapolation(hypothesis: Hypothesis, values: Floats, times: Floats) -> list[ResultWarning]:
+def extrapolation(hypothesis: Hypothesis, values: Floats, times: Floats, remedy: Remedy) -> list[ResultWarning]:
     """`times` are sorted, since the origin. A curve that was seen for a whole period is known beyond the record too."""
     span = hypothesis.record.span
     if times[0] >= 0 and times[-1] <= span:
@@ -331,10 +281,10 @@ def extrapolation(hypothesis: Hypothesis, values: Floats, times: Floats) -> list
             unknown.append(curve.name)
     parts = []
     if unknown := _shown(unknown):
-        parts.append(f"the data say nothing of {_listed(unknown)}, and the bands may not show that")
+        parts.append(f"the data say nothing of {listed(unknown)}, and the bands may not show that")
     if hypothesis.system.inputs:
-        parts.append(f"{_listed(_shown(hypothesis.system.inputs))} is held at its last value")
+        parts.append(f"{listed(_shown(hypothesis.system.inputs))} is held at its last value")
     if not parts:
         return []
-    remedy = "Stay within the record, give a 'period', or add rows that hold only the inputs."
-    return [warning("outside_record", f"Outside the record {'; '.join(parts)}. {remedy}")]
+    advice = "Stay within the record, give a 'period', or add rows that hold only the inputs."
+    return [warning("outside_record", f"Outside the record {'; '.join(parts)}. {advice}", remedy)]

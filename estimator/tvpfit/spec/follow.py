@@ -1,4 +1,4 @@
-"""Requests that follow from a finished job: with later rows, or with other predictions."""
+"""Requests that follow from a finished job: with later rows, or with other predictions or summaries."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from tvpfit.spec.experiment import Scenario
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import Observations, holds_dates, model_time
 from tvpfit.spec.parts import Grid
-from tvpfit.spec.request import Request, parse_request
+from tvpfit.spec.request import Request, Summaries, parse_request
 from tvpfit.spec.result import Result
 from tvpfit.spec.runs import MAIN, run_named
 
@@ -37,7 +37,16 @@ class Scenarios(Part):
     """Default: the earlier job's label."""
 
 
-def with_predictions(request: Request, asked: Scenarios, limits: Limits | None = None) -> Request:
+class Questions(Part):
+    """Summaries of a finished job."""
+
+    summaries: Summaries = Field(min_length=1)
+    """Name → an expression, as in a request. They take the place of the job's own."""
+    label: str | None = None
+    """Default: the earlier job's label."""
+
+
+def asked_anew(request: Request, asked: Scenarios | Questions, limits: Limits | None = None) -> Request:
     return parse_request(request.document() | asked.model_dump(mode="json", exclude_none=True), limits)
 
 

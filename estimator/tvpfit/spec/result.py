@@ -7,7 +7,7 @@ from pydantic import Field
 from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.noise import Noise
 from tvpfit.spec.output import Document, Output
-from tvpfit.spec.warnings import ResultWarning
+from tvpfit.spec.warnings import Remedy, ResultWarning
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -317,6 +317,8 @@ class Result(Document):
     """Each optimum that the data allow, with the best fit first. The bands span them all. A single pass lists none."""
     summaries: dict[str, Answer] = Field(default_factory=dict)
     """Each of the request's summaries, with its interval."""
+    advice: list[Remedy] = Field(default_factory=list)
+    """What to try against a fault that no warning can show, as a wrong constant beside a curve is."""
     notes: list[str] = Field(default_factory=list)
     """What was assumed where the request is silent."""
     units: dict[str, str] = Field(default_factory=dict)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from tvpfit.errors import refusal, shorten, suggest
+from tvpfit.model.catalogue import usual_summaries
 from tvpfit.model.parser import EquationError, parse
 from tvpfit.model.summaries import REDUCTIONS, parse_summary
 from tvpfit.model.tree import Call, Name, Node, evaluate, names_in, substitute, walk
@@ -26,7 +27,7 @@ def summary_tree(text: str, model: Model) -> Node:
 
 def summary_trees(request: Request) -> dict[str, Node]:
     trees = {}
-    for name, text in request.summaries.items():
+    for name, text in (request.summaries or usual_summaries(request.model, request.filter.refine)).items():
         try:
             trees[name] = summary_tree(text, request.system)
         except EquationError as error:

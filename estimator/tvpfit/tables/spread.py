@@ -12,6 +12,7 @@ from tvpfit.spec.limits import Limits
 from tvpfit.tables.cells import is_number
 from tvpfit.tables.claims import Claim, claims_of
 from tvpfit.tables.column import Column
+from tvpfit.tables.conditions import conditions_among
 from tvpfit.tables.grid import quoted
 from tvpfit.tables.lookup import column_called, headings_of
 from tvpfit.tables.matching import match
@@ -25,6 +26,7 @@ class Member(NamedTuple):
     name: str
     spec: dict[str, Any]
     file: File
+    notes: Sequence[str] = ()
 
 
 def members_of(spec: Mapping[str, Any], files: Sequence[File], limits: Limits | None = None) -> Iterator[Member]:
@@ -40,16 +42,18 @@ def members_of(spec: Mapping[str, Any], files: Sequence[File], limits: Limits | 
         try:
             options = validated(FileOptions, single)
             sheet = options.sheet_of(file, limits)
-            chosen = _chosen(sheet, single, options, lists)
+            chosen, notes = _chosen(sheet, single, options, lists)
         except RequestError as error:
             raise error.within(place=f"in {quoted(file.name or '')}, " * (len(files) > 1)) from None
         for headings in zip(*chosen.values(), strict=True):
             own = single | {"columns": single["columns"] | dict(zip(chosen, headings, strict=True))}
-            yield Member(f"{stem} " * (len(files) > 1) + headings[0], own, file._replace(sheet=sheet))
+            yield Member(f"{stem} " * (len(files) > 1) + headings[0], own, file._replace(sheet=sheet), notes)
 
 
-def _chosen(sheet: Sheet, spec: Mapping[str, Any], options: FileOptions, lists: dict[str, Any]) -> dict[str, list[str]]:
-    """The headings for each name. A pattern takes the columns of numbers that no other name has."""
+def _chosen(
+    sheet: Sheet, spec: Mapping[str, Any], options: FileOptions, lists: dict[str, Any]
+) -> tuple[dict[str, list[str]], list[str]]:
+    """The headings for each name, and notes. A pattern takes the columns of numbers that no other name has."""
     model = expanded(given_model(spec))
     others = [name for name in (*model.equations, *model.outputs, *model.inputs) if name not in lists]
     matched = match(sheet, others, options.columns or {})
@@ -58,10 +62,16 @@ def _chosen(sheet: Sheet, spec: Mapping[str, Any], options: FileOptions, lists: 
     worst = max(min(claims.values(), default=Claim.HOLDS_DATES), Claim.HOLDS_DATES)
     taken = [*matched.values(), *(column for column, claim in claims.items() if claim <= worst)]
     free = [column for column in sheet.columns if column.kind in ("numbers", "text") and column not in taken]
-    chosen = {
-        name: list({column.heading: None for item in given for column in _called(sheet, free, name, item)})
-        for name, given in lists.items()
-    }
+    chosen = {}
+    left_out = []
+    for name, given in lists.items():
+        columns = [column for item in given for column in _called(sheet, free, name, item)]
+        named = [
+            column_called(sheet.columns, ("columns", name), item) for item in given if not _is_pattern(sheet, item)
+        ]
+        conditions = [column.heading for column in conditions_among(columns) if column not in named]
+        chosen[name] = list({column.heading: None for column in columns if column.heading not in conditions})
+        left_out += conditions
     first = next(iter(chosen))
     for name, headings in chosen.items():
         if not headings:
@@ -69,13 +79,20 @@ def _chosen(sheet: Sheet, spec: Mapping[str, Any], options: FileOptions, lists: 
         if len(headings) != len(chosen[first]):
             problem = f"this gives {len(headings):,} columns, and {quoted(first)} {len(chosen[first]):,}"
             raise refusal(("columns", name), f"{problem}; each job takes one of each, so give equally many.")
-    return chosen
+    note = "{} was taken for a condition and not a well, so it has no job. To fit it, list it by its heading."
+    return chosen, [note.format(quoted(heading)) for heading in dict.fromkeys(left_out)]
+
+
+def _is_pattern(sheet: Sheet, item: str | int) -> bool:
+    if isinstance(item, int) or _WILDCARDS.isdisjoint(item):
+        return False
+    return all(item != each.heading for each in sheet.columns)
 
 
 def _called(sheet: Sheet, free: list[Column], name: str, item: Any) -> list[Column]:
     if type(item) not in (str, int):
         raise refusal(("columns", name), 'list headings, column numbers, or patterns such as "A*".')
-    if isinstance(item, int) or _WILDCARDS.isdisjoint(item) or any(item == each.heading for each in sheet.columns):
+    if not _is_pattern(sheet, item):
         return [column_called(sheet.columns, ("columns", name), item)]
     fitting = [column for column in free if fnmatchcase(column.heading, item)]
     if valued := [place for place, column in enumerate(fitting) if any(map(is_number, column.cells))]:

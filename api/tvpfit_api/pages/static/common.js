@@ -39,7 +39,8 @@ export function element(tag, properties = {}, ...children) {
 /** The element whose `data-field` lists the longest start of `field`. */
 export function homeOf(field) {
   const homes = [...document.querySelectorAll("[data-field]")];
-  for (let parts = field.split("."); ; parts.pop()) {
+  // Spaces part the list, so in the name of a run or a summary they are written as underscores.
+  for (let parts = field.replaceAll(" ", "_").split("."); ; parts.pop()) {
     const home = homes.find((each) => each.dataset.field.split(" ").includes(parts.join(".")));
     if (home) return home;
   }
@@ -92,7 +93,7 @@ for (const frame of document.querySelectorAll(".frame[data-state]")) {
   const image = frame.querySelector("img");
   image.decode().then(
     () => delete frame.dataset.state,
-    () => call(image.src).then(() => delete frame.dataset.state, (error) => (frame.dataset.state = error.message)),
+    () => call(image.currentSrc || image.src).then(() => delete frame.dataset.state, (error) => (frame.dataset.state = error.message)),
   );
 }
 

@@ -1,9 +1,11 @@
 // The form for a new job: from files and equations, or from an earlier job, to a request.
 
 import { Refusal, acting, call, clearFaults, element, find, homeOf, refusal, showFaults, upload } from "./common.js";
-import { columnOf, data, fillColumn, fillReading, isBatch, offerColumns, readFile, reading, runNames, takeFiles } from "./measurements.js";
+import { columnOf, data, fillColumn, fillReading, isBatch, nameOfFiles, offerColumns, readFile, reading, runNames, takeFiles } from "./measurements.js";
+import { calibrates, editedName } from "./naming.js";
 import { difference, isObject, laidOver, own, yielding } from "./patch.js";
 import { EventRow, MeasuredRow, ParameterRow, RunRow, amount } from "./rows.js";
+import { fillSummaries, offerSummaries, summaries } from "./summaries.js";
 
 const catalogue = JSON.parse(find("#catalogue").textContent);
 const origin = JSON.parse(find("#origin").textContent);
@@ -15,6 +17,9 @@ let described, calibration;
 let typed = "";
 // Of a job that is being edited: its request, and what the form gave when More settings was last in step with it.
 let edited, inStep;
+// The name, the files and the request that the form had before any edit.
+let unedited;
+const query = Object.fromEntries(new URLSearchParams(location.search));
 
 /** Calls of `task` that run one after another, so that a slow reply cannot overwrite a later one. */
 let queue = Promise.resolve();
@@ -37,6 +42,8 @@ function place(selector, nodes) {
 function refresh() {
   offerColumns();
   rows.forEach((row) => row.refresh());
+  const curves = rows.filter((row) => row.inputs.role?.value === "varying").map(({ name }) => name);
+  offerSummaries([...curves, ...(described?.states ?? []), ...(described?.outputs ?? [])]);
   // An edited job may have rows of its own beside its runs, and their file is then no run.
   const others = runNames().filter((name) => !own(edited?.runs, name));
   const names = runNames().filter((name) => !(edited?.runs && others.length === 1 && others[0] === name));
@@ -106,8 +113,9 @@ const amountInputs = () => [...rows, ...events].flatMap((row) => row.amounts());
 
 async function readEquations() {
   const expressions = amountInputs().map(amount).filter((value) => typeof value === "string" && value !== "auto");
-  // Names that only More settings uses, as a run's own events may.
-  expressions.push(...Object.keys(inStep?.constants ?? {}).filter((name) => find("#more").value.includes(name)));
+  // Names that only a summary uses, or only More settings, as a run's own events may.
+  const words = [find("#more"), ...find("#summaries").querySelectorAll("[name=expression]")].flatMap(({ value }) => value.split(/[^\p{L}\p{N}_]+/u));
+  expressions.push(...Object.keys(inStep?.constants ?? {}).filter((name) => words.includes(name)));
   if (showModel(await upload("/new/equations", { text: find("#equations").value, expressions }))) reread();
 }
 
@@ -123,15 +131,18 @@ function showCalibration(given) {
 function takeCalibration(read) {
   inTurn(find("#calibration"), async () => {
     const given = await read().catch(() => undefined);
-    if (!isObject(given?.constants)) throw refusal("calibration", "This has no calibration. One comes from a job with a logged curve.");
+    if (!isObject(given?.constants)) throw refusal("calibration", "This has no calibration. One comes from a job with a recorded curve.");
     showCalibration(given);
   });
 }
+
+const takeCalibrationOf = (job) => takeCalibration(async () => (await call(`/v1/jobs/${job.match(/[0-9a-f]{32}/)[0]}/result`)).calibration);
 
 /** With a model and the settings that come with it. Only a job's are `exact`; an example's noise and shapes are not taken. */
 function fillIn({ text, spec, ...model }, exact = false) {
   Object.assign(find("#equations"), { value: text, rows: Math.min(Math.max(4, text.split("\n").length + 1), 24) });
   everyRow.clear();
+  fillSummaries(spec.summaries);
   find("#start").value = spec.start ?? "";
   find("#steady").checked = Boolean(spec.steady);
   const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ ...event, rowsSee: event.rows_see, kind, state, amount }));
@@ -148,6 +159,7 @@ function takeEntry() {
     return typed && inTurn(find("#entry"), readEquations);
   }
   find("#description").textContent = entry.description + (entry.units.t ? ` Unit of time: ${entry.units.t}.` : "");
+  find("#time_unit").value = entry.spec.time_unit ?? "";
   inTurn(find("#entry"), async () => fillIn(entry));
   reread();
 }
@@ -197,11 +209,12 @@ function fields() {
     columns: { t: columnOf(find("#times")) },
     reading: reading(),
     time_unit: find("#time_unit").value || undefined,
-    label: find("#label").value.trim() || data.files[0]?.name.slice(0, 200),
+    label: find("#label").value.trim() || nameOfFiles(),
   };
   const faults = data.files.length ? [] : [{ field: "file", message: "Choose the file with your measurements." }];
   if (data.preview && !spec.columns.t) faults.push({ field: "columns.t", message: "Choose the column of times." });
-  for (const row of [...rows, ...events, ...runs]) {
+  const asked = { addTo: (request) => (request.summaries = summaries()) };
+  for (const row of [...rows, ...events, ...runs, asked]) {
     try {
       row.addTo(spec, described, runs);
     } catch (error) {
@@ -235,7 +248,6 @@ async function edit(entry) {
   fillReading(spec.reading);
   fillColumn(find("#times"), spec.columns.t);
   find("#time_unit").value = spec.time_unit ?? "";
-  find("#label").value = spec.label ?? "";
   fillIn(entry, true);
   await matchColumns().catch(showFaults);
   inStep = fields().spec;
@@ -246,34 +258,49 @@ async function edit(entry) {
   showMore(difference(inStep, { ...spec, ...ofFields, constants, model: { ...inStep.model, units } }));
 }
 
-async function applyRemedy({ patch, field }, button) {
+async function applyRemedy({ patch, field, then }, button) {
   if (patch) {
     const { model, ...spec } = laidOver(whole(fields().spec), patch);
     await edit({ ...described, model, spec, text: find("#equations").value });
-    Object.assign(button, { disabled: true, textContent: `${button.textContent}: done` });
+    Object.assign(button, { disabled: true, textContent: `${button.textContent}: ${then ? "begun" : "done"}` });
   }
-  const [key, part] = Object.entries(patch ?? {})[0] ?? [];
-  const path = (value) => (isObject(value) && Object.keys(value).length ? [Object.keys(value)[0], ...path(Object.values(value)[0])] : []);
-  const home = homeOf(patch ? [key, ...path(part)].join(".") : field);
+  const home = homeOf(field);
   for (const details of [home.closest("details"), home.querySelector("details")]) details?.setAttribute("open", "");
+  if (then) home.before(element("p", { className: "notice warning", role: "status" }, then));
   home.classList.add("sought");
-  home.scrollIntoView({ block: "center" });
+  (then ? home.previousElementSibling : home).scrollIntoView({ block: "center" });
 }
 
 async function takeOrigin() {
-  const fetched = origin.files.map(async (name, number) => {
-    const reply = await fetch(`/new/from/${origin.id}/files/${number}`);
-    if (!reply.ok) throw refusal("file", "The job's data could not be fetched. Load this page again.");
+  const fetched = origin.files.map(async ({ name, path }) => {
+    const reply = await fetch(path);
+    if (!reply.ok) throw refusal("file", "The data could not be fetched. Load this page again.");
     return new File([await reply.blob()], name);
   });
+  if (!origin.job) find("#together").value = "batch";
   if (fetched.length) takeFiles(await Promise.all(fetched));
-  const { start, stop, step } = Object.fromEntries(new URLSearchParams(location.search));
-  await edit(step ? { ...origin, spec: { ...origin.spec, grid: { start: +start, stop: +stop, step: +step } } } : origin);
-  origin.remedies.forEach((remedy, index) => {
-    const button = find(`#remedy-${index}`);
-    Object.assign(button, { disabled: false, onclick: () => inTurn(button, () => applyRemedy(remedy, button)) });
-    if (location.hash === `#${button.id}`) button.click();
+  await edit(origin);
+  if (fetched.length) {
+    unedited = { name: origin.spec.label ?? nameOfFiles(), files: data.files, request: whole(fields().spec) };
+    find("#label").placeholder = `${unedited.name}, and what you changed`;
+  }
+  const { start, stop, step } = query;
+  if (step) await edit({ ...origin, spec: { ...origin.spec, grid: { start: +start, stop: +stop, step: +step } } });
+  if (query.calibration) takeCalibrationOf(query.calibration);
+  origin.notices.forEach(({ remedies }, number) => {
+    remedies.forEach((remedy, index) => {
+      const button = find(`#remedy-${number}-${index}`);
+      Object.assign(button, { disabled: false, onclick: () => inTurn(button, () => applyRemedy(remedy, button)) });
+      if (location.hash === `#${button.id}`) button.click();
+    });
   });
+}
+
+/** The query that tells the new job's report where it came from. */
+function trail(request) {
+  if (!origin?.job || !origin.files.length) return "";
+  const meantFor = calibrates(request) && (calibrates(origin.spec) ? query.meant_for : origin.job);
+  return `?${new URLSearchParams({ after: origin.job, ...(meantFor && { meant_for: meantFor }) })}`;
 }
 
 find("#fit").onsubmit = (event) => {
@@ -288,8 +315,9 @@ find("#fit").onsubmit = (event) => {
     const request = whole(spec);
     const hasList = Object.entries(request.columns).some(([name, given]) => name !== "t" && Array.isArray(given));
     const kind = isBatch() || hasList ? "batches" : "jobs";
+    if (unedited?.files === data.files && !find("#label").value.trim()) request.label = editedName(unedited.name, unedited.request, request);
     const { id } = await upload(`/v1/${kind}`, request, ...data.files);
-    location.assign(`/${kind}/${id}${origin?.files.length && kind === "jobs" ? `?after=${origin.id}` : ""}`);
+    location.assign(`/${kind}/${id}${kind === "jobs" ? trail(request) : ""}`);
   });
 };
 
@@ -305,8 +333,7 @@ find("#entry").onchange = takeEntry;
 find("#reading").onchange = find("#shown").onchange = find("#time_parts").onchange = reread;
 find("#uncalibrate").onclick = () => showCalibration(undefined);
 find("#calibration_file").onchange = ({ target }) => takeCalibration(async () => JSON.parse(await target.files[0].text()));
-find("#calibration_job").onchange = ({ target }) =>
-  takeCalibration(async () => (await call(`/v1/jobs/${target.value.match(/[0-9a-f]{32}/)[0]}/result`)).calibration);
+find("#calibration_job").onchange = ({ target }) => takeCalibrationOf(target.value);
 find("#file").onchange = ({ target }) => {
   chooseFiles(target.files);
   // Otherwise choosing the same file again, after correcting it, would go unnoticed.
@@ -316,7 +343,7 @@ find("#fit").addEventListener("change", ({ target }) => {
   if (target.dataset.column) target.dataset.chosen = target.value;
   if (target.id === "times" || (target.name === "role" && target.value === "input") || (target.name === "logged" && target.closest("#parameters"))) reread();
   if (described && amountInputs().includes(target)) inTurn(find("#equations"), readEquations);
-  if (target.id === "times" || target.id === "together") refresh();
+  if (target.id === "times" || target.id === "together" || target.name === "role") refresh();
 });
 // A file dropped beside the target would replace the page, and what was typed with it.
 for (const kind of ["dragover", "dragleave", "drop"]) {

@@ -106,11 +106,16 @@ function showPreview() {
   find("#preview ul").replaceChildren(...data.preview.notes.map((note) => element("li", {}, note)));
 }
 
+export function nameOfFiles() {
+  const [first, ...others] = data.files;
+  return first && first.name.slice(0, 180) + (others.length ? ` and ${others.length} more` : "");
+}
+
 export function takeFiles(files) {
   data.files = files;
   headings.clear();
   find("#filename").textContent = files.length > 1 ? `${files.length} files` : files[0].name;
-  find("#label").placeholder = files[0].name;
+  find("#label").placeholder = nameOfFiles();
   find("#drop").classList.add("filled");
   find("#several").hidden = files.length < 2;
   find("#shown").replaceChildren(...files.map((file, index) => new Option(file.name, index)));

@@ -1,6 +1,8 @@
-// The page of a job or a batch: progress while it runs, cancelling, deleting, and the overlay.
+// The page of a job or a batch: progress while it runs, cancelling, deleting, the overlay, and further summaries.
 
-import { acting, call, clearFaults, find, pause, showFaults, showLocalTimes } from "./common.js";
+import { acting, call, clearFaults, find, pause, refusal, showFaults, showLocalTimes } from "./common.js";
+import { editedName } from "./naming.js";
+import { fillSummaries, offerSummaries, summaries } from "./summaries.js";
 
 const { path, kind } = document.querySelector("#job").dataset;
 const bar = document.querySelector("#progress");
@@ -47,6 +49,25 @@ const overlay = find("#overlay");
 // Only when asked for, as it reads the job's file again.
 overlay?.addEventListener("toggle", () => overlay.open && offerHeadings(overlay).catch(showFaults));
 overlay?.addEventListener("change", ({ target }) => target.form.submit());
+
+async function askForSummaries() {
+  const asked = summaries();
+  if (!Object.keys(asked).length) throw refusal("summaries", "Add a summary first.");
+  const label = editedName(find("h1").textContent, { summaries: JSON.parse(ask.dataset.asked) }, { summaries: asked });
+  const headers = { "Content-Type": "application/json" };
+  const { id } = await call(`${path}/summaries`, { method: "POST", headers, body: JSON.stringify({ summaries: asked, label }) });
+  location.assign(`/jobs/${id}${location.search}#answers`);
+}
+
+const ask = find("#ask");
+if (ask) {
+  offerSummaries(JSON.parse(ask.dataset.changing));
+  fillSummaries(JSON.parse(ask.dataset.asked));
+  ask.onsubmit = (event) => {
+    event.preventDefault();
+    acting(ask.querySelector(".primary"), askForSummaries);
+  };
+}
 
 showLocalTimes();
 if (bar) follow();

@@ -196,7 +196,6 @@ export class ParameterRow extends Row {
     const { name, inputs } = this;
     const [role, field] = [inputs.role.value, `constants.${name}`];
     if (role === "input" || this.isLogged) {
-      if (!inputs.column.value) throw refusal(field, "Choose the column that holds its values.");
       request.columns[name] = columnOf(inputs.column);
       (this.isLogged ? request.recorded : request.model.inputs)[name] = inputs.between.value;
     }
@@ -213,6 +212,8 @@ export class ParameterRow extends Row {
       request.varying[name] = this.#curve(field);
     }
     if (inputs.positive.checked && role !== "input") request.model.positive.push(name);
+    // Last, so that all else is known of a request whose file is yet to come.
+    if ((role === "input" || this.isLogged) && !inputs.column.value) throw refusal(field, "Choose the column that holds its values.");
   }
 }
 
@@ -220,7 +221,7 @@ export class RunRow {
   constructor(name, given) {
     this.name = name;
     this.node = Object.assign(fromTemplate("#run-row"), { ariaLabel: `Run ${name}` });
-    this.node.dataset.field = `runs.${name}`;
+    this.node.dataset.field = `runs.${name.replaceAll(" ", "_")}`;
     this.node.querySelector(".name").textContent = name;
     this.inputs = inputsOf(this.node);
     const values = Object.entries({ ...given?.constants, ...given?.initial }).filter(([, value]) => !isObject(value) || "low" in value);

@@ -2,13 +2,14 @@
 
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, get_args
 
 import yaml
 from pydantic import BaseModel, ConfigDict, Field
 
 from tvpfit.errors import refusal, shorten, suggest
 from tvpfit.spec.noise import Noise
+from tvpfit.spec.observations import TimeUnit
 from tvpfit.spec.parts import Model
 
 
@@ -27,6 +28,8 @@ class Entry(BaseModel):
     """The unit of time and of each name in the example. Any consistent set works."""
     model: Model
     """The equations."""
+    summaries: dict[str, str] = Field(default_factory=dict)
+    """The numbers that its field quotes. A refined job that asks for no summaries gets these."""
     truth: dict[str, str]
     """The curves from which the example's observations were simulated."""
     start: dict[str, float]
@@ -37,6 +40,14 @@ class Entry(BaseModel):
     """The noise of that simulation."""
     request: dict[str, Any]
     """A request that runs."""
+    needs_events: bool = False
+    """Whether any use of the model has events of the example's kind, at times of its own."""
+
+    @property
+    def time_unit(self) -> str | None:
+        """The example's, if a request can state it."""
+        unit = {"s": "second"}.get(self.units["t"], self.units["t"])
+        return unit if unit in get_args(TimeUnit) else None
 
 
 def _names() -> list[str]:
@@ -53,6 +64,11 @@ def _entry(name: str) -> Entry:
 
 def catalogue() -> dict[str, Entry]:
     return {name: _entry(name) for name in _names()}
+
+
+def usual_summaries(model: object, refines: bool) -> dict[str, str]:
+    """For a request that asks for none. A single pass is there to be quick, and gets none unasked."""
+    return _entry(model).summaries if isinstance(model, str) and refines else {}
 
 
 def catalogue_model(name: str) -> Model:

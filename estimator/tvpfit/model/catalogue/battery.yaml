@@ -11,6 +11,10 @@ model:
     u: (R1*current - u)/tau
   outputs:
     voltage: ocv - R0*current - u
+summaries:
+  charge drawn: total(current)/3600
+  energy drawn: total(current*voltage)/3600
+  final state of charge: at(soc, peak(t))
 truth:
   current: 3*max(sin(t/50), 0)^2
 start: {soc: 0.9, u: 0}

@@ -7,6 +7,9 @@ model:
   equations:
     V: V - V^3/3 - w + I
     w: epsilon*(V + a - b*w)
+summaries:
+  average stimulus: average(I)
+  time of the first spike: first_time(V > 1)
 truth:
   I: 0.6 + 0.35*sin(2*pi*t/70)
 start: {V: -1, w: 0}

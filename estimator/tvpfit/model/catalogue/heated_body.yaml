@@ -6,6 +6,10 @@ units: {t: s, T: °C, power: W, capacity: J/K, conductance: W/K, ambient: °C}
 model:
   equations:
     T: (power - conductance*(T - ambient)) / capacity
+summaries:
+  energy: total(power)
+  average power: average(power)
+  highest temperature: peak(T)
 truth:
   power: where(t > 102, where(t > 381, 2, 8), 0)
 start: {T: 21}

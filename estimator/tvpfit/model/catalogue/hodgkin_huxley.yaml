@@ -10,6 +10,9 @@ model:
     m: (1 - m)/exprel(-(V + 40)/10) - 4*exp(-(V + 65)/18)*m
     h: 0.07*exp(-(V + 65)/20)*(1 - h) - h/(1 + exp(-(V + 35)/10))
     n: 0.1*(1 - n)/exprel(-(V + 55)/10) - 0.125*exp(-(V + 65)/80)*n
+summaries:
+  average current: average(I)
+  time of the first spike: first_time(V > 0)
 truth:
   I: 10 + 5*sin(2*pi*t/30)
 start: {V: -65, m: 0.053, h: 0.596, n: 0.318}

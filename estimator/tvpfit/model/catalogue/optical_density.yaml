@@ -1,7 +1,7 @@
 title: Growth rate from optical density
 description: >-
-  A culture of density X grows at the rate mu, and is diluted to a fifth at times. The reader adds the medium's blank,
-  has noise that grows with the reading, and shows no more than 1.5.
+  A culture of density X grows at the rate mu. The reader adds the medium's blank, and has noise that grows with the
+  reading. In the example the culture is diluted to a fifth once, and the reader shows no more than 1.5.
 units: {t: hour, X: OD, od: OD, mu: 1/hour, blank: OD}
 model:
   equations:
@@ -9,6 +9,10 @@ model:
   outputs:
     od: X + blank
   positive: [X]
+summaries:
+  highest growth rate: peak(mu)
+  shortest doubling time: log(2)/peak(mu)
+  lag: time_of_peak(mu) - total(mu, trough(t), time_of_peak(mu))/peak(mu)
 truth:
   mu: 0.5/(1 + exp(2.5 - t))/(1 + exp((t - 13)/1.5))
 start: {X: 0.06}

@@ -9,6 +9,9 @@ model:
     prey: growth*prey*(1 - prey/capacity) - attack*prey*predators
     predators: conversion*attack*prey*predators - death*predators
   positive: [prey, predators]
+summaries:
+  average growth rate: average(growth)
+  seasonal amplitude: (peak(growth) - trough(growth))/2
 truth:
   growth: 2 + 1.2*sin(2*pi*t)
 start: {prey: 400, predators: 20}

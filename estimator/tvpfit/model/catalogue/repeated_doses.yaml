@@ -1,7 +1,7 @@
 title: Drug clearance under repeated doses
 description: >-
-  A drug is swallowed every 12 hours from time 0. It passes from the gut into the body at the rate ka, spreads over the
-  volume V, and is cleared at CL. The assay has a detection limit.
+  A drug is swallowed in doses. It passes from the gut into the body at the rate ka, spreads over the volume V, and is
+  cleared at CL. The example has a dose every 12 hours, and an assay with a detection limit.
 units: {t: hour, gut: mg, body: mg, level: mg/L, CL: L/hour, ka: 1/hour, V: L, dose: mg}
 model:
   equations:
@@ -10,6 +10,12 @@ model:
   outputs:
     level: body/V
   positive: [CL, V]
+needs_events: true
+summaries:
+  area under the curve: total(level)
+  highest level: peak(level)
+  time of highest level: time_of_peak(level)
+  average clearance: average(CL)
 truth:
   CL: 3 + 4/(1 + exp((50 - t)/10))
 start: {gut: 0, body: 0}

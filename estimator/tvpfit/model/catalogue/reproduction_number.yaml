@@ -13,6 +13,11 @@ model:
     cases: reported*where(mod(t, 7) >= 4.5, weekend, 1)*C
   counters: [C]
   positive: [E, I, R]
+summaries:
+  latest R: at(R, peak(t))
+  highest R: peak(R)
+  when R first falls below 1: first_time(R < 1)
+  probability that R is now below 1: at(R, peak(t)) < 1
 truth:
   R: 1.25 + 0.55*cos(t/16)
 start: {E: 200, I: 200}

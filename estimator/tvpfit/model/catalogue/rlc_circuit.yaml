@@ -9,6 +9,9 @@ model:
     i: (source - R*i - q/C) / L
   outputs:
     capacitor: q / C
+summaries:
+  root mean square source: sqrt(average(source^2))
+  average power: average(source*i)
 truth:
   source: sin(2*pi*t/2e-4) + 0.4*cos(6*pi*t/2e-4)
 start: {q: 0, i: 0}

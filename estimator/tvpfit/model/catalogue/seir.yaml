@@ -14,6 +14,10 @@ model:
     cases: reported*C
   counters: [C]
   positive: [S, E, I, beta]
+summaries:
+  average reproduction number: average(beta/gamma)
+  seasonal amplitude, as a share: (peak(beta) - trough(beta))/(2*average(beta))
+  most infectious at once: peak(I)
 truth:
   beta: 0.5*exp(0.2*cos(2*pi*t/365))
 start: {S: 500000.0, E: 2000, I: 3000}

@@ -13,6 +13,11 @@ model:
     cases: reported*C
   counters: [C]
   positive: [S, I, beta]
+summaries:
+  highest reproduction number: peak(beta/gamma)
+  when the effective one first falls below 1: first_time(beta*S/(gamma*N) < 1)
+  most infectious at once: peak(I)
+  time of that peak: time_of_peak(I)
 truth:
   beta: where(t > 35.5, 0.16, 0.42)
 start: {S: 1000000.0, I: 40}

@@ -8,6 +8,8 @@ model:
     p: v
     v: (force - b*v - k*p) / m
   positive: [m]
+summaries:
+  mass gained: at(m, peak(t)) - at(m, trough(t))
 truth:
   m: 1 + 0.6*(1 - exp(-t/15))
 start: {p: 1, v: 0}

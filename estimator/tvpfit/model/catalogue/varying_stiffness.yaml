@@ -8,6 +8,9 @@ model:
     p: v
     v: (amplitude*sin(omega*t) - b*v - k*p) / m
   positive: [k]
+summaries:
+  average stiffness: average(k)
+  swing of stiffness: peak(k) - trough(k)
 truth:
   k: 3*exp(0.3*sin(2*pi*t/8))
 start: {p: 0.5, v: 0}
