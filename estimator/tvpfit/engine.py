@@ -50,8 +50,7 @@ def infer(
 
     # At each optimum, settle what the first fit could not know.
     progress.stage(0.5)
-    fits = _with_same_outliers(optima.fits, progress)
-    fits = [with_best_noise(fit, progress) for fit in fits]
+    fits = _with_noise_settled(optima.fits, progress)
     fits = distinct([with_ranges_and_constants(fit, wanted, progress) for fit in fits])
     # A drift can take up the misfit that a bound causes, so bounds are looked at before it is allowed for.
     without_drift = fits
@@ -74,6 +73,15 @@ def infer(
 def _seconds_of_a_first_fit(problem: Problem) -> float:
     """A guess, from which progress is told until something has been timed."""
     return 0.15 + 4e-5 * sum(run.record.rows for run in problem.runs)
+
+
+def _with_noise_settled(fits: list[JointFit], progress: Progress) -> list[JointFit]:
+    """Wild readings go first, as they would pass for a kind of noise. Under another kind, they are judged again."""
+    cleaned = _with_same_outliers(fits, progress)
+    settled = [with_best_noise(fit, progress) for fit in cleaned]
+    if settled[0] is cleaned[0]:
+        return settled
+    return _with_same_outliers(settled, progress)
 
 
 def _with_same_outliers(fits: list[JointFit], progress: Progress) -> list[JointFit]:

@@ -180,6 +180,22 @@ def test_proportional_noise_is_found_where_the_curve_first_took_it(seed):
     assert result.varying["k"].sd[0] < 0.01
 
 
+def test_a_reading_is_wild_only_under_the_noise_that_was_found():
+    rng = np.random.default_rng(41)
+    hours = np.arange(0, 24, 0.25)
+    density = 0.01 + 1 / (1 + np.exp(-0.5 * (hours - rng.uniform(10, 22))))
+    readings = density * (1 + 0.02 * rng.normal(size=len(hours)))
+    request = {"model": {"equations": {"x": "mu*x"}, "positive": ["x"]}, "varying": {"mu": {}}, "seed": 0}
+    result = tvpfit.estimate(request | {"observations": {"t": hours, "x": readings}})
+    assert result.diagnostics.residuals["x"].noise == ["proportional"]
+    assert result.warnings == []
+
+    readings[80] *= 1.5
+    result = tvpfit.estimate(request | {"observations": {"t": hours, "x": readings}})
+    assert [warning.reason for warning in result.warnings] == ["outliers"]
+    assert result.diagnostics.residuals["x"].count == len(hours) - 1
+
+
 def test_brief_pulses_are_not_taken_for_noise():
     pulses = np.random.default_rng(2).uniform(1, 5, 200) * (np.arange(200) % 10 == 5)
     volume = np.cumsum(pulses)
