@@ -196,6 +196,18 @@ def test_a_reading_is_wild_only_under_the_noise_that_was_found():
     assert result.diagnostics.residuals["x"].count == len(hours) - 1
 
 
+def test_an_error_too_long_for_a_sensor_leaves_constants_their_priors():
+    times = np.arange(900.0)
+    rng = np.random.default_rng(0)
+    # From rest, under the drive sin(t/50), with a lag of 100.
+    level = (np.sin(times / 50) - 2 * np.cos(times / 50) + 2 * np.exp(-times / 100)) / 5
+    errors = 0.002 * (rng.normal(size=900) + lfilter([0.4], [1, -0.95], rng.normal(size=900)))
+    request = {"model": {"equations": {"x": "(u - x)/lag"}}, "constants": {"lag": {"mean": 110, "sd": 20}}, "seed": 0}
+    result = tvpfit.estimate(request | {"varying": {"u": {}}, "observations": {"t": times, "x": level + errors}})
+    assert "priors_kept" in [warning.reason for warning in result.warnings]
+    assert (result.constants["lag"].mean, result.constants["lag"].sd) == pytest.approx((110, 20), rel=0.05)
+
+
 def test_brief_pulses_are_not_taken_for_noise():
     pulses = np.random.default_rng(2).uniform(1, 5, 200) * (np.arange(200) % 10 == 5)
     volume = np.cumsum(pulses)

@@ -52,13 +52,17 @@ def with_ranges_and_constants(fit: JointFit, wanted: Filter, progress: Progress)
 
 
 def _detailed_curves(fit: JointFit) -> list[str]:
-    """Those whose Gaussian process takes many degrees of freedom in some run, or in all runs if they share it."""
+    """Those whose Gaussian process takes many degrees of freedom in some run, or in all runs if they share it.
+
+    An error of the model that passes for a sensor's leaves a curve fewer degrees, but does not make it simple.
+    """
     detailed: dict[str, None] = {}
     for run in fit.runs:
         for index, curve in enumerate(run.hypothesis.curves):
             process = run.hypothesis.process_of(index)
             freedom = Rival(fit, curve.name).freedom if curve.shared else run.curve_freedom[index]
-            if process and process.may_be_uneven and freedom > _FEW_DEGREES:
+            is_detailed = freedom > _FEW_DEGREES or run.hypothesis.outlasting
+            if process and process.may_be_uneven and is_detailed:
                 detailed[curve.name] = None
     return list(detailed)
 
@@ -77,11 +81,15 @@ def _simple_fit(fit: JointFit, name: str, wanted: Filter, progress: Progress) ->
     for rival in filter(None, [best_wave, best_steps]):
         # The screen held the constants. The joint mode shows cheaply whether freeing them can help.
         freed = refit(rival.fit.hypotheses, rival.fit.trajectories, progress, Constants.INNER)
-        if freed and freed.is_sound:
+        if freed and _explains_the_data(freed):
             freed = refit(freed.hypotheses, freed.trajectories, progress)
-        if freed and freed.is_sound and freed.log_evidence > to_beat:
+        if freed and _explains_the_data(freed) and freed.log_evidence > to_beat:
             return freed
     return None
+
+
+def _explains_the_data(fit: JointFit) -> bool:
+    return fit.is_sound and not any(each.outlasting for each in fit.hypotheses)
 
 
 def _at_constants_of(learnt: JointFit, fit: JointFit, progress: Progress) -> JointFit | None:

@@ -14,7 +14,7 @@ import numpy as np
 from tvpfit.arrays import Flags, Floats
 from tvpfit.basis.matern import Matern
 from tvpfit.model.system import System
-from tvpfit.noise.kind import NoiseKind
+from tvpfit.noise.kind import LONGEST_MEMORY, NoiseKind
 from tvpfit.problem.curve import Curve, Form
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Record
@@ -96,6 +96,16 @@ class Hypothesis:
     def free_constants(self) -> list[str]:
         """Those that are estimated and not held."""
         return [name for name in self.run.constants if name not in self.held]
+
+    @property
+    def outlasting(self) -> list[str]:
+        """The columns whose correlated error lasts as long as a sensor's may. The model is then likelier at fault."""
+        columns = zip(self.record.columns.items(), self.noise.kinds, self.noise.correlation_time, strict=True)
+        return [
+            name
+            for (name, series), kind, time in columns
+            if kind.is_correlated and not kind.window and time > 0.99 * LONGEST_MEMORY * series.spacing
+        ]
 
     def form(self, index: int) -> Form:
         return Form(self.curves[index], self.processes.get(index))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from tvpfit.noise.kind import LONGEST_MEMORY
 from tvpfit.posterior.summary import Summary
-from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.report import remedies
 from tvpfit.report.noise import noise_found
 from tvpfit.report.wording import listed
@@ -95,7 +94,7 @@ def _poor_fit(summary: Summary) -> Iterator[ResultWarning]:
             continue
         if verdict.drifts or hypothesis.noise.drift_sd[index]:
             yield _unexplained(summary, index, name, advice)
-        elif _outlasts_a_sensor(hypothesis, index):
+        elif name in hypothesis.outlasting:
             yield warning(
                 "correlated_residuals",
                 f"'{name}' has an error that lasts for {LONGEST_MEMORY} rows or more, which is long for a sensor: the "
@@ -127,15 +126,6 @@ def _unexplained(summary: Summary, index: int, name: str, advice: _Advice) -> Re
         estimated = remedies.estimate_noise(summary.hypothesis.run, name)
         return warning("large_residuals", f"{told} Check any stated noise. {advice.text}", estimated, *advice.remedies)
     return warning("correlated_residuals", f"{told} {advice.text}", *advice.remedies)
-
-
-def _outlasts_a_sensor(hypothesis: Hypothesis, index: int) -> bool:
-    noise = hypothesis.noise
-    kind = noise.kinds[index]
-    if not kind.is_correlated or kind.window:
-        return False
-    series = list(hypothesis.record.columns.values())[index]
-    return bool(noise.correlation_time[index] > 0.99 * LONGEST_MEMORY * series.spacing)
 
 
 def _missed_in_calibration(summary: Summary) -> Iterator[ResultWarning]:
