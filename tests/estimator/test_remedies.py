@@ -59,12 +59,22 @@ ONE_SIZE = {"observation": {"x": {"sd": "auto", "outliers": False}}}
 DECAY = {"model": {"equations": {"x": "u - k*x"}}, "constants": {"u": 1, "k": 0.2}, "initial": {"x": 0}}
 WAVY = 2 * TIMES - np.cos(2 * TIMES) / 2 + 0.01 * NOISE
 TOO_FEW = {"members": 5, "refine": False}
+COUNTER = {"equations": {"x": "k"}, "counters": ["x"]}
+# These have an sd of 65, where Poisson counts would have 14.
+SCATTERED = np.where(ROWS, np.random.default_rng(0).negative_binomial(10, 10 / 210, len(ROWS)), None)
+POISSON = {"observation": {"x": {"counts": "poisson"}}}
 # The reason, a request that gets it, the start of the remedy's words, and how bad an answer is.
 TROUBLES = [
     ("clipped", growth(np.minimum(LINE, 15)), "Treat that as a limit", of_k),
     ("wrapped", growth(LINE % (2 * np.pi)), "Treat x as an angle", of_k),
     ("wild_reading", growth(LINE + 9 * (ROWS == 110), noise=ONE_SIZE), "Set wild readings", of_k),
     ("large_residuals", growth(LINE, noise={"observation": {"x": 0.005}}), "Estimate the noise", OF_LINE),
+    (
+        "large_residuals",
+        growth(SCATTERED, model=COUNTER, constants={"k": {"low": 100, "high": 9000}}, noise=POISSON),
+        "Let the counts",
+        lambda result: abs(result.constants["k"].sd - 65 / np.sqrt(len(ROWS)) / TIMES[1]),
+    ),
     ("uneven_noise", growth((1 + 2 * TIMES) * (1 + 0.05 * NOISE), noise=ONE_SIZE), "Let the noise", OF_LINE),
     ("start_is_a_reading", growth(LINE + 0.1 * (ROWS == 0), initial={"x": LINE[0] + 0.1}), "Estimate the start", of_k),
     ("at_bound", growth(LINE, constants={"k": {"low": 0.5, "high": 1.9}}), "Widen the range of k", of_k),
@@ -133,7 +143,7 @@ def test_readings_that_are_real_can_be_kept():
 
 @pytest.mark.parametrize(("words", "rate"), [("Each count", 3), ("The empty rows", 12)])
 def test_either_meaning_of_a_count_can_be_chosen(words, rate):
-    counter = {"model": {"equations": {"x": "k"}, "counters": ["x"]}, "constants": {"k": {"low": 1, "high": 20}}}
+    counter = {"model": COUNTER, "constants": {"k": {"low": 1, "high": 20}}}
     request = growth(np.where((ROWS % 4 == 0) & (ROWS > 0), 1 + NOISE / 20, None), **counter)
     after = tvpfit.estimate(remedied(request, "counting_interval", words)[1])
     assert (reasons(after), after.constants["k"].mean) == ([], pytest.approx(rate, rel=0.05))

@@ -2,8 +2,10 @@
 
 import json
 import re
+from pathlib import Path
 
 import pytest
+from sqlalchemy import delete
 
 from tests.standards.models import sbml, species
 from tests.support.jobs import ended, long_request, paper_request, result, submit
@@ -11,6 +13,7 @@ from tvpfit import RequestError, read_table
 from tvpfit_api.drawing import Wanted
 from tvpfit_api.pages.typed_model import model_from_text
 from tvpfit_store.documents import Documents
+from tvpfit_store.schema import documents
 
 AMBIGUOUS = b"Date;x;note\n01/02/2024;1,5;a\n01/03/2024;;b\n"
 
@@ -99,10 +102,10 @@ def test_a_faulty_equation_is_reported_with_its_line(line):
 
 
 def test_a_figure_is_drawn_once_but_a_stretch_is_not_kept(service, job):
-    path, documents = job["links"]["self"] + "/plots/states.svg", Documents(service.database)
+    path, kept = job["links"]["self"] + "/plots/states.svg", Documents(service.database)
     whole, stretch = (service.http.get(path + query).content for query in ("", "?start=1&stop=5"))
-    assert documents.get(job["id"], Wanted("states", "svg").stored_as).whole() == whole != stretch
-    documents.keep(job["id"], Wanted("residuals", "png").stored_as, b"as it was kept")
+    assert kept.get(job["id"], Wanted("states", "svg").stored_as).whole() == whole != stretch
+    kept.keep(job["id"], Wanted("residuals", "png").stored_as, b"as it was kept")
     assert service.http.get(job["links"]["self"] + "/plots/residuals.png").content == b"as it was kept"
 
 
@@ -188,3 +191,13 @@ def test_a_batch_of_requests_is_edited_as_one_only_if_they_differ_in_their_data_
     assert [file["name"] for file in files] == ["A1.json", "A2.json"]
     assert service.http.get(files[1]["path"]).json() == paper_request()["observations"]
     assert "edit them one by one" in form(paper_request(), paper_request(grid=[0])).text
+
+
+def test_a_warning_that_was_stored_without_remedies_leads_to_the_form(service):
+    stored = Path(__file__).parents[1] / "estimator" / "stored" / "result-1.json"
+    job_id = ended(service.http, submit(service.http, paper_request()))["id"]
+    with service.database.transaction() as connection:
+        connection.execute(delete(documents).where(documents.c.job_id == job_id, documents.c.name == "result"))
+    Documents(service.database).keep(job_id, "result", stored.read_bytes())
+    assert '#remedy-0-0">Check the equations and constants' in service.http.get(f"/jobs/{job_id}").text
+    assert 'id="remedy-0-0"' in service.http.get("/new", params={"from": job_id}).text
