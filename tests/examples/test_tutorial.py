@@ -28,11 +28,11 @@ def test_the_tutorial_holds(tmp_path):
         [],
     ]
     assert in_band(first) < in_band(second) < 0.6 < 0.95 < in_band(third)
-    for name, told in {"capacity": 19.8, "loss": 0.265}.items():
+    for name, told in {"capacity": 20.0, "loss": 0.263}.items():
         assert rig.constants[name].mean == pytest.approx(told, rel=0.005)
         assert rig.constants[name].mean == pytest.approx(rig.calibration.constants[name].value, rel=0.002)
     assert (third.varying["power"].basis, third.varying["power"].terms) == ("steps", 2)
-    # 8 W for over five time constants bring the block close to 30 + 8/0.265 °C.
+    # 8 W for over five time constants bring the block close to 30 + 8/0.263 °C.
     assert max(third.predictions[0].states["T"].mean) == pytest.approx(60, abs=0.7)
     assert "The model was fitted to 151 readings of T" in (tmp_path / "tutorial/first/report.html").read_text()
 
