@@ -79,7 +79,7 @@ def test_the_views_of_a_large_job_stay_short_and_lose_no_kind_of_warning(study):
     warnings = [*(warning("outliers", f"In {name}.") for name in runs), warning("clipped", "It is clipped.")]
     for view in views(study.result.model_copy(update={"runs": runs, "warnings": warnings, "solutions": []})):
         assert len(view) < 2_500
-        assert "It is clipped." in view
+        assert "Warning (the readings run into a limit): It is clipped." in view
         assert "373 more in .warnings" in view
         assert "372 more in .summary()" in view
 

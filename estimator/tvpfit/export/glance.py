@@ -53,11 +53,16 @@ def _lines(lines: Sequence[str], home: str) -> Section:
     return _section((), [[line] for line in lines], home)
 
 
+def _warning_line(warning: ResultWarning) -> str:
+    title = warning.title[:1].lower() + warning.title[1:]
+    return f"Warning ({title}): {warning.message}"
+
+
 def _warnings(warnings: Sequence[ResultWarning], home: str) -> Section:
     """The first of each kind goes ahead, so that many of one kind cannot crowd out another."""
     kinds = [each.reason or each.code for each in warnings]
     order = sorted(range(len(warnings)), key=lambda index: kinds.index(kinds[index]) < index)
-    return _lines([f"Warning ({kinds[index]}): {warnings[index].message}" for index in order], home)
+    return _lines([_warning_line(warnings[index]) for index in order], home)
 
 
 def _curves(result: Result) -> list[str]:
