@@ -21,7 +21,11 @@ def test_the_tutorial_holds(tmp_path):
         truth, power = true_power(result.grid), result.varying["power"]
         return np.mean((power.lower <= truth) & (truth <= power.upper))
 
-    assert re.search(r"^Warning .*", TEXT, re.MULTILINE)[0] in printed
+    quotations = re.findall(r"^```console\n(.*?)^```", TEXT, re.MULTILINE | re.DOTALL)
+    assert len(quotations) == 3
+    for quotation in quotations:
+        assert " ".join(quotation.split()) in printed
+    assert [each.reason for each in rig.warnings] == ["large_residuals"] * 2
     assert [[each.reason for each in result.warnings] for result in (first, second, third)] == [
         ["clipped", "uneven_noise"],
         [],
@@ -31,6 +35,8 @@ def test_the_tutorial_holds(tmp_path):
     for name, told in {"capacity": 20.0, "loss": 0.263}.items():
         assert rig.constants[name].mean == pytest.approx(told, rel=0.005)
         assert rig.constants[name].mean == pytest.approx(rig.calibration.constants[name].value, rel=0.002)
+    capacity = rig.calibration.constants["capacity"]
+    assert (capacity.scale, capacity.sd) == ("log", pytest.approx(0.027, abs=0.002))
     assert (third.varying["power"].basis, third.varying["power"].terms) == ("steps", 2)
     # 8 W for over five time constants bring the block close to 30 + 8/0.263 °C.
     assert max(third.predictions[0].states["T"].mean) == pytest.approx(60, abs=0.7)

@@ -65,23 +65,43 @@ def curve_lines(result: Result) -> dict[str, str]:
     }
 
 
+def _sensitivity_in_words(run: Result, curve: str) -> str:
+    """Of the two fixed constants that move the curve most.
+
+    The shift is given in the curve's unit, for the reader to scale to their own doubt. It is compared with the band
+    only where it is the larger: a small ratio would read as proof that the constants do not matter.
+    """
+    by_constant = {name: each[curve] for name, each in run.diagnostics.sensitivity.items() if curve in each}
+    worst, *others = sorted(by_constant, key=lambda name: by_constant[name].shift, reverse=True)
+
+    def shift(constant: str) -> str:
+        rounded = float(f"{by_constant[constant].shift:.2g}")
+        return f"{rounded:g} {run.units.get(curve, '')}".rstrip()
+
+    words = f"The fit takes '{worst}' as exact: 5 % there moves '{curve}' by {shift(worst)}"
+    if (bands := by_constant[worst].bands) >= 1:
+        words += f", or {round(bands, 1):g} times the half-width of its band"
+    if others:
+        words += f". Next comes '{others[0]}', with {shift(others[0])}"
+    return f"{words}. A larger error moves it further, and the band allows for none of this."
+
+
 def assumption_lines(result: Result) -> list[str]:
     """What the bands take as exact, and where their width comes from."""
     runs = [result, *map(result.of_run, result.runs)]
     curves = {name: curve for run in reversed(runs) for name, curve in run.varying.items()}
     moves = [
-        (each.bands, constant, curve)
+        (each.bands, run, curve)
         for run in runs
-        for constant, by_curve in run.diagnostics.sensitivity.items()
+        for by_curve in run.diagnostics.sensitivity.values()
         for curve, each in by_curve.items()
     ]
     lines = list(result.notes)
     if curves and not result.calibration:
         lines.append("The bands take the equations, and every number in them, as exact.")
     if moves:
-        bands, constant, curve = max(moves)
-        size = f"{bands:.2g}" if bands < 10 else f"{bands:.0f}"
-        lines.append(f"The fit takes '{constant}' as exact: 5 % there moves '{curve}' by {size} times its band.")
+        _, run, curve = max(moves, key=lambda move: move[0])
+        lines.append(_sensitivity_in_words(run, curve))
     for name, band in curves.items():
         if (shares := band.shares) and shares.noise < 0.995:
             lines.append(
