@@ -15,6 +15,7 @@ from tvpfit.posterior.forecast import with_new_events
 from tvpfit.posterior.members import Members
 from tvpfit.posterior.runner import Runner
 from tvpfit.problem.counters import restarts_at
+from tvpfit.problem.events import with_earlier_cycles
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.measured import column_of
 from tvpfit.problem.pose import first_hypothesis
@@ -22,7 +23,7 @@ from tvpfit.problem.resolve import resolve
 from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.spec.base import Identifier, Part, Real, validated
-from tvpfit.spec.experiment import Amount, Event, SteadyOrFlag
+from tvpfit.spec.experiment import Amount, Event, SteadyOrFlag, cycle_length
 from tvpfit.spec.noise import Measurement, Noise
 from tvpfit.spec.observations import Observations, holds_durations
 from tvpfit.spec.parts import Grid, Model, grid_times
@@ -69,8 +70,9 @@ def simulate(
         seed = secrets.randbits(32)
     # What a fit would estimate as further curves is given here, or drawn.
     hypothesis = first_hypothesis(resolve(request, Settings.of(request, seed), aside={}, curves=()))
-    hypothesis = with_new_events(hypothesis, experiment.events)
     record = hypothesis.record
+    events = with_earlier_cycles(experiment.events, record, cycle_length(experiment.steady))
+    hypothesis = with_new_events(hypothesis, events)
     nodes = record.times
     rng = generator(seed, 4)
     nothing = np.empty((0, 1))

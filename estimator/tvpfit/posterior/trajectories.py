@@ -43,7 +43,7 @@ def dense_nodes(run: Run) -> Floats:
     even = even[np.diff(divided)[np.searchsorted(divided, even).clip(1, len(divided) - 1) - 1] > 2 * even[1]]
     jumps = np.append(run.changes[:, WHEN], rows if run.system.counters else [])
     nodes = np.concatenate([rows, divided, even, jumps, jumps + _INSTANT * span])
-    return np.unique(nodes[nodes <= span])
+    return np.unique(nodes[(nodes >= 0) & (nodes <= span)])
 
 
 def drawn_trajectories(members: Members, rng: np.random.Generator, progress: Progress) -> Iterator[Trajectories]:

@@ -8,11 +8,13 @@ from tvpfit.model.tree import Name, Node, Number, call
 from tvpfit.problem.record import Record
 from tvpfit.solve.plant import ADDS, AMOUNT, EVENT, LAG, NUMBER, STATE, WHEN
 from tvpfit.spec.expansion import written_out
-from tvpfit.spec.experiment import Event
+from tvpfit.spec.experiment import Event, is_in_first_cycle
 from tvpfit.spec.parts import Model, grid_times
 
 # An event that rows see comes earlier by this share of its time: more than rounding, and less than any solver's error.
 _HAIR = 1e-12
+# With `steady.every`, the events of so many earlier cycles may still be on their way. Real lags are below one or two.
+_CYCLES_OF_LAG = 10
 
 
 def _amount(events: list[Event], number: int, given: float | str, model: Model, scatter: str) -> Node | None:
@@ -77,6 +79,22 @@ def changes_of(events: list[Event], model: Model, record: Record, scatter: str) 
     return np.ascontiguousarray(table[table[:, WHEN].argsort(kind="stable")])
 
 
+def with_earlier_cycles(events: list[Event], record: Record, every: float | None) -> list[Event]:
+    """An event of an earlier cycle that has a lag may take effect after the start, so its times are added."""
+    if every is None:
+        return events
+    extended = []
+    for event in events:
+        times = grid_times(event.at)
+        repeated = times[is_in_first_cycle(times - record.origin, every)]
+        if event.after is not None:
+            earlier = np.subtract.outer(repeated, every * np.arange(1, _CYCLES_OF_LAG + 1))
+            times = np.append(earlier, times)
+        extended.append(event.model_copy(update={"at": times.tolist()}))
+    return extended
+
+
 def scattered_times(events: list[Event], record: Record) -> Floats:
     times = [times_of_event(event, record) for event in events if event.scatter]
-    return np.unique(np.concatenate([np.empty(0), *times]))
+    distinct = np.unique(np.concatenate([np.empty(0), *times]))
+    return distinct[distinct >= 0]

@@ -14,7 +14,7 @@ from tvpfit.model.tree import Node, Number, evaluate
 from tvpfit.problem import scales
 from tvpfit.problem.curve import Level, level_of
 from tvpfit.problem.drivers import Drivers, drivers_of
-from tvpfit.problem.events import changes_of, scattered_times
+from tvpfit.problem.events import changes_of, scattered_times, with_earlier_cycles
 from tvpfit.problem.implied import SCATTER, implied_curves, is_hidden, stated_system, whole_system
 from tvpfit.problem.priors import Scalar, moments_of, scalar
 from tvpfit.problem.problem import Run
@@ -24,7 +24,7 @@ from tvpfit.problem.settings import Settings
 from tvpfit.problem.start import Rest, Start
 from tvpfit.solve.plant import NUMBER, STATE
 from tvpfit.spec.expansion import written_out
-from tvpfit.spec.experiment import Initial, Steady
+from tvpfit.spec.experiment import Initial, Steady, cycle_length
 from tvpfit.spec.parts import Between, Normal, Value, Varying, grid_times
 from tvpfit.spec.request import Request
 from tvpfit.spec.runs import MAIN
@@ -63,8 +63,10 @@ def resolve(
     horizon = record.span
     if request.grid is not None:
         horizon = max(horizon, grid_times(request.grid).max() - record.origin)
-    drivers = drivers_of(system, record, known, 0.0, horizon)
-    changes = changes_of(request.events, request.system, record, SCATTER)
+    every = cycle_length(request.steady)
+    drivers = drivers_of(system, record, known, 0.0, max(horizon, every or 0.0))
+    events = with_earlier_cycles(request.events, record, every)
+    changes = changes_of(events, request.system, record, SCATTER)
     return _with_priors(_Experiment(name, request, system, record, drivers, changes), settings)
 
 

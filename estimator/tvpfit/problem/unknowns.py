@@ -11,12 +11,15 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats
 from tvpfit.problem.curve import Curve
+from tvpfit.problem.cycle import Cycle
+from tvpfit.problem.implied import is_hidden
 from tvpfit.problem.priors import Scalar, link_derivatives, links_of, natural, working
 from tvpfit.problem.problem import Run
 from tvpfit.problem.start import at_rest, values_of
 from tvpfit.solve.ensemble import BOUNDED, Links
 from tvpfit.solve.integrate import with_integrator
 from tvpfit.solve.plant import Lanes, Plant, lanes_for
+from tvpfit.spec.experiment import cycle_length
 
 
 @dataclass(frozen=True)
@@ -163,12 +166,19 @@ class Unknowns:
         rest = run.start.rest
         assert rest
         members = curves.shape[1]
-        seeds = run.working_states(np.array(list(values_of(rest.states, constants, members).values())))
+        seeds = np.array(list(values_of(rest.states, constants, members).values()))
         earlier = constants | values_of(rest.constants, constants, members)
         rows = [run.system.parameters.index(name) for name in (*earlier, *run.system.curves)]
-        parameters = np.vstack([*earlier.values(), curves])
         plant = self.plant._replace(tolerance=rest.tolerance, most_steps=rest.most_steps)
-        return run.natural_states(at_rest(plant, self.lanes(), rows, parameters, seeds, run.record.span))
+        if every := cycle_length(run.request.steady):
+            # The error of one dose, or of an input in one gap, was not repeated in every cycle.
+            curves = curves.copy()
+            curves[[is_hidden(name) for name in run.system.curves]] = 0
+            cycle = Cycle(run, plant, self.lanes(), rows, every)
+            return cycle.settled(seeds, np.vstack([*earlier.values(), curves]))
+        parameters = np.vstack([*earlier.values(), curves])
+        rested = at_rest(plant, self.lanes(), rows, parameters, run.working_states(seeds), run.record.span)
+        return run.natural_states(rested)
 
     @cached_property
     def plant(self) -> Plant:

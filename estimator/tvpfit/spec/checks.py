@@ -14,6 +14,7 @@ from tvpfit.spec.expansion import first_order
 from tvpfit.spec.experiment import Initial, Scenario
 from tvpfit.spec.experiment_checks import (
     among,
+    check_cycle,
     check_delays,
     check_event_times,
     in_constants,
@@ -70,6 +71,7 @@ def _check_run(request: Request, written: Model, elsewhere: Collection[str], lim
     first = _check_table(request, model)
     check_noise(request)
     check_event_times(request.events, first)
+    check_cycle(request, first)
     for index, event in enumerate(request.events):
         if event.scatter and not request.filter.refine:
             problem = "the single pass takes events as exact; leave 'filter.refine' out."

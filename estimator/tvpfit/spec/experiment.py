@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Discriminator, Field, model_validator
 
 from tvpfit.errors import refusal
-from tvpfit.spec.base import NUMERIC, Expression, Identifier, Part, Real, branch, keys_of, number_or_word
+from tvpfit.spec.base import NUMERIC, Expression, Identifier, Part, Positive, Real, branch, keys_of, number_or_word
 from tvpfit.spec.parts import Auto, Between, Grid, Normal, Value, prior_form
 
 Amount = Annotated[
@@ -69,13 +69,24 @@ class Event(Part):
 
 
 class Steady(Part):
-    """The conditions under which the model came to rest before the start."""
+    """The conditions under which the model came to rest, or settled into a cycle, before the start."""
 
-    shape_hint = 'give true, or {"constants": …, "initial": …} for the conditions before the start.'
+    shape_hint = 'give true, or {"every": …, "constants": …, "initial": …} for the conditions before the start.'
+    every: Positive | None = None
+    """The events of this long a time from the start had been repeated until the model settled into a cycle."""
     constants: dict[Identifier, Amount] = Field(default_factory=dict)
     """Constants that had another value then: a number, or an expression in constants."""
     initial: dict[str, Amount] = Field(default_factory=dict)
     """Where the states set out from. It matters where there are several rests, or a conserved total."""
+
+
+def cycle_length(steady: bool | Steady) -> float | None:
+    return steady.every if isinstance(steady, Steady) else None
+
+
+def is_in_first_cycle(elapsed: Any, every: float) -> Any:
+    """For times since the start. One that is a whole cycle later but for rounding belongs to the next."""
+    return elapsed < every * (1 - 1e-9)
 
 
 SteadyOrFlag = Annotated[

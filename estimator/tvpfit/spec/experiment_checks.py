@@ -9,7 +9,7 @@ from tvpfit.errors import Path, nearest, refusal, shorten, suggest
 from tvpfit.model.parser import EquationError, parse
 from tvpfit.model.tree import Call, Name, names_in, walk
 from tvpfit.spec.expansion import written_out
-from tvpfit.spec.experiment import Event, Steady
+from tvpfit.spec.experiment import Event, Steady, cycle_length, is_in_first_cycle
 from tvpfit.spec.noise import Measurement
 from tvpfit.spec.parts import Model, Span
 
@@ -108,9 +108,28 @@ def check_delays(model: Model, constants: Collection[str]) -> None:
                         raise refusal(("model", key, name), "the lag of a delay is a number or made of constants.")
 
 
+def _earliest(event: Event) -> float:
+    return event.at.start if isinstance(event.at, Span) else min(event.at)
+
+
+def check_cycle(request: Request, first: float) -> None:
+    """That `steady.every` has something to repeat, and something to set."""
+    every = cycle_length(request.steady)
+    if every is None:
+        return
+    model = request.system
+    if request.initial.keys() >= set(model.equations) - set(model.counters):
+        problem = "'initial' gives every state, and would replace the cycle; remove those that are to start in it."
+        raise refusal(("steady", "every"), problem)
+    earliest = min(map(_earliest, request.events), default=first)
+    if not is_in_first_cycle(earliest - first, every):
+        problem = f"no event lies within {every:.12g} of the start, at {first:.12g}, so there is none to repeat."
+        raise refusal(("steady", "every"), f"{problem} List those of the first cycle too, or correct 'start'.")
+
+
 def check_event_times(events: list[Event], first: float) -> None:
     for index, event in enumerate(events):
-        if (earliest := event.at.start if isinstance(event.at, Span) else min(event.at)) < first:
+        if (earliest := _earliest(event)) < first:
             problem = f"{earliest:.12g} is before the model starts, at {first:.12g}; give a 'start' no later than this."
             raise refusal(("events", index, "at"), problem)
         if earliest == first and event.rows_see == "after":
