@@ -6,7 +6,7 @@ from fastapi import FastAPI, Response
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from tvpfit.spec.follow import LaterRows, Scenarios
+from tvpfit.spec.follow import LaterRows, Questions, Scenarios
 from tvpfit.spec.request import Request
 from tvpfit_api.batch_intake import BatchRequest
 from tvpfit_api.bodies import JSON, MULTIPART
@@ -45,7 +45,7 @@ def complete_openapi(app: FastAPI) -> None:
         if app.openapi_schema is not None:
             return app.openapi_schema
         document = generate()
-        models = (Request, LaterRows, Scenarios, BatchRequest, ProblemDocument)
+        models = (Request, LaterRows, Scenarios, Questions, BatchRequest, ProblemDocument)
         _, ours = models_json_schema([(model, "validation") for model in models], ref_template=_REFERENCE)
         schemas = document["components"]["schemas"]
         schemas.update(ours["$defs"])

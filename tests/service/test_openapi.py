@@ -1,5 +1,6 @@
 """The API keeps to its OpenAPI document, and the document's page works."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -31,6 +32,12 @@ def test_every_field_and_parameter_is_described(service):
             described |= {f"{method} {path} {each['name']}": each for each in operation.get("parameters", [])}
     assert {"Request.varying", "Result.warnings", "post /v1/jobs Prefer"} <= described.keys()
     assert [name for name, item in described.items() if not item.get("description")] == []
+
+
+def test_every_schema_that_is_referred_to_exists(service):
+    reply = service.http.get("/openapi.json")
+    referred_to = set(re.findall(r'#/components/schemas/([^"]+)', reply.text))
+    assert referred_to - reply.json()["components"]["schemas"].keys() == set()
 
 
 @pytest.mark.slow
