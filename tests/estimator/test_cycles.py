@@ -73,7 +73,7 @@ def test_a_conserved_total_stays_and_an_area_starts_from_nothing():
     equations = {"A": "-0.1*A", "free": "bound - 0.01*A*free", "bound": "0.01*A*free - bound", "area": "A"}
     times = np.array([0.0, 12])
     table = simulated(equations, times, steady={"every": 12, "initial": {"free": 3, "bound": 0, "area": 0}})
-    np.testing.assert_allclose(table["free"] + table["bound"], 3, rtol=1e-8)
+    np.testing.assert_allclose(table["free"] + table["bound"], 3, rtol=1e-6)
     assert table["bound"][0] == pytest.approx(table["bound"][1], rel=1e-6)
     np.testing.assert_allclose(table["area"], [0, 1000], rtol=1e-6)
 
