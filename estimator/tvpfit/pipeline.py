@@ -108,6 +108,7 @@ def fit(
     """
     if not isinstance(request, Request):
         request = parse_request(request)
+    request = request.unrolled()
     if progress is True:
         with progress_bar() as show:
             return _fit(request, Progress(show), resume, with_history=False)
@@ -200,6 +201,7 @@ def predict(
 ) -> Result:
     """`result` with the predictions of `request` in place of its own, from the posterior in its checkpoint."""
     began = perf_counter()
+    request = request.unrolled()
     saved = checkpoint.from_bytes(stored)
     reporter = Progress(progress)
     seed = result.provenance.seed
@@ -216,6 +218,7 @@ def summarise(
 ) -> Result:
     """As `predict`, for the summaries of `request`."""
     began = perf_counter()
+    request = request.unrolled()
     reporter = Progress(progress)
     draws_of = _saved_draws(request, checkpoint.from_bytes(stored), result.provenance.seed)
     with _numerics():

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -24,15 +24,17 @@ from tvpfit.problem.settings import Settings
 from tvpfit.progress import Progress
 from tvpfit.spec.base import Identifier, Part, Real, validated
 from tvpfit.spec.experiment import Amount, Event, SteadyOrFlag, cycle_length
+from tvpfit.spec.lists import MayBeLists
 from tvpfit.spec.noise import Measurement, Noise
 from tvpfit.spec.observations import Observations, holds_durations
 from tvpfit.spec.parts import Grid, Model, grid_times
 from tvpfit.spec.request import ModelOrName, Request, model_named, parse_request
+from tvpfit.spec.unrolling import elements_named
 
 
 class _Experiment(Part):
     model: ModelOrName
-    constants: dict[Identifier, Real] = Field(default_factory=dict)
+    constants: Annotated[dict[Identifier, Real], MayBeLists] = Field(default_factory=dict)
     varying: dict[Identifier, str] = Field(default_factory=dict)
     initial: dict[str, Amount] = Field(default_factory=dict)
     start: Real | None = None
@@ -61,7 +63,7 @@ def simulate(
     stamps = grid_times(experiment.times)
     observable = [*model.equations, *model.outputs]
     given_noise = [name for name in experiment.noise.observation if name not in model.inputs]
-    names = list(observe or given_noise or observable)
+    names = elements_named(("observe",), observe or given_noise or observable, model)
     for name in names:
         if name not in observable:
             raise refusal(("observe",), f"'{name}' is not a state or an output. {suggest(name, observable)}")
@@ -71,7 +73,7 @@ def simulate(
     # What a fit would estimate as further curves is given here, or drawn.
     hypothesis = first_hypothesis(resolve(request, Settings.of(request, seed), aside={}, curves=()))
     record = hypothesis.record
-    events = with_earlier_cycles(experiment.events, record, cycle_length(experiment.steady))
+    events = with_earlier_cycles(request.events, record, cycle_length(experiment.steady))
     hypothesis = with_new_events(hypothesis, events)
     nodes = record.times
     rng = generator(seed, 4)
@@ -91,9 +93,9 @@ def simulate(
             rows = order[record.rows_of[name]]
             values = np.full(len(stamps), np.nan)
             values[rows] = path[np.searchsorted(nodes, record.columns[name].times), observable.index(name)]
-            if name in experiment.noise.observation:
+            if name in request.noise.observation:
                 values[rows] = _measured(hypothesis, name, path, rng)
-                values[np.isnan(values)] = 0 if experiment.noise.of(name).cumulative else np.nan
+                values[np.isnan(values)] = 0 if request.noise.of(name).cumulative else np.nan
             table[name] = [value if np.isfinite(value) else None for value in values.tolist()]
     table.update(experiment.inputs)
     for name in model.inputs:
@@ -113,14 +115,6 @@ def _noisy_input(name: str, cells: list[Any], how: Measurement, rng: np.random.G
     return [None if np.isnan(value) else value for value in logged.tolist()]
 
 
-def _names(text: str) -> tuple[str, ...]:
-    """A fault in the text is told later, with its place."""
-    try:
-        return names_used(text)
-    except EquationError:
-        return ()
-
-
 def _measured(hypothesis: Hypothesis, name: str, path: Floats, rng: np.random.Generator) -> Floats:
     """One column's readings, from all that can be observed at each node."""
     record = hypothesis.record
@@ -138,12 +132,13 @@ def _with_formulas(experiment: _Experiment) -> Model:
     """The model with each varying parameter written out."""
     model = model_named(experiment.model)
     formulas = experiment.varying
-    used = {name for text in (*model.equations.values(), *model.outputs.values()) for name in _names(text)}
+    texts = (*model.equations.values(), *model.outputs.values())
+    used = {name for text in texts for name in names_used(text, tables=model.lookups)}
     for name, formula in formulas.items():
         if name not in used:
             raise refusal(("varying", name), f"no equation or output uses '{name}'. {suggest(name, used)}")
         try:
-            others = set(names_used(formula)) - {"t"}
+            others = set(names_used(formula, tables=model.lookups)) - {"t"}
         except EquationError as error:
             raise refusal(("varying", name), str(error)) from None
         if others:
@@ -162,8 +157,9 @@ def _with_formulas(experiment: _Experiment) -> Model:
 
 def _as_request(experiment: _Experiment, model: Model, stamps: Floats, names: list[str]) -> Request:
     """A request with no unknowns. Its readings are blanks that only mark the rows."""
+    started = elements_named(("initial",), experiment.initial, model)
     for state in model.equations:
-        if state not in experiment.initial and state not in model.counters and not experiment.steady:
+        if state not in started and state not in model.counters and not experiment.steady:
             raise refusal(("initial", state), "give every state's value at the earliest time.")
     for kind, levels in experiment.noise:
         for name, level in levels.items():
@@ -186,4 +182,4 @@ def _as_request(experiment: _Experiment, model: Model, stamps: Floats, names: li
             "steady": experiment.steady,
             "events": experiment.events,
         }
-    )
+    ).unrolled()

@@ -2,7 +2,6 @@
 
 from typing import get_args
 
-from tvpfit.model.parser import parse
 from tvpfit.model.tree import Call, walk
 from tvpfit.spec.parts import Model, grid_size
 from tvpfit.spec.request import Request
@@ -45,4 +44,4 @@ def lane_for(request: Request, *, fitted: bool = False) -> Lane:
 
 def _operations(model: Model) -> int:
     texts = (*model.equations.values(), *model.outputs.values())
-    return sum(isinstance(node, Call) for text in texts for node in walk(parse(text)))
+    return sum(isinstance(node, Call) for text in texts for node in walk(model.tree(text)))

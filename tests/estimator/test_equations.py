@@ -53,7 +53,7 @@ def test_any_text_is_refused_or_is_a_tree_of_allowed_nodes(text):
 @given(
     st.recursive(st.sampled_from(["x", "2"]), compound, max_leaves=4),
     st.sampled_from(
-        ["{}.real", "{}[0]", "open({})", "{} if x else y", "lambda: {}", "[{}]", "{}; x", "'{}'", "{} and x", "x < {}",
+        ["{}.real", "{}[:]", "open({})", "{} if x else y", "lambda: {}", "[{}]", "{}; x", "'{}'", "{} and x", "x < {}",
          "{} % 2", "{} // 2", "x = {}", "{} # x", "{}, x", "{} + 1j", "sin(x={})", "({}", "{} + 0x10", "{} @ x"]
     ),
 )  # fmt: skip

@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 from tvpfit.errors import refusal, shorten
+from tvpfit.model.orders import order_of
 from tvpfit.model.parser import EquationError, names_used
-from tvpfit.spec.expansion import order_of
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.parts import Model
 

@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from io import BytesIO
 from typing import Any, BinaryIO
 
+from tvpfit.model.indices import rows_of
 from tvpfit.spec.observations import SECONDS
 from tvpfit.spec.result import Band, Prediction, Result
 
@@ -29,8 +30,10 @@ def _columns(result: Result, curves: Result | Prediction) -> dict[str, list[Any]
         epoch, seconds = datetime.fromisoformat(result.epoch), SECONDS[result.time_unit]
         columns["date_utc" if epoch.tzinfo else "date"] = [_date(epoch, time * seconds) for time in curves.grid]
     # A name never starts as a formula does, and with its suffix even MAR1 or TRUE stays text in a spreadsheet.
-    for name, band in (*curves.varying.items(), *curves.states.items()):
-        columns |= {f"{name}_{part}": getattr(band, part) for part in Band.model_fields}
+    for bands in (curves.varying, curves.states):
+        # A row's means stand side by side, as one block to chart, and then its sds.
+        for row in rows_of(bands).values():
+            columns |= {f"{name}_{part}": getattr(bands[name], part) for part in Band.model_fields for name in row}
     return columns
 
 

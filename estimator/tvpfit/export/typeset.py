@@ -2,18 +2,20 @@
 
 import math
 import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 
 from markupsafe import Markup
 
-from tvpfit.model.parser import parse
-from tvpfit.model.tree import COMPARISONS, Call, Name, Node, Number
-from tvpfit.spec.expansion import order_of
+from tvpfit.model.indices import INDEXED, RANGE, SUM, indices_of, parse_indexed, parse_key, stem_of
+from tvpfit.model.orders import order_of
+from tvpfit.model.tree import COMPARISONS, Call, Name, Node, Number, names_in, walk
 from tvpfit.spec.parts import Model
 
 # How tightly each binds; a part that binds less than its place asks for gets brackets.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
+_GAP = Markup('<mspace width="1em"></mspace>')
 
 
 def _tag(name: str, *parts: str) -> Markup:
@@ -32,11 +34,50 @@ def _letters(word: str) -> Markup:
     return _tag("mn" if word.isdigit() else "mi", word)
 
 
-def _name(text: str) -> Markup:
-    stem = text.rstrip("'")
-    base, _, index = stem.partition("_")
-    name = _tag("msub", _letters(base), _letters(index)) if base and index else _letters(stem)
-    return _tag("mrow", name, _tag("mtext", "′" * (len(text) - len(stem)))) if stem != text else name
+def _name(text: str, indices: Sequence[Node] = ()) -> Markup:
+    """Below the line stand what follows a `_`, and then the indices."""
+    primes = text.count("'")
+    stem = stem_of(text).rstrip("'")
+    below = [_set(index) for index in (*map(Number, indices_of(text)), *indices)]
+    base, _, label = stem.partition("_")
+    if base and label:
+        stem = base
+        below.insert(0, _letters(label))
+    name = _letters(stem)
+    if len(below) == 1:
+        name = _tag("msub", name, *below)
+    elif below:
+        name = _tag("msub", name, _tag("mrow", _tag("mo", ",").join(below)))
+    return _tag("mrow", name, _tag("mtext", "′" * primes)) if primes else name
+
+
+def _key(key: str) -> Markup:
+    """`T[i = 1..20]` is T with an i below it."""
+    node = parse_key(key)
+    if isinstance(node, Name):
+        return _name(node.name)
+    letters: dict[Node, Node] = {span: span.arguments[0] for span in _ranges(key)}
+    indices = [letters.get(index, index) for index in node.arguments[1:]]
+    return _name(stem_of(key), indices)
+
+
+def _ranges(key: str) -> list[Call]:
+    return [part for part in walk(parse_key(key)) if isinstance(part, Call) and part.function == RANGE]
+
+
+def _extent(span: Call) -> Markup:
+    """i = 1, …, 20, to stand after an equation."""
+    letter, first, last = map(_set, span.arguments)
+    comma = _tag("mo", ",")
+    return _tag("mrow", comma, _GAP, letter, _tag("mo", "="), first, comma, _tag("mo", "…"), comma, last)
+
+
+def _sum(term: Node, span: Node) -> Markup:
+    assert isinstance(span, Call)
+    letter, first, last = map(_set, span.arguments)
+    sign = _tag("munderover", _tag("mo", "∑"), _tag("mrow", letter, _tag("mo", "="), first), last)
+    is_nested = isinstance(term, Call) and term.function == SUM
+    return _tag("mrow", sign, _set(term, _SUM if is_nested else _PRODUCT))
 
 
 def _number(value: float) -> tuple[Markup, int]:
@@ -67,6 +108,10 @@ def _call(node: Call) -> tuple[Markup, int]:
     if function in ("+", "-", *COMPARISONS):
         right = _set(last, _PRODUCT if function == "-" or _starts_negative(last) else _SUM)
         return _tag("mrow", _set(first), _tag("mo", _SIGNS.get(function, function)), right), _SUM
+    if function == INDEXED:
+        return _name(names_in(first)[0], node.arguments[1:]), _ATOM
+    if function == SUM:
+        return _sum(first, last), _SUM
     if function == "negative":
         return _tag("mrow", _tag("mo", "−"), _set(first, _PRODUCT)), _SUM
     if function == "*":
@@ -82,7 +127,7 @@ def _call(node: Call) -> tuple[Markup, int]:
     if function == "abs":
         return _bracketed(_set(first), marks="||"), _ATOM
     arguments = _tag("mo", ",").join(map(_set, node.arguments))
-    return _tag("mrow", _tag("mi", function), _bracketed(arguments)), _POWER
+    return _tag("mrow", _tag("mi", node.table.name if node.table else function), _bracketed(arguments)), _POWER
 
 
 def _starts_negative(node: Node) -> bool:
@@ -94,17 +139,21 @@ def _starts_negative(node: Node) -> bool:
 def _derivative(key: str, model: Model) -> Markup:
     state, order = key.rstrip("'"), order_of(key, model.equations)
     d, t = Markup('<mi mathvariant="normal">d</mi>'), _tag("mi", "t")
-    name = Markup('<mspace width="0.15em"></mspace>') * (len(state) > 1) + _name(state)
+    name = Markup('<mspace width="0.15em"></mspace>') * (len(stem_of(state)) > 1) + _key(state)
     if order == 1:
         return _tag("mfrac", _tag("mrow", d, name), _tag("mrow", d, t))
     power = _tag("mn", str(order))
     return _tag("mfrac", _tag("mrow", _tag("msup", d, power), name), _tag("mrow", d, _tag("msup", t, power)))
 
 
+def _line(key: str, left: Markup, text: str) -> Markup:
+    extents = Markup().join(map(_extent, _ranges(key)))
+    return Markup('<math displaystyle="true">{}<mo>=</mo>{}{}</math>').format(left, _set(parse_indexed(text)), extents)
+
+
 def typeset(model: Model) -> list[Markup]:
-    """Its definitions, equations and outputs, each as a `math` element."""
-    sides = [(_name(name), text) for name, text in model.definitions.items()]
-    sides += [(_derivative(key, model), text) for key, text in model.equations.items()]
-    sides += [(_name(name), text) for name, text in model.outputs.items()]
-    line = Markup('<math displaystyle="true">{}<mo>=</mo>{}</math>')
-    return [line.format(left, _set(parse(text))) for left, text in sides]
+    """Its definitions, equations and outputs, each as a `math` element. A row is one of them."""
+    lines = [_line(key, _key(key), text) for key, text in model.definitions.items()]
+    lines += [_line(key, _derivative(key, model), text) for key, text in model.equations.items()]
+    lines += [_line(key, _key(key), text) for key, text in model.outputs.items()]
+    return lines

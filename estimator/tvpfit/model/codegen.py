@@ -13,6 +13,7 @@ from typing import NamedTuple
 from tvpfit.code_cache import MODEL, compiling
 from tvpfit.compiled import LANES, address_of
 from tvpfit.model.derivative import ZERO, derivative
+from tvpfit.model.lookup import Lookup
 from tvpfit.model.tree import COMPARISONS, NUMPY, Call, Name, Node, Number, names_in
 
 _TEMPLATES = {sign: f"{{0}} {sign} {{1}}" for sign in ("+", "-", "*", "/", "**", *COMPARISONS)} | {
@@ -34,8 +35,9 @@ class Addresses(NamedTuple):
 class _Body:
     """The statements of one callback, with each common subexpression computed once."""
 
-    def __init__(self, loads: Mapping[str, str]) -> None:
+    def __init__(self, loads: Mapping[str, str], tables: dict[Lookup, str]) -> None:
         self.loads = loads
+        self.tables = tables
         self.variables: dict[str, str] = {}
         self.seen: dict[int, str] = {}
 
@@ -58,12 +60,29 @@ class _Body:
             return repr(float(node.value))
         if isinstance(node, Name):
             return self.loads[node.name]
+        if node.table:
+            return self.look_up(node.table, arguments[0])
         if (power := _small_power(node)) is not None:
             product = " * ".join(arguments * abs(power)) or "1.0"
             return product if power >= 0 else f"1.0 / ({product})"
         if node.function in _TEMPLATES:
             return _TEMPLATES[node.function].format(*arguments)
         return f"np.{NUMPY[node.function].__name__}({', '.join(arguments)})"
+
+    def look_up(self, table: Lookup, x: str) -> str:
+        """By Horner's rule."""
+        name = self.tables.setdefault(table, f"table{len(self.tables)}")
+        piece = self.assign(f"np.searchsorted({name}_knots, {x}, side='right')")
+        offset = self.assign(f"{x} - {name}_starts[{piece}]")
+        value = "0.0"
+        for power in reversed(range(len(table.coefficients))):
+            value = self.assign(f"{value} * {offset} + {name}_coefficients[{power}, {piece}]")
+        return value
+
+
+def _arrays(table: Lookup, name: str) -> str:
+    parts = ("knots", "starts", "coefficients")
+    return "".join(f"{name}_{part} = np.array({getattr(table, part).tolist()})\n" for part in parts)
 
 
 def _operands(node: Node) -> tuple[Node, ...]:
@@ -80,8 +99,8 @@ def _small_power(node: Call) -> int | None:
     return None
 
 
-def _function(name: str, results: Mapping[int, Node], loads: Mapping[str, str]) -> str:
-    body = _Body(loads)
+def _function(name: str, results: Mapping[int, Node], loads: Mapping[str, str], tables: dict[Lookup, str]) -> str:
+    body = _Body(loads, tables)
     stores = [f"out[{row * LANES} + i] = {body.variable(node)}" for row, node in results.items()]
     lines = [f"{variable} = {expression}" for expression, variable in body.variables.items()] + stores
     return f"def {name}(t, n, x, p, out):\n    for i in range(n):\n" + "".join(
@@ -107,8 +126,10 @@ def source(
         dict(enumerate([*map(Name, slopes), *outputs])),
         dict(enumerate(events)),
     )
-    functions = (_function(name, rows, loads) for name, rows in zip(Addresses._fields, results, strict=True))
-    return "\n\n".join(["import numpy as np\n", *functions])
+    tables: dict[Lookup, str] = {}
+    functions = [_function(name, rows, loads, tables) for name, rows in zip(Addresses._fields, results, strict=True)]
+    arrays = [_arrays(table, name) for table, name in tables.items()]
+    return "\n\n".join(["import numpy as np\n", *arrays, *functions])
 
 
 def compile_source(text: str) -> Addresses:

@@ -4,7 +4,7 @@ import math
 from functools import cache
 
 from tvpfit.model.parser import parse
-from tvpfit.model.tree import Name, Node, Number, call, substitute
+from tvpfit.model.tree import Call, Name, Node, Number, call, substitute
 
 ZERO = Number(0.0)
 ONE = Number(1.0)
@@ -65,6 +65,9 @@ def derivative(node: Node, name: str) -> Node:
         condition, *branches = node.arguments
         slopes = [derivative(branch, name) for branch in branches]
         return ZERO if all(slope is ZERO for slope in slopes) else call("where", condition, *slopes)
+    if node.table:
+        inner = derivative(node.arguments[0], name)
+        return ZERO if inner is ZERO else call("*", Call(node.function, node.arguments, node.table.derivative), inner)
     total: Node = ZERO
     for position, argument in enumerate(node.arguments):
         inner = derivative(argument, name)

@@ -6,6 +6,8 @@ Python's own parser is of no use here: `lambda` has to be an ordinary name, and 
     product = signed {("*" | "/") signed}
     signed  = ("+" | "-") signed | atom [("**" | "^") signed]
     atom    = number | name | name "(" arguments ")" | "(" sum ")"
+
+A name may have whole numbers in square brackets, as `c[1,2]` has. `indices.py` reads any other index.
 """
 
 import math
@@ -15,14 +17,18 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from tvpfit.errors import shorten, suggest
-from tvpfit.model.tree import COMPARISONS, FUNCTIONS, Call, Name, Node, Number, call, names_in
+from tvpfit.model.lookup import Lookup
+from tvpfit.model.tree import COMPARISONS, FUNCTIONS, TABLE, Call, Name, Node, Number, call, names_in
 
 # Bounded by Python's recursion limit, which every walk over a tree has to stay within.
 DEEPEST = 100
 _NAME = re.compile(r"[^\W\d]\w*")
+_WHOLE = "(?:0|-?[1-9][0-9]{0,8})"
+_INDICES = re.compile(rf"\[{_WHOLE}(?:,{_WHOLE})*\]")
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME.pattern}'*)"
-    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
+    r"(?P<number>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    rf"|(?P<name>{_NAME.pattern}(?:{_INDICES.pattern})?'*)"
+    r"|(?P<sign>\*\*|\.\.|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
 )
 _SPELLINGS = {"ln": "log", "minimum": "min", "maximum": "max"} | {
     f"arc{name[1:]}": name for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
@@ -43,14 +49,23 @@ def is_name(text: str) -> bool:
     return _NAME.fullmatch(text) is not None and text.isidentifier()
 
 
-@lru_cache(maxsize=1024)
-def parse(text: str, nesting: int = DEEPEST) -> Node:
-    return Parser(text, min(nesting, DEEPEST)).tree()
+def is_name_or_element(text: str) -> bool:
+    stem, bracket, rest = text.partition("[")
+    return is_name(stem) and (not bracket or _INDICES.fullmatch(bracket + rest) is not None)
+
+
+def is_built_in(function: str) -> bool:
+    return function in FUNCTIONS or function in _SPELLINGS
 
 
 @lru_cache(maxsize=1024)
-def names_used(text: str, nesting: int = DEEPEST) -> tuple[str, ...]:
-    return tuple(names_in(parse(text, nesting)))
+def parse(text: str, nesting: int = DEEPEST, tables: tuple[Lookup, ...] = ()) -> Node:
+    return Parser(text, min(nesting, DEEPEST), tables).tree()
+
+
+@lru_cache(maxsize=1024)
+def names_used(text: str, nesting: int = DEEPEST, tables: tuple[Lookup, ...] = ()) -> tuple[str, ...]:
+    return tuple(names_in(parse(text, nesting, tables)))
 
 
 def with_names_replaced(text: str, replacements: Mapping[str, str]) -> str:
@@ -67,10 +82,10 @@ def _depth(node: Node) -> int:
     return depth
 
 
-def _add_up(terms: list[tuple[str, Node]]) -> Node:
+def add_up(terms: list[tuple[str, Node]]) -> Node:
     """Left to right; a long sum is halved first, so that its tree stays shallow."""
     if len(terms) > 16:
-        return call("+", _add_up(terms[: len(terms) // 2]), _add_up(terms[len(terms) // 2 :]))
+        return call("+", add_up(terms[: len(terms) // 2]), add_up(terms[len(terms) // 2 :]))
     sign, total = terms[0]
     total = total if sign == "+" else call("negative", total)
     for sign, term in terms[1:]:
@@ -83,10 +98,11 @@ class Parser:
 
     functions: Collection[str] = FUNCTIONS
 
-    def __init__(self, text: str, nesting: int) -> None:
+    def __init__(self, text: str, nesting: int, tables: tuple[Lookup, ...]) -> None:
         tokens = [Token(str(found.lastgroup), found.group(), found.start() + 1) for found in _TOKEN.finditer(text)]
         self.tokens = [Token("end", "", len(text) + 1), *reversed(tokens)]
         self.nesting = nesting
+        self.tables = {table.name: table for table in tables}
         self.depth = 0
 
     def tree(self) -> Node:
@@ -128,7 +144,7 @@ class Parser:
         terms = [("+", self.product())]
         while sign := self.take("+", "-"):
             terms.append((sign, self.product()))
-        return _add_up(terms)
+        return add_up(terms)
 
     def product(self) -> Node:
         node = self.signed()
@@ -166,20 +182,23 @@ class Parser:
             return Number(value)
         if token.kind != "name":
             raise self.unexpected("a number, a name or '('")
-        if not is_name(token.text.rstrip("'")):
+        if not is_name_or_element(token.text.rstrip("'")):
             raise EquationError(f"{shorten(token.text)!r} at position {token.position} is no name; write x² as x^2.")
         self.tokens.pop()
         if self.take("("):
             return self.function(token)
+        return self.named(token)
+
+    def named(self, token: Token) -> Node:
         return Number(math.pi) if token.text == "pi" else Name(token.text)
 
     def function(self, token: Token) -> Node:
         name = _SPELLINGS.get(token.text, token.text)
         if name not in FUNCTIONS:
-            raise EquationError(
-                f"unknown function '{shorten(name)}' at position {token.position}. {suggest(name, self.functions)} "
-                "A state or parameter is written without brackets, and a product with '*'."
-            )
+            table = self.table(token)
+            argument = self.sum()
+            self.expect(")", f"')', since '{shorten(name)}' is not built in and a table takes one argument")
+            return Call(TABLE, (argument,), table)
         arguments = [self.comparison() if name == "where" else self.sum()]
         while self.take(","):
             arguments.append(self.sum())
@@ -191,6 +210,15 @@ class Parser:
                 f"{name} at position {token.position} takes {wanted} argument(s), not {len(arguments)}."
             )
         return call(name, *arguments)
+
+    def table(self, token: Token) -> Lookup:
+        if token.text not in self.tables:
+            hint = suggest(token.text, [*self.tables, *self.functions])
+            raise EquationError(
+                f"unknown function '{shorten(token.text)}' at position {token.position}. {hint} "
+                "A state or parameter is written without brackets, and a product with '*'."
+            )
+        return self.tables[token.text]
 
     def comparison(self) -> Node:
         left = self.sum()

@@ -2,24 +2,28 @@
 
 from functools import lru_cache
 
-from tvpfit.model.parser import DEEPEST, EquationError, Parser, Token
-from tvpfit.model.tree import COMPARISONS, FUNCTIONS, Call, Node, call
+from tvpfit.model.indices import IndexParser, Unroller
+from tvpfit.model.lookup import Lookup
+from tvpfit.model.parser import DEEPEST, EquationError, Token
+from tvpfit.model.tree import COMPARISONS, Call, Node, call
 
 # Each takes the quantity, and then either nothing or the times from and to. `at` takes one time.
 REDUCTIONS = ("total", "average", "peak", "trough", "time_of_peak", "time_of_trough", "first_time", "at")
+# Enough for a double sum over thirty groups. Each node is worked out for every draw at every time.
+_MOST_NODES = 20_000
 
 
 @lru_cache(maxsize=256)
-def parse_summary(text: str) -> Node:
-    return _SummaryParser(text, DEEPEST).tree()
+def parse_summary(text: str, tables: tuple[Lookup, ...] = ()) -> Node:
+    return Unroller(_MOST_NODES).unrolled(_SummaryParser(text, DEEPEST, tables).tree(), {})
 
 
 def is_probability(node: Node) -> bool:
     return isinstance(node, Call) and node.function in COMPARISONS
 
 
-class _SummaryParser(Parser):
-    functions = (*FUNCTIONS, *REDUCTIONS)
+class _SummaryParser(IndexParser):
+    functions = (*IndexParser.functions, *REDUCTIONS)
 
     def whole(self) -> Node:
         """A summary may be one comparison."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from tvpfit.arrays import Flags
 from tvpfit.model.codegen import Addresses, compile_source, source
-from tvpfit.model.parser import parse
+from tvpfit.model.lookup import Lookup
 from tvpfit.model.timing import JUMPING, events, of_time_alone, root_of
 from tvpfit.model.tree import Call, Name, Node, Number, call, names_in, substitute, walk
 from tvpfit.spec.parts import Model
@@ -35,6 +35,7 @@ class System:
     lags: tuple[Node, ...] = ()  # of events
     # The curves that the equations see only within bounds.
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    tables: tuple[Lookup, ...] = ()
 
     @cached_property
     def states(self) -> list[str]:
@@ -163,15 +164,16 @@ def _system(text: str, constants: tuple[str, ...], curves: tuple[str, ...]) -> S
     def undelayed(node: Node) -> Node:
         if isinstance(node, Call) and node.function == "delay":
             return Name(delays.setdefault(node, f"delay {len(delays)}"))
-        return Call(node.function, tuple(map(undelayed, node.arguments))) if isinstance(node, Call) else node
+        return replace(node, arguments=tuple(map(undelayed, node.arguments))) if isinstance(node, Call) else node
 
     return System(
-        slopes={state: undelayed(parse(slope)) for state, slope in model.equations.items()},
-        outputs={name: undelayed(parse(output)) for name, output in model.outputs.items()},
+        slopes={state: undelayed(model.tree(slope)) for state, slope in model.equations.items()},
+        outputs={name: undelayed(model.tree(output)) for name, output in model.outputs.items()},
         delays={name: (names_in(node)[0], node.arguments[1]) for node, name in delays.items()},
         constants=constants,
         inputs=dict(model.inputs),
         curves=curves,
         positive=frozenset(model.positive),
         counters=frozenset(model.counters),
+        tables=model.lookups,
     )

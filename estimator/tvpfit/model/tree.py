@@ -1,10 +1,12 @@
 """An expression as a tree of allowed nodes, and its value under NumPy."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
+from tvpfit.model.lookup import Lookup
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,13 +21,21 @@ class Name:
 
 @dataclass(frozen=True, slots=True)
 class Call:
-    """An operator or a function, by its key in OPERATORS, COMPARISONS or FUNCTIONS."""
+    """An operator or a function, by its key in OPERATORS, COMPARISONS or FUNCTIONS; or else TABLE, with its `table`."""
 
     function: str
     arguments: tuple["Node", ...]
+    # Left out of the `repr`, by which stored calibrations know their equations.
+    table: Lookup | None = field(default=None, repr=False)
+
+    @property
+    def operation(self) -> Callable[..., Any]:
+        """Under NumPy."""
+        return self.table or NUMPY[self.function]
 
 
 Node = Number | Name | Call
+TABLE = "table"
 
 
 def _exprel(x: Any) -> Any:
@@ -86,11 +96,11 @@ def names_in(node: Node) -> list[str]:
 
 def substitute(node: Node, replacements: Mapping[str, Node]) -> Node:
     if isinstance(node, Call):
-        return Call(node.function, tuple(substitute(argument, replacements) for argument in node.arguments))
+        return replace(node, arguments=tuple(substitute(argument, replacements) for argument in node.arguments))
     return replacements.get(node.name, node) if isinstance(node, Name) else node
 
 
 def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
     if isinstance(node, Call):
-        return NUMPY[node.function](*(evaluate(argument, values) for argument in node.arguments))
+        return node.operation(*(evaluate(argument, values) for argument in node.arguments))
     return values[node.name] if isinstance(node, Name) else node.value

@@ -108,7 +108,7 @@ class _Evaluator:
         if node.function in REDUCTIONS:
             return self._reduced(node)
         arguments = [self._value(argument, names) for argument in node.arguments]
-        value = NUMPY[node.function](*arguments)
+        value = node.operation(*arguments)
         if is_probability(node):
             return np.where(np.isnan(arguments[0]) | np.isnan(arguments[1]), np.nan, value)
         return value

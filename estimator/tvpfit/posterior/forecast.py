@@ -10,7 +10,6 @@ from tvpfit.arrays import Floats, batches
 from tvpfit.basis.matern import TO_LEGENDRE
 from tvpfit.draws import generator, matched_normal
 from tvpfit.inference.smoother import drawn_paths, marginals
-from tvpfit.model.parser import parse
 from tvpfit.model.tree import evaluate
 from tvpfit.posterior.averages import with_averages
 from tvpfit.posterior.bands import sample_band, series_band, within
@@ -29,7 +28,7 @@ from tvpfit.problem.process_rows import with_plain_rows
 from tvpfit.problem.times import Times
 from tvpfit.progress import Progress
 from tvpfit.solve.ensemble import Links
-from tvpfit.spec.expansion import written_out
+from tvpfit.spec.expansion import tree_of
 from tvpfit.spec.experiment import Event, Scenario
 from tvpfit.spec.parts import Value
 
@@ -182,7 +181,7 @@ def _under_scenario(
     constants = constants_of(hypothesis, members.points) | changed
     for name, value in scenario.initial.items():
         if isinstance(value, str):
-            states[system.states.index(name)] = evaluate(parse(written_out(value, run.request.system)), constants)
+            states[system.states.index(name)] = evaluate(tree_of(value, run.request.system), constants)
 
     start = first if scenario.initial or all_given else min(first, span)
     hypothesis = _with_scenario_drivers(hypothesis, scenario, start, float(times[-1]))

@@ -1,6 +1,7 @@
 """Known inputs as straight pieces, and the times at which the equations change abruptly."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -69,6 +70,8 @@ def _landmarks(parts: list[Call], known: Mapping[str, float], record: Record, st
         level: Node | None = part if part.function in JUMPING else None
         if part.function == "mod":
             level = call("floor", call("/", *part.arguments))
+        elif part.table:
+            level = replace(part, table=part.table.piece_number)
         elif level is None and (difference := difference_of(part)):
             level = call("<", difference, Number(0.0))
         if level:

@@ -3,11 +3,10 @@
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.model.parser import parse
 from tvpfit.model.tree import Name, Node, Number, call
 from tvpfit.problem.record import Record
 from tvpfit.solve.plant import ADDS, AMOUNT, EVENT, LAG, NUMBER, STATE, WHEN
-from tvpfit.spec.expansion import written_out
+from tvpfit.spec.expansion import tree_of
 from tvpfit.spec.experiment import Event, is_in_first_cycle
 from tvpfit.spec.parts import Model, grid_times
 
@@ -19,14 +18,14 @@ _CYCLES_OF_LAG = 10
 
 def _amount(events: list[Event], number: int, given: float | str, model: Model, scatter: str) -> Node | None:
     """None for a plain number. An event that scatters has a factor, whose logarithm is named "`scatter` `number`"."""
-    node = parse(written_out(given, model)) if isinstance(given, str) else None
+    node = tree_of(given, model) if isinstance(given, str) else None
     if events[number].scatter:
         return call("*", node or Number(float(given)), call("exp", Name(f"{scatter} {number}")))
     return node
 
 
 def _lag(event: Event, model: Model) -> Node | None:
-    return parse(written_out(event.after, model)) if isinstance(event.after, str) else None
+    return tree_of(event.after, model) if isinstance(event.after, str) else None
 
 
 def amounts_of(events: list[Event], model: Model, scatter: str) -> tuple[Node, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.model.parser import parse
+from tvpfit.model.system import System
 from tvpfit.model.tree import evaluate
 from tvpfit.noise.column import Column
 from tvpfit.noise.counts import Counts
@@ -15,11 +16,11 @@ from tvpfit.noise.student import Student
 from tvpfit.problem.hypothesis import Hypothesis
 
 
-def _level(given: float | str | None, estimated: Any, values: Mapping[str, Any]) -> Floats:
+def _level(given: float | str | None, estimated: Any, values: Mapping[str, Any], system: System) -> Floats:
     if given is None:
         return np.zeros(())
     if isinstance(given, str) and given != "auto":
-        return np.abs(np.asarray(evaluate(parse(given), values), dtype=np.float64))
+        return np.abs(np.asarray(evaluate(parse(given, tables=system.tables), values), dtype=np.float64))
     return np.asarray(estimated)
 
 
@@ -45,14 +46,16 @@ def column_of(
     sd = levels.get("sd", hypothesis.noise.sd[index])
     if how.is_log_normal:
         return Column(
-            Normal(_level(how.relative, sd, values), np.zeros(1)), record.readings(index), record.sides[index]
+            Normal(_level(how.relative, sd, values, hypothesis.system), np.zeros(1)),
+            record.readings(index),
+            record.sides[index],
         )
-    relative = _level(how.relative, levels.get("relative", hypothesis.noise.relative[index]), values)
+    relative = _level(how.relative, levels.get("relative", hypothesis.noise.relative[index]), values, hypothesis.system)
     if how.counts:
         return Column(Counts(relative), series.values, record.sides[index])
 
     kind = hypothesis.noise.kinds[index]
-    sds = _level(how.sd, sd, values)
+    sds = _level(how.sd, sd, values, hypothesis.system)
     if kind.power:
         sds = sds * kind.relative_sds(values[name])
     if name in record.roundings:

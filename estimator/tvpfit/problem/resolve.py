@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.arrays import Floats
-from tvpfit.model.parser import parse
 from tvpfit.model.system import System
 from tvpfit.model.tree import Node, Number, evaluate
 from tvpfit.problem import scales
@@ -23,7 +22,7 @@ from tvpfit.problem.record import Aside, Record
 from tvpfit.problem.settings import Settings
 from tvpfit.problem.start import Rest, Start
 from tvpfit.solve.plant import NUMBER, STATE
-from tvpfit.spec.expansion import written_out
+from tvpfit.spec.expansion import tree_of
 from tvpfit.spec.experiment import Initial, Steady, cycle_length
 from tvpfit.spec.parts import Between, Normal, Value, Varying, grid_times
 from tvpfit.spec.request import Request
@@ -189,7 +188,7 @@ def _typical(centre: float, sd: float) -> float:
 
 def _node(value: Initial, request: Request) -> Node:
     if isinstance(value, str):
-        return parse(written_out(value, request.system))
+        return tree_of(value, request.system)
     return Number(moments_of(value)[0])
 
 

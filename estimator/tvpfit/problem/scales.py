@@ -93,7 +93,7 @@ def _averaged(node: Node, values: Mapping[str, Any]) -> Node:
         return node
     if of_time_alone(node, values):
         return Number(float(np.nan_to_num(np.abs(evaluate(node, values)), posinf=0).mean()))
-    return Call(node.function, tuple(_averaged(argument, values) for argument in node.arguments))
+    return replace(node, arguments=tuple(_averaged(argument, values) for argument in node.arguments))
 
 
 def hidden_sizes(system: System, record: Record, typical: Mapping[str, float]) -> dict[str, float]:

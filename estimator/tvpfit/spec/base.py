@@ -18,7 +18,8 @@ from pydantic import (
 from pydantic import model_validator as validator
 
 from tvpfit.errors import Fault, RequestError, refusal, shorten, suggest
-from tvpfit.model.parser import is_name, parse
+from tvpfit.model.indices import parse_indexed, parse_key, stem_of
+from tvpfit.model.parser import is_name_or_element
 
 MOST_FAULTS = 10
 # With dict first, the usual case needs no look at the abstract class.
@@ -37,13 +38,20 @@ def number_or_word(value: Any) -> str:
     return "<number>"
 
 
+def _key(text: str) -> str:
+    _name(stem_of(text))
+    parse_key(text)
+    return text
+
+
 def _state(text: str) -> str:
-    _name(text.rstrip("'"))
+    _name(stem_of(text).rstrip("'"))
+    parse_key(text)
     return text
 
 
 def _arithmetic(text: str) -> str:
-    parse(text)
+    parse_indexed(text)
     return text
 
 
@@ -57,10 +65,10 @@ def _plain_number(value: Any) -> Any:
 
 
 def _name(text: str) -> str:
-    if not is_name(text):
+    if not is_name_or_element(text):
         raise ValueError("a name starts with a letter and holds only letters, digits and '_'.")
-    if text in ("t", "pi"):
-        raise ValueError(f"'{text}' is built in; choose another name.")
+    if stem_of(text) in ("t", "pi"):
+        raise ValueError(f"'{stem_of(text)}' is built in; choose another name.")
     return text
 
 
@@ -70,6 +78,8 @@ NUMERIC = BeforeValidator(_plain_number)
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST), NUMERIC]
 Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, le=LARGEST), NUMERIC]
 Identifier = Annotated[str, Field(max_length=64), AfterValidator(_name)]
+# A name, or a row of them such as T[i = 1..20].
+Key = Annotated[str, Field(max_length=64), AfterValidator(_key)]
 # It may end in primes, as x' does.
 StateName = Annotated[str, Field(max_length=64), AfterValidator(_state)]
 Expression = Annotated[str, Field(max_length=10_000), AfterValidator(_arithmetic)]

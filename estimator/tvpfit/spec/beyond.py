@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from tvpfit.errors import refusal
+from tvpfit.model.indices import stem_of
 from tvpfit.spec.observations import as_columns
 from tvpfit.spec.runs import MAIN, place_of
 
@@ -60,7 +61,7 @@ def with_limits(data: Mapping[str, Any]) -> Mapping[str, Any]:
         return data
     for name in names:
         columns = {run: list(table[name]) for run, table in tables.items() if isinstance(table.get(name), list)}
-        level = levels.get(name, {})
+        level = levels.get(name, levels.get(stem_of(str(name)), {}))
         how = {"sd": level} if (keys := _keys(level)) is None else keys
         if (stated := _keys(how.get("limits") or {})) is not None and (limits := _limits(name, columns, stated)):
             levels[name] = how | {"limits": limits}

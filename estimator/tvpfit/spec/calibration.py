@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tvpfit.errors import refusal
-from tvpfit.model.parser import parse
+from tvpfit.model.tree import Call, Node, walk
 from tvpfit.spec.base import Identifier, Part, Real
 from tvpfit.spec.observations import TimeUnit
 from tvpfit.spec.parts import Model
@@ -100,9 +100,15 @@ class Calibration(Part):
         return self
 
 
+def _outline(node: Node) -> str:
+    tables = [part.table for part in walk(node) if isinstance(part, Call) and part.table]
+    return repr(node) + "".join(table.digest for table in tables)
+
+
 def digest_of(model: Model) -> str:
     """Spacing, the order of the equations, and units do not count."""
     parts = [
-        sorted((name, repr(parse(text))) for name, text in texts.items()) for texts in (model.equations, model.outputs)
+        sorted((name, _outline(model.tree(text))) for name, text in texts.items())
+        for texts in (model.equations, model.outputs)
     ]
     return hashlib.sha256(repr((parts, sorted(model.counters))).encode()).hexdigest()[:16]

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 from tvpfit.arrays import Floats
 from tvpfit.errors import Path, RequestError, nearest, refusal, shorten, suggest
 from tvpfit.model.catalogue import catalogue_model
+from tvpfit.model.indices import indices_of, rows_of, stem_of
+from tvpfit.model.orders import first_order
 from tvpfit.model.parser import DEEPEST, EquationError, names_used
 from tvpfit.model.tree import names_in
-from tvpfit.spec.expansion import first_order
 from tvpfit.spec.experiment import Initial, Scenario
 from tvpfit.spec.experiment_checks import (
     among,
@@ -21,6 +22,7 @@ from tvpfit.spec.experiment_checks import (
     in_events,
     names_of,
     other_expressions,
+    outside_row,
 )
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.noise_checks import check_noise
@@ -28,6 +30,7 @@ from tvpfit.spec.observations import holds_dates, model_time
 from tvpfit.spec.parts import Between, Model, Normal, Span
 from tvpfit.spec.runs import check_runs, in_run, run_named
 from tvpfit.spec.summaries import check_summaries, summary_trees
+from tvpfit.spec.unrolling import unrolled_model
 
 if TYPE_CHECKING:
     from tvpfit.spec.request import Request
@@ -37,8 +40,8 @@ def check(request: Request, limits: Limits | None) -> None:
     if request.is_study:
         check_runs(request)
     runs, firsts = request.each_run(), {}
-    written, elsewhere = catalogue_model(request.model) if isinstance(request.model, str) else request.model, set[str]()
-    elsewhere.update(name for tree in summary_trees(request).values() for name in names_in(tree))
+    written = unrolled_model(catalogue_model(request.model) if isinstance(request.model, str) else request.model).model
+    elsewhere = {name for tree in summary_trees(request).values() for name in names_in(tree)}
     try:
         for name in runs:
             elsewhere.update(n for use in other_expressions(runs[name]) for n in names_of(use, runs[name].system))
@@ -83,12 +86,12 @@ def _check_run(request: Request, written: Model, elsewhere: Collection[str], lim
 
 def check_names(
     model: Model,
-    constants: Collection[str],
+    constants: Mapping[str, object],
     varying: Collection[str],
     elsewhere: Collection[str] = (),
     nesting: int = DEEPEST,
 ) -> None:
-    """Of the model as it was written. `elsewhere` are the names that other parts of the request use."""
+    """Of the model as it was written, but unrolled. `elsewhere` are the names that other parts of the request use."""
     homes: dict[str, Path] = {}
     states = first_order(model.equations)
     for path, names in (
@@ -103,15 +106,19 @@ def check_names(
             if name in homes:
                 raise refusal((*path, name), f"'{name}' is in {'.'.join(map(str, homes[name]))} too; keep only one.")
             homes[name] = path
+    _check_rows(homes)
     usable = [name for name in homes if name not in model.outputs and name not in model.definitions]
     uses: dict[str, Path] = {}
     for key in ("equations", "definitions", "outputs"):
         for name, text in getattr(model, key).items():
             try:
-                uses = dict.fromkeys(names_used(text, nesting), ("model", key, name)) | uses
+                uses = dict.fromkeys(names_used(text, nesting, model.lookups), ("model", key, name)) | uses
             except EquationError as error:
                 raise refusal(("model", key, name), str(error)) from None
-    unused = [name for name in (*constants, *varying) if name not in uses and name not in elsewhere]
+    # A list may have entries to spare, such as the diagonal of a matrix of flows.
+    stems = {stem_of(name) for name in (*uses, *elsewhere)}
+    spare = {name for name, value in constants.items() if isinstance(value, float) and stem_of(name) in stems}
+    unused = [name for name in (*constants, *varying) if not (name in uses or name in elsewhere or name in spare)]
     for name, place in uses.items():
         if name in model.outputs:
             raise refusal(place, f"'{name}' is an output, which no expression can use; put it in 'definitions'.")
@@ -121,11 +128,22 @@ def check_names(
         raise refusal((*homes[name], name), f"no equation or output uses '{name}'; remove it or correct its spelling.")
     among(("model", "counters"), model.counters, states, "a state")
     among(("model", "positive"), model.positive, usable, "a state or a parameter")
-    among(("model", "units"), model.units, ["t", *homes], "a name in the model")
+    among(("model", "units"), model.units, ["t", *homes, *rows_of(homes)], "a name in the model")
+
+
+def _check_rows(homes: Mapping[str, Path]) -> None:
+    """A bare stem stands for a whole row, so it cannot be a name of its own."""
+    first_of: dict[str, str] = {}
+    for name, path in homes.items():
+        first = first_of.setdefault(stem_of(name), name)
+        if len(indices_of(name)) != len(indices_of(first)):
+            raise refusal((*path, name), f"there is '{first}' too, with another number of indices; rename one.")
 
 
 def _undefined(name: str, place: Path, homes: Mapping[str, Path], unused: list[str]) -> RequestError:
     """A name that nothing uses may itself be the misspelt one, so it is never offered as the right spelling."""
+    if row := rows_of(homes).get(stem_of(name)):
+        return refusal(place, outside_row(name, row))
     problem = f"'{shorten(name)}' is not defined; give it in 'constants' or 'varying'."
     if unused:
         stray = nearest(name, unused) or unused[0]

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Discriminator, Field, model_validator
 
 from tvpfit.errors import refusal
 from tvpfit.spec.base import NUMERIC, Expression, Identifier, Part, Positive, Real, branch, keys_of, number_or_word
+from tvpfit.spec.lists import MayBeLists
 from tvpfit.spec.parts import Auto, Between, Grid, Normal, Value, prior_form
 
 Amount = Annotated[
@@ -74,7 +75,7 @@ class Steady(Part):
     shape_hint = 'give true, or {"every": …, "constants": …, "initial": …} for the conditions before the start.'
     every: Positive | None = None
     """The events of this long a time from the start had been repeated until the model settled into a cycle."""
-    constants: dict[Identifier, Amount] = Field(default_factory=dict)
+    constants: Annotated[dict[Identifier, Amount], MayBeLists] = Field(default_factory=dict)
     """Constants that had another value then: a number, or an expression in constants."""
     initial: dict[str, Amount] = Field(default_factory=dict)
     """Where the states set out from. It matters where there are several rests, or a conserved total."""
@@ -103,7 +104,7 @@ class Scenario(Part):
     """The times to report."""
     initial: dict[str, Initial] = Field(default_factory=dict)
     """State → its value, prior or expression at the grid's earliest time. Other states go on from their estimate."""
-    constants: dict[str, Value] = Field(default_factory=dict)
+    constants: Annotated[dict[str, Value], MayBeLists] = Field(default_factory=dict)
     """Constants to change for this run."""
     events: list[Event] | None = Field(None, fail_fast=True)
     """In place of the request's, from the start of this run on."""

@@ -6,9 +6,10 @@ from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from tvpfit.errors import Path, nearest, refusal, shorten, suggest
-from tvpfit.model.parser import EquationError, parse
+from tvpfit.model.indices import indices_of, stem_of
+from tvpfit.model.parser import EquationError
 from tvpfit.model.tree import Call, Name, names_in, walk
-from tvpfit.spec.expansion import written_out
+from tvpfit.spec.expansion import tree_of
 from tvpfit.spec.experiment import Event, Steady, cycle_length, is_in_first_cycle
 from tvpfit.spec.noise import Measurement
 from tvpfit.spec.parts import Model, Span
@@ -32,10 +33,20 @@ def among(path: Path, names: Collection[str], known: Collection[str], kind: str)
             raise refusal((*path, name), f"'{shorten(name)}' is not {kind}. {suggest(name, known)}")
 
 
+def outside_row(name: str, row: list[str]) -> str:
+    """Of a name that has the stem of `row`, and is none of its elements."""
+    if not indices_of(row[0]):
+        return f"'{row[0]}' is a single value, so write it without an index; or give it as a list."
+    extent = f"{row[0]} to {row[-1]}" if len(row) > 1 else f"only {row[0]}"
+    if len(indices_of(name)) != len(indices_of(row[0])):
+        return f"'{shorten(name)}' does not name one of the row, which has {extent}; write its index as these do."
+    return f"'{shorten(name)}' is not defined; its row has {extent}. Change the range, or define it too."
+
+
 def _hint(name: str, known: Collection[str], model: Model) -> str:
     """A name that the model does not use may itself be the misspelt one, so it is not offered as the right spelling."""
     texts = [*model.equations.values(), *model.outputs.values()]
-    used = {"t", *model.equations, *(each for text in texts for each in names_in(parse(text)))}
+    used = {"t", *model.equations, *(each for text in texts for each in names_in(model.tree(text)))}
     other = nearest(name, known)
     if other is None or other in used:
         return suggest(name, known)
@@ -83,13 +94,15 @@ def other_expressions(request: Request) -> Iterator[Use]:
 
 def names_of(use: Use, model: Model) -> list[str]:
     try:
-        node = parse(written_out(use.text, model))
+        node = tree_of(use.text, model)
     except EquationError as error:
         raise refusal(use.path, str(error)) from None
     if any(isinstance(part, Call) and part.function == "delay" for part in walk(node)):
         raise refusal(use.path, "'delay' belongs in the equations and outputs.")
     for name in names_in(node):
         if name not in use.allowed:
+            if row := [each for each in use.allowed if stem_of(each) == stem_of(name)]:
+                raise refusal(use.path, outside_row(name, sorted(row, key=indices_of)))
             problem = f"give a number, or an expression in {use.kinds}; '{shorten(name)}' is none."
             raise refusal(use.path, f"{problem} {_hint(name, use.allowed, model)}")
     return names_in(node)
@@ -98,7 +111,7 @@ def names_of(use: Use, model: Model) -> list[str]:
 def check_delays(model: Model, constants: Collection[str]) -> None:
     for key, texts in (("equations", model.equations), ("outputs", model.outputs)):
         for name, text in texts.items():
-            for part in walk(parse(text)) if "delay" in text else ():
+            for part in walk(model.tree(text)) if "delay" in text else ():
                 if isinstance(part, Call) and part.function == "delay":
                     what, lag = part.arguments
                     if not (isinstance(what, Name) and what.name in model.inputs):

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, model_validator
 
 from tvpfit.errors import refusal
-from tvpfit.model.parser import names_used
+from tvpfit.model.indices import names_written
 from tvpfit.spec.base import LARGEST, NUMERIC, Expression, Part, Positive, Sparse, branch, keys_of, number_or_word
 from tvpfit.spec.parts import Auto, Ends
 
@@ -74,7 +74,7 @@ class Measurement(Sparse):
     def names(self) -> dict[str, str]:
         """Each name in its expressions, with the key that has it."""
         texts = {key: text for key in ("sd", "relative") if isinstance(text := getattr(self, key), str)}
-        return {name: key for key, text in texts.items() if text != "auto" for name in names_used(text)}
+        return {name: key for key, text in texts.items() if text != "auto" for name in names_written(text)}
 
 
 def _observation_form(value: Any) -> str:

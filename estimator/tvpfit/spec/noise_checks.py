@@ -8,7 +8,7 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats
 from tvpfit.errors import Path, refusal
-from tvpfit.model.parser import names_used, parse
+from tvpfit.model.parser import names_used
 from tvpfit.model.tree import Call, Name, evaluate, walk
 from tvpfit.spec.experiment_checks import among
 from tvpfit.spec.noise import Measurement
@@ -67,7 +67,7 @@ def _has_no_step(request: Request, name: str) -> bool:
 
 
 def counters_in(column: str, model: Model) -> set[str]:
-    return set(model.counters) & set(names_used(model.outputs.get(column, column)))
+    return set(model.counters) & set(names_used(model.outputs.get(column, column), tables=model.lookups))
 
 
 def rival_reader(request: Request, column: str) -> str | None:
@@ -95,7 +95,7 @@ def _check_noisy_input(request: Request, name: str) -> None:
     if not request.filter.refine:
         raise refusal(path, "the single pass takes inputs as exact; leave 'filter.refine' out.")
     for text in (*model.equations.values(), *model.outputs.values()):
-        delays = (part for part in walk(parse(text)) if isinstance(part, Call) and part.function == "delay")
+        delays = (part for part in walk(model.tree(text)) if isinstance(part, Call) and part.function == "delay")
         if any(part.arguments[0] == Name(name) for part in delays):
             raise refusal(path, "only an exact input can be delayed; leave this out, or use a chain of lags.")
 
@@ -119,7 +119,7 @@ def _check_sd(request: Request, name: str, how: Measurement, values: Floats) -> 
     known = columns | {n: value for n in names if isinstance(value := request.constants.get(n), float)}
     if isinstance(how.sd, str) and how.sd != "auto" and len(known) == len(names):
         with np.errstate(all="ignore"):
-            sds = evaluate(parse(how.sd), known) + 0 * values
+            sds = evaluate(request.system.tree(how.sd), known) + 0 * values
         sound = (sds >= 0) if how.relative else (sds > 0)
         _refuse_any(next(iter(columns), name), ~(sound | np.isnan(values)), f"the sd of '{name}' has to be above 0.")
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -9,9 +10,13 @@ from pydantic import Discriminator, Field, model_validator
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import refusal
+from tvpfit.model.lookup import Lookup
+from tvpfit.model.parser import parse
+from tvpfit.model.tree import Node
 from tvpfit.spec.base import (
     NUMERIC,
     Identifier,
+    Key,
     Part,
     Positive,
     Real,
@@ -21,6 +26,7 @@ from tvpfit.spec.base import (
     keys_of,
     number_or_word,
 )
+from tvpfit.spec.table import Table, TableName
 
 
 class Normal(Part):
@@ -146,10 +152,10 @@ class Model(Part):
     shape_hint = 'give a name from the catalogue, or {"equations": {state: its derivative}}.'
     equations: dict[StateName, str] = Field(min_length=1)
     """State → its derivative, as text: numbers, names, `t`, `pi`, `+ - * / ^`, functions and `where(a < b, c, d)`.
-    The key `x''` makes the states `x` and `x'`."""
-    definitions: dict[Identifier, str] = Field(default_factory=dict)
+    The key `x''` makes the states `x` and `x'`, and `T[i = 1..20]` makes twenty. `sum(x[j], j = 1..8)` adds up."""
+    definitions: dict[Key, str] = Field(default_factory=dict)
     """Name → an expression, for use in equations, outputs and each other."""
-    outputs: dict[Identifier, str] = Field(default_factory=dict)
+    outputs: dict[Key, str] = Field(default_factory=dict)
     """Name → an expression that can be observed. Every state can be observed under its own name."""
     counters: list[StateName] = Field(default_factory=list, fail_fast=True)
     """States that start at 0 and return to 0 after each row's time, such as cases per week."""
@@ -159,6 +165,16 @@ class Model(Part):
     """States, constants and varying parameters that stay above 0."""
     units: dict[str, Annotated[str, Field(max_length=40)]] = Field(default_factory=dict)
     """Name → text, for figures and tables. Nothing is converted."""
+    tables: dict[TableName, Table] = Field(default_factory=dict)
+    """Name → the points of a function of one argument, for use in any expression."""
+
+    @cached_property
+    def lookups(self) -> tuple[Lookup, ...]:
+        return tuple(table.lookup(name) for name, table in self.tables.items())
+
+    def tree(self, text: str) -> Node:
+        """Of a text whose indices are unrolled."""
+        return parse(text, tables=self.lookups)
 
 
 Auto = Annotated[Literal["auto"], branch("word")]

@@ -14,11 +14,13 @@ from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.expansion import expanded
 from tvpfit.spec.experiment import Event, Initial, Scenario, Start, SteadyOrFlag
 from tvpfit.spec.limits import Limits
+from tvpfit.spec.lists import MayBeLists
 from tvpfit.spec.noise import Noise
 from tvpfit.spec.observations import Observations, TimeUnit, as_columns
 from tvpfit.spec.parts import Filter, Grid, Model, Value, Varying
 from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, Recorded, Run, RunName, alone, runs_of
+from tvpfit.spec.unrolling import unrolled_request
 
 LONGEST_LABEL = 200
 Label = Annotated[str, Field(max_length=LONGEST_LABEL, pattern=r"^[^\x00]*$")]
@@ -32,9 +34,13 @@ ModelOrName = Annotated[
 ]
 
 
+def model_as_written(model: str | Model) -> Model:
+    return catalogue_model(model) if isinstance(model, str) else model
+
+
 def model_named(model: str | Model) -> Model:
-    """In first-order form, with its definitions written out."""
-    return expanded(catalogue_model(model) if isinstance(model, str) else model)
+    """In first-order form, with its rows and definitions written out."""
+    return expanded(model_as_written(model))
 
 
 class Request(Part):
@@ -42,8 +48,8 @@ class Request(Part):
 
     model: ModelOrName
     """A catalogue name such as `"mass_spring"`, or the equations."""
-    constants: dict[Identifier, Value] = Field(default_factory=dict)
-    """Name → a number (known) or a prior (estimated)."""
+    constants: Annotated[dict[Identifier, Value], MayBeLists] = Field(default_factory=dict)
+    """Name → a number (known) or a prior (estimated); or a list of them, or a list of lists, counted from 1."""
     varying: dict[Identifier, Varying] = Field(default_factory=dict)
     """Name → basis spec, for each parameter that changes with time. `{}` leaves every choice to the data."""
     observations: Observations = Field(default_factory=dict)
@@ -70,7 +76,8 @@ class Request(Part):
     reading: Reading | None = None
     """How to read an uploaded file that is ambiguous."""
     initial: dict[str, Initial] = Field(default_factory=dict)
-    """State → a number, a prior or an expression in constants, at the start. Default: wide, from the data."""
+    """State → a number, a prior or an expression in constants, at the start. Default: wide, from the data.
+    A row's bare name stands for all its states."""
     start: Start | None = None
     """When the model starts, if before the earliest row; a date where `t` holds dates."""
     steady: SteadyOrFlag = False
@@ -127,6 +134,11 @@ class Request(Part):
         """Whether it is more than one plain run."""
         return bool(self.runs or self.recorded or self.calibration is not None)
 
+    def unrolled(self) -> "Request":
+        """As the estimator takes it: with a key for each element of a row, and with no sums."""
+        request, _ = unrolled_request(self, model_as_written(self.model))
+        return request
+
     def each_run(self) -> dict[str, "Request"]:
         """Every run as a request of its own."""
         return {name: alone(self, name, run) for name, run in runs_of(self).items()} if self.is_study else {MAIN: self}
@@ -148,10 +160,14 @@ class Request(Part):
     def _check(self, info: ValidationInfo) -> Self:
         limits = info.context if isinstance(info.context, Limits) else None
         if limits:
-            sizes.check_parts(self, limits)
-        checks.check(self, limits)
-        if limits:
-            sizes.check_memory(self, limits)
+            sizes.check_lengths(model_as_written(self.model), limits)
+        request, origins = unrolled_request(self, model_as_written(self.model))
+        with origins.naming_faults():
+            if limits:
+                sizes.check_parts(request, limits)
+            checks.check(request, limits)
+            if limits:
+                sizes.check_memory(request, limits)
         return self
 
     @model_validator(mode="wrap")

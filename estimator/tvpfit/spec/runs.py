@@ -11,6 +11,7 @@ from tvpfit.errors import Fault, Path, RequestError, refusal, shorten, suggest
 from tvpfit.spec.base import Identifier, Part
 from tvpfit.spec.calibration import Calibration, digest_of
 from tvpfit.spec.experiment import Event, Initial, Start, Steady, SteadyOrFlag
+from tvpfit.spec.lists import MayBeLists
 from tvpfit.spec.noise import Noise
 from tvpfit.spec.observations import Observations
 from tvpfit.spec.parts import Between, Grid, Normal, Value
@@ -32,7 +33,7 @@ class Run(Part):
     recorded: Recorded = Field(default_factory=dict)
     """Varying parameter → how it runs between rows: it was logged in this run, in the column of its name. That makes
     this a calibration run."""
-    constants: dict[Identifier, Value] = Field(default_factory=dict)
+    constants: Annotated[dict[Identifier, Value], MayBeLists] = Field(default_factory=dict)
     """Laid over the request's. A prior here is estimated for this run alone."""
     initial: dict[str, Initial] = Field(default_factory=dict)
     """Laid over the request's. Each run's initial state is estimated apart."""

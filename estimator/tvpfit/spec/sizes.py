@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from tvpfit.errors import Path
+from tvpfit.model.indices import Unroller
+from tvpfit.model.parser import EquationError
 from tvpfit.spec.experiment import Scenario
 from tvpfit.spec.limits import Limits
-from tvpfit.spec.parts import grid_size
+from tvpfit.spec.lists import count_of
+from tvpfit.spec.parts import Model, grid_size
+from tvpfit.spec.unrolling import MOST_NODES
 
 if TYPE_CHECKING:
     from tvpfit.spec.request import Request
@@ -44,6 +49,12 @@ def check_raw(data: Mapping[str, Any], limits: Limits) -> None:
     for key, part in parts.items():
         if isinstance(part, Mapping) or (isinstance(part, list) and str(key).startswith("model.")):
             limits.hold("names", len(part), (str(key),), "use fewer names")
+    for key in ("equations", "outputs", "definitions"):
+        if isinstance(texts := parts.get(f"model.{key}"), Mapping):
+            check_ranges(texts, "names" if key == "definitions" else "states", ("model", key), limits)
+    if isinstance(constants := data.get("constants"), Mapping):
+        count = sum(map(count_of, constants.values()))
+        limits.hold("names", count, ("constants",), "each entry of a list counts, so use shorter ones")
     if isinstance(table := data.get("observations"), Mapping):
         for name, column in table.items():
             if isinstance(column, list):
@@ -56,9 +67,27 @@ def check_raw(data: Mapping[str, Any], limits: Limits) -> None:
         limits.hold("predictions", len(predictions), ("predictions",), "ask for the rest in another job")
 
 
+def check_ranges(keys: Iterable[object], limit: str, path: Path, limits: Limits) -> None:
+    """From their ends alone. A faulty key is passed over, and is refused with the rest of the request."""
+    unroller = Unroller(MOST_NODES)
+    count = 0
+    for key in keys:
+        if isinstance(key, str) and "[" in key:
+            with suppress(EquationError):
+                count += unroller.size(key)
+            limits.hold(limit, count, (*path, key), "use a shorter range")
+
+
+def check_lengths(written: Model, limits: Limits) -> None:
+    for key in ("equations", "definitions", "outputs"):
+        for name, text in getattr(written, key).items():
+            limits.hold("equation_length", len(text), ("model", key, name), "shorten the text")
+    points = sum(len(table.x) for table in written.tables.values())
+    limits.hold("equation_length", points, ("model", "tables"), "they have that many points in all, so thin them")
+
+
 def check_parts(request: Request, limits: Limits) -> None:
     model = request.system
-    written = model if isinstance(request.model, str) else request.model
     runs: list[Request | Run | Scenario] = [request, *request.runs.values(), *request.predictions]
     changes = sum(grid_size(each.at) * len(each.add | each.set) for run in runs for each in run.events or [])
     limits.hold("rows", changes, ("events",), "each change of a state counts as a row, so give fewer")
@@ -68,9 +97,6 @@ def check_parts(request: Request, limits: Limits) -> None:
     limits.hold("states", len(amounts) + scattered, ("events",), "use fewer distinct expressions")
     limits.hold("states", len(model.equations), ("model", "equations"), "reduce the model")
     limits.hold("states", len(model.outputs), ("model", "outputs"), "use fewer outputs")
-    for key in ("equations", "definitions", "outputs"):
-        for name, text in getattr(written, key).items():
-            limits.hold("equation_length", len(text), ("model", key, name), "shorten the text")
     length = sum(map(len, (*model.equations.values(), *model.outputs.values()))) / limits.states
     limits.hold("equation_length", length, ("model", "definitions"), "written out they are too long; simplify them")
     limits.hold("members", request.filter.members or 0, ("filter", "members"), "use fewer members")

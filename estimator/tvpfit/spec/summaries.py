@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from tvpfit.errors import refusal, shorten, suggest
 from tvpfit.model.catalogue import usual_summaries
-from tvpfit.model.parser import EquationError, parse
+from tvpfit.model.parser import EquationError
 from tvpfit.model.summaries import REDUCTIONS, parse_summary
 from tvpfit.model.tree import Call, Name, Node, evaluate, names_in, substitute, walk
 from tvpfit.spec.observations import model_time
@@ -19,10 +19,9 @@ if TYPE_CHECKING:
 
 def summary_tree(text: str, model: Model) -> Node:
     """With the model's definitions written out."""
-    node = parse_summary(text)
-    return substitute(
-        node, {name: parse(model.definitions[name]) for name in names_in(node) if name in model.definitions}
-    )
+    node = parse_summary(text, model.lookups)
+    defined = [name for name in names_in(node) if name in model.definitions]
+    return substitute(node, {name: model.tree(model.definitions[name]) for name in defined})
 
 
 def summary_trees(request: Request) -> dict[str, Node]:
