@@ -5,10 +5,11 @@ from functools import cache
 from typing import Annotated, Any, Literal
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field
 
 from tvpfit.errors import suggest
-from tvpfit.spec.base import NUMERIC, Part, Real
+from tvpfit.spec.base import NUMERIC, Part, Real, branch
+from tvpfit.spec.experiment import Amount
 
 Line = Annotated[int, Field(ge=1, le=10**12), NUMERIC]
 
@@ -44,8 +45,41 @@ Name = Annotated[str | int, BeforeValidator(_name)]
 Cell = str | int | float
 
 
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Headings = Annotated[list[Name], BeforeValidator(_as_list), Field(max_length=1_000)]
+
+
+class Route(Part):
+    """Where the doses in a column go."""
+
+    shape_hint = 'give a state, or {"state": …} with any "compartment" and "after".'
+    state: str
+    """The state that each amount is added to."""
+    compartment: Name | None = None
+    """Only the doses that have this under `CMT` or `ADM`."""
+    after: Amount | None = None
+    """A lag, as in an event."""
+
+
+def _route_form(value: Any) -> str:
+    if isinstance(value, str):
+        return "<state>"
+    return "<list>" if isinstance(value, list | tuple) else "<object>"
+
+
+Routes = Annotated[
+    Annotated[str, branch("state")]
+    | Annotated[Route, branch("object")]
+    | Annotated[list[Route], Field(min_length=1, max_length=20), branch("list")],
+    Discriminator(_route_form),
+]
+
+
 class Reading(Part):
-    """How to read an uploaded file. Needed only where the file itself is ambiguous."""
+    """How to read an uploaded file: what it leaves ambiguous, and which columns hold runs, doses and constants."""
 
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """The order of day, month and year: with `dmy`, 01/02/2024 is the first of February."""
@@ -85,3 +119,15 @@ class Reading(Part):
     """The heading of the column whose values name the runs."""
     replicates: bool = False
     """That rows with the same time are repeated readings of one run, though a column tells them apart."""
+    doses: dict[str, Routes] = Field(default_factory=dict, max_length=20)
+    """Heading → state. A row with an amount there, other than 0, is an event of its run, and no reading. Columns such
+    as `EVID`, `ADDL` and `RATE` then mean what they do in NONMEM."""
+    constants: Headings = Field(default_factory=list)
+    """The headings of columns that give each run's own constants, such as a weight."""
+    ignore: Headings = Field(default_factory=list)
+    """The headings of columns that do not mean what they seem to, such as a `Rate` that is no infusion's."""
+
+    def routes(self, heading: str) -> list[Route]:
+        """Those of one key of `doses`, in the form that the others are short for."""
+        given = self.doses[heading]
+        return [Route(state=given)] if isinstance(given, str) else list(_as_list(given))

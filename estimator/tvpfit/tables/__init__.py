@@ -6,6 +6,9 @@
 A job then has names matched to columns (matching), and asks two questions of the table: which column is the time
 (time_choice), and whether the rows are one series of readings (series, row_kinds).
 
+A dosing table has its rows told apart (dosing_terms, dosing_rows), and gives each run events and constants besides
+its readings (subjects, regimen, run_constants).
+
 A data frame joins at the columns (frames, from_frames).
 
 What the file leaves open is asked, by an error that names an option of `Reading`. What is inferred is told, in notes.
@@ -31,7 +34,7 @@ __all__ = ["File", "Table", "read_table", "table_of", "with_file", "with_files"]
 
 def _questions(sheet: Sheet, columns: dict[str, Column]) -> list[str]:
     """A table only shows the file, and so is not refused. But one with a `t` may be used as observations."""
-    if "t" not in columns:
+    if "t" not in columns or sheet.reading.doses:
         return []
     try:
         time_column(sheet, columns)

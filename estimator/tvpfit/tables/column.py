@@ -31,6 +31,8 @@ class Column:
     is_time: bool = False
     # Whether `reading.where` chooses rows by it.
     is_filtered: bool = False
+    # For one quantity of a dosing table: the rows that are of that quantity.
+    own_rows: frozenset[int] | None = None
     # The length of its unit, where that is a unit of time.
     seconds: float | None = None
     notes: list[str] = field(default_factory=list)

@@ -11,7 +11,8 @@ from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, place_of
 from tvpfit.tables.frames import Table, columns_of, is_frame, sheet_of_frame
 from tvpfit.tables.grid import FILE
-from tvpfit.tables.observations import File, FileOptions, as_mapping, column_names, with_sources
+from tvpfit.tables.observations import File, FileOptions, column_names, with_sources
+from tvpfit.tables.subjects import as_mapping
 
 
 def _keys(part: Any) -> Any:
@@ -100,7 +101,11 @@ def with_frames(spec: Mapping[str, Any]) -> tuple[Mapping[str, Any], list[str]]:
         for run, part in _parts(spec).items()
         if is_frame(table := part.get("observations")) or (isinstance(table, Mapping) and table)
     }
-    if not any(is_frame(part["observations"]) and _needs_reading(spec, part) for part in tabled.values()):
+    reading = as_mapping(_keys(spec.get("reading")))
+    # These keys would otherwise be lost on plain columns, which are not read.
+    gives_keys = tabled and (reading.get("doses") or reading.get("constants"))
+    has_frames = any(is_frame(part["observations"]) and _needs_reading(spec, part) for part in tabled.values())
+    if not (gives_keys or has_frames):
         return spec, []
     try:
         return _read(spec, tabled)

@@ -7,8 +7,9 @@ from dataclasses import replace
 from tvpfit.errors import shorten, suggest
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
-from tvpfit.tables.cells import as_float
+from tvpfit.tables.cells import MISSING, as_float
 from tvpfit.tables.column import Column
+from tvpfit.tables.dosing_terms import rows_kept_by_where
 from tvpfit.tables.grid import FILE, hold_size, quoted, unsettled
 from tvpfit.tables.headings import counts_time, names_subject, speaks_of_time, words_of
 from tvpfit.tables.lookup import column_called
@@ -29,10 +30,10 @@ def labels_of(column: Column) -> list[str]:
     return labels
 
 
-def _only(column: Column, rows: Sequence[int]) -> Column:
+def only_rows(column: Column, rows: Sequence[int]) -> Column:
     cells = [column.cells[row] for row in rows]
     lines = [column.lines[row] for row in rows]
-    return replace(column, cells=cells, lines=lines, notes=[])
+    return replace(column, cells=cells, lines=lines, notes=[], values=None)
 
 
 def rows_where(columns: list[Column], reading: Reading) -> list[Column]:
@@ -47,8 +48,9 @@ def rows_where(columns: list[Column], reading: Reading) -> list[Column]:
         if not fitting:
             hint = suggest(str(wanted), dict.fromkeys(filter(None, column.cells[:10_000])))
             raise unsettled("where", f"no row has {quoted(str(wanted))} under {quoted(column.heading)}. {hint}")
-        rows = [row for row, cell in enumerate(column.cells) if cell in fitting]
-        columns = [_only(each, rows) for each in columns]
+        kept = rows_kept_by_where(column, columns, reading)
+        rows = [row for row, cell in enumerate(column.cells) if cell in fitting or row in kept]
+        columns = [only_rows(each, rows) for each in columns]
     return columns
 
 
@@ -103,12 +105,38 @@ def _places_by_name(names: Column, keys: list[Column]) -> dict[str, Places]:
     return by_name
 
 
-def widened(columns: list[Column], reading: Reading, times: Collection[Column], limits: Limits | None) -> list[Column]:
-    """A column for each of the `names`."""
+def _names_and_values(columns: list[Column], reading: Reading) -> tuple[Column, Column]:
     if reading.names is None or reading.values is None:
         raise unsettled("names" if reading.names is None else "values", "a long table needs both names and values.")
     names = column_called(columns, ("reading", "names"), reading.names)
     values = column_called(columns, ("reading", "values"), reading.values)
+    return names, values
+
+
+def with_values_apart(columns: list[Column], reading: Reading, limits: Limits | None) -> list[Column]:
+    """A column for each of the `names` of a dosing table. Its rows stay apart, as each has marks of its own."""
+    names, values = _names_and_values(columns, reading)
+    by_name: dict[str, list[int]] = {}
+    for row, name in enumerate(names.cells):
+        if name.casefold() not in MISSING:
+            by_name.setdefault(name, []).append(row)
+        elif as_float(values.cells[row]):
+            raise names.bad_cell(row, "names no quantity. Give a name in every row that has a reading.")
+    if limits:
+        limits.hold("names", len(by_name), FILE, "keep fewer quantities with reading.where")
+    hold_size(limits, 0, len(names.cells) * len(by_name))
+    apart = []
+    for name, rows in by_name.items():
+        # A bare number would be taken for that of a column.
+        heading = name if as_float(name) is None else f"{values.heading} {name}"
+        column = _gathered(values, dict(zip(rows, rows, strict=True)), values.lines, shorten(heading, 200))
+        apart.append(replace(column, number=0, aliases=(name,), own_rows=frozenset(rows)))
+    return [column for column in columns if column is not values] + apart
+
+
+def widened(columns: list[Column], reading: Reading, times: Collection[Column], limits: Limits | None) -> list[Column]:
+    """A column for each of the `names`."""
+    names, values = _names_and_values(columns, reading)
     others = [column for column in columns if column not in (names, values)]
     keys = _keys(others, names, times, reading)
     by_name = _places_by_name(names, keys)

@@ -1,6 +1,7 @@
 """A request's observations, filled in from files."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import PurePath
 from typing import Annotated, Any, NamedTuple
 
@@ -18,12 +19,25 @@ from tvpfit.spec.parts import Model
 from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, place_of
 from tvpfit.tables.column import Column
+from tvpfit.tables.dosing_rows import DosingRows
+from tvpfit.tables.dosing_terms import amount_columns
 from tvpfit.tables.grid import quoted
-from tvpfit.tables.headings import is_unit
+from tvpfit.tables.headings import is_unit, name_and_unit
 from tvpfit.tables.lookup import headings_of
 from tvpfit.tables.matching import match
-from tvpfit.tables.record import Table, require_columns, require_one_record, tables_by_run, unused_columns
+from tvpfit.tables.record import require_columns, require_one_record, tables_by_run, unused_columns
+from tvpfit.tables.regimen import infusion_into, with_infusions
+from tvpfit.tables.run_constants import constant_columns
 from tvpfit.tables.sheet import Heading, Sheet
+from tvpfit.tables.subjects import (
+    Inheritance,
+    Subjects,
+    add_constants,
+    as_mapping,
+    dosed_subjects,
+    unapplied_notes,
+    with_keys,
+)
 from tvpfit.tables.time_choice import time_column
 
 
@@ -72,8 +86,7 @@ def _names_in_noise(spec: Mapping[str, Any]) -> list[str]:
 
 
 class _Read(NamedTuple):
-    # By the name of the run.
-    tables: dict[str, Table]
+    subjects: Subjects
     notes: list[str]
     # Those that the headings state.
     units: dict[str, str]
@@ -89,13 +102,15 @@ def _given_columns(spec: Mapping[str, Any], columns: Mapping[str, Heading], name
     return {name: heading for name, heading in columns.items() if name in ("t", *names)}
 
 
-def _notes(sheet: Sheet, matched: dict[str, Column], runs: int) -> list[str]:
+def _notes(sheet: Sheet, matched: dict[str, Column], heeded: list[Column], subjects: Subjects) -> list[str]:
+    runs = len(subjects.tables) + len(subjects.left_out)
     used = ", ".join(f"{name} from {quoted(column.heading)}" for name, column in matched.items())
     notes = [*sheet.notes, f"Using {used}."]
     notes += dict.fromkeys(note for column in matched.values() for note in column.notes)
     if sheet.naming:
         notes.append(f"{quoted(sheet.naming.heading)} names {runs:,} run{'s' * (runs > 1)}.")
-    if unused := unused_columns(sheet, matched):
+    notes += subjects.notes
+    if unused := unused_columns(sheet, matched, heeded):
         notes.append(f"Not used: {headings_of(unused)}.")
     return notes
 
@@ -117,16 +132,48 @@ def column_names(spec: Mapping[str, Any], recorded: list[str]) -> list[str]:
     return quantities + [name for name in _names_in_noise(spec) if name not in taken]
 
 
-def _read(spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limits | None) -> _Read:
+def _possible_constants(spec: Mapping[str, Any], model: Model, names: list[str]) -> set[str]:
+    """Generously: the words of its expressions that nothing else claims. A fault in those is told later."""
+    texts = [*model.equations.values(), *model.outputs.values(), *as_mapping(spec.get("initial")).values()]
+    words = {word for text in texts if isinstance(text, str) for word in re.findall(r"\w+", text)}
+    return {*words, *as_mapping(spec.get("constants"))} - {"t", *names, *as_mapping(spec.get("varying"))}
+
+
+def _stated_low(spec: Mapping[str, Any], name: str) -> float | None:
+    """The column's detection limit. A fault in the noise is told later, with its place."""
+    try:
+        limits = validated(Noise, spec.get("noise", {})).of(name).limits
+    except RequestError:
+        return None
+    return limits.low if limits else None
+
+
+def _inherited(spec: Mapping[str, Any], sheet: Sheet, home: str) -> dict[str, Inheritance]:
+    """By the names that the sheet's runs have in it."""
+    runs = as_mapping(spec.get("runs"))
+    homes = {cell.strip(): cell.strip() for cell in sheet.naming.cells} if sheet.naming else {"": home}
+    return {name: Inheritance(spec, as_mapping(runs.get(run))) for name, run in homes.items()}
+
+
+def _read(spec: Mapping[str, Any], home: str, file: File, recorded: list[str], limits: Limits | None) -> _Read:
+    """`home` is the file's run, unless a column names its runs."""
     options = validated(FileOptions, spec)
     model = expanded(given_model(spec))
     measured = [*model.equations, *model.outputs]
     quantities = [*measured, *model.inputs, *recorded]
     names = column_names(spec, recorded)
-    given = _given_columns(spec, options.columns or {}, names)
+    columns = options.columns or {}
+    of_constants: dict[str, Heading] = {}
+    parameters = _possible_constants(spec, model, names)
+    if options.reading and options.reading.constants:
+        of_constants = {name: heading for name, heading in columns.items() if name in parameters}
+    given = _given_columns(spec, {name: columns[name] for name in columns if name not in of_constants}, names)
 
     sheet = options.sheet_of(file, limits)
+    constants = constant_columns(sheet, of_constants, parameters)
+    spoken_for = [*constants.values(), *amount_columns(sheet.columns, sheet.reading).values()]
     reserved = [name for name in _parameters(spec) if name not in recorded]
+    reserved += [name_and_unit(column.heading)[0] for column in spoken_for]
     if sheet.naming:
         reserved.append(sheet.naming.heading)
     found = match(sheet, names, given, reserved)
@@ -135,17 +182,24 @@ def _read(spec: Mapping[str, Any], file: File, recorded: list[str], limits: Limi
     if times := time_column(sheet, matched, options.time_unit):
         matched = {"t": times} | matched
     require_columns(sheet, matched, model)
-    require_one_record(sheet, matched, measured)
 
-    tables = tables_by_run(sheet, matched, options.time_unit)
+    rows = DosingRows(sheet, [*matched.values(), *constants.values()])
+    heeded = [*matched.values(), *constants.values(), *rows.heeded]
+    readings = {name: column for name, column in matched.items() if name in measured and column is not matched["t"]}
+    rows.require_one_marked_column(readings.values())
+    matched |= {name: rows.of_readings(name, column, _stated_low(spec, name)) for name, column in readings.items()}
+    require_one_record(sheet, matched, measured, [*heeded, *rows.ignored])
+
+    inherited = _inherited(spec, sheet, home)
+    if sheet.reading.doses:
+        subjects = dosed_subjects(rows, matched, model, options.time_unit, inherited)
+    else:
+        subjects = Subjects(tables_by_run(sheet, matched, options.time_unit), notes=unapplied_notes(rows))
+    if constants:
+        add_constants(subjects, sheet, constants, inherited)
     # Times that have been converted no longer have the unit of their heading.
     with_units = quantities if options.time_unit else ["t", *quantities]
-    return _Read(tables, _notes(sheet, matched, len(tables)), _units(matched, with_units))
-
-
-def as_mapping(value: Any) -> Mapping[str, Any]:
-    """A key of the wrong kind is refused later, with the rest of the request."""
-    return value if isinstance(value, Mapping) else {}
+    return _Read(subjects, _notes(sheet, matched, heeded, subjects), _units(matched, with_units))
 
 
 def _run_names(spec: Mapping[str, Any], files: Sequence[File]) -> list[str]:
@@ -166,6 +220,14 @@ def with_files(
     return with_sources(spec, dict(zip(_run_names(spec, files), files, strict=True)), limits)
 
 
+def _add_infusions(parts: dict[str, dict[str, Any]], states: Collection[str]) -> None:
+    """Each rate starts from 0. In a run with a cycle of its own, that is where it sets out from."""
+    request = parts[MAIN]
+    request["model"] = with_infusions(given_model(request), states)
+    rates = {infusion_into(state): 0.0 for state in states}
+    request["initial"] = rates | dict(as_mapping(request.get("initial")))
+
+
 def with_sources(
     spec: Mapping[str, Any], files: Mapping[str, File], limits: Limits | None = None
 ) -> tuple[dict[str, Any], list[str]]:
@@ -174,6 +236,7 @@ def with_sources(
     parts |= {name: dict(as_mapping(run)) for name, run in as_mapping(spec.get("runs")).items()}
     named = as_mapping(spec.get("reading")).get("runs") is not None
     notes: list[str] = []
+    infused: dict[str, None] = {}
 
     def recorded_in(run: str) -> Mapping[str, Any]:
         return as_mapping(parts.get(run, parts[MAIN]).get("recorded"))
@@ -181,13 +244,17 @@ def with_sources(
     for home, file in files.items():
         logged = list(dict.fromkeys(name for run in (parts if named else [home]) for name in recorded_in(run)))
         try:
-            tables, more, units = _read(spec, file, logged, limits)
+            subjects, more, units = _read(spec, home, file, logged, limits)
         except RequestError as error:
             raise error.within(place=f"in {quoted(file.name or '')}, " * (len(files) > 1)) from None
         if units and isinstance(model := parts[MAIN]["model"], Mapping):
             parts[MAIN]["model"] = {**model, "units": units | dict(as_mapping(model.get("units")))}
         notes += [f"{shorten(file.name or '')}: " * (len(files) > 1) + note for note in more]
-        for run, table in tables.items() if named else [(home, tables[""])]:
+        infused |= dict.fromkeys(subjects.infused)
+        for run in subjects.left_out:
+            parts.pop(run, None)
+        for name, table in subjects.tables.items():
+            run = name if named else home
             own = parts.setdefault(run, {"recorded": dict(recorded_in(run))})
             if own.get("observations"):
                 problem = "there is a file too; remove either the file or 'observations'."
@@ -195,6 +262,13 @@ def with_sources(
             own["observations"] = {
                 key: cells for key, cells in table.items() if key not in logged or key in recorded_in(run)
             }
+            added = subjects.keys.get(name, {})
+            if added and run == MAIN and (len(files) > 1 or spec.get("runs")):
+                problem = f"other runs would inherit the doses and constants in {quoted(file.name or '')}"
+                raise refusal(("runs",), f"{problem}; list that file's run here too.")
+            own |= with_keys(Inheritance(spec, {} if run == MAIN else own), added, is_main=run == MAIN)
+    if infused:
+        _add_infusions(parts, infused)
     request = parts.pop(MAIN)
     if parts and not request.get("observations"):
         # It has been handed on to the runs that the files made.

@@ -57,12 +57,18 @@ def require_columns(sheet: Sheet, matched: dict[str, Column], model: Model) -> N
             raise refusal(("columns", name), f"{problem}; {remedy}.{_other_layout(sheet, name, observable)}")
 
 
-def unused_columns(sheet: Sheet, matched: dict[str, Column]) -> list[Column]:
-    return [column for column in sheet.columns if column not in matched.values() and column is not sheet.naming]
+def unused_columns(sheet: Sheet, matched: dict[str, Column], heeded: Collection[Column] = ()) -> list[Column]:
+    used = {*matched.values(), *heeded, sheet.naming}
+    return [column for column in sheet.columns if column not in used]
 
 
-def require_one_record(sheet: Sheet, matched: dict[str, Column], measured: Collection[str]) -> None:
-    """That the columns hold numbers, and that the rows of each run are the readings of one series."""
+def require_one_record(
+    sheet: Sheet, matched: dict[str, Column], measured: Collection[str], heeded: Collection[Column] = ()
+) -> None:
+    """That the columns hold numbers, and that the rows of each run are the readings of one series.
+
+    The `heeded` columns, such as that of the doses, have been seen to and raise no question.
+    """
     for name, column in matched.items():
         if column is matched["t"] and name in measured:
             raise refusal(("columns", name), f"the column {quoted(column.heading)} gives the times; choose another.")
@@ -73,11 +79,11 @@ def require_one_record(sheet: Sheet, matched: dict[str, Column], measured: Colle
         elif name not in measured and str in (kinds := list(map(type, sheet.values(column)))):
             raise column.bad_cell(kinds.index(str), "is not a number, and only a measured state or output has limits.")
     readings = [column for name, column in matched.items() if name in measured]
-    require_only_readings(sheet, readings)
-    require_one_series(sheet, matched["t"], readings, unused_columns(sheet, matched))
+    require_only_readings(sheet, readings, heeded)
+    require_one_series(sheet, matched["t"], readings, unused_columns(sheet, matched, heeded))
 
 
-def _in_unit(times: Column, values: list[Any], unit: str | None) -> list[Any]:
+def times_in_unit(times: Column, values: list[Any], unit: str | None) -> list[Any]:
     """Times whose own unit is known, in that of the equations."""
     if unit is None and times.kind == "clock":
         problem = f"'t' holds clock times, so give the unit of time in the equations: {', '.join(SECONDS)}."
@@ -98,7 +104,7 @@ def _note_order(times: Column, values: list[Any]) -> None:
         times.note(f"time falls back on {times.place} {times.lines[falls[0]]}; rows count in the order of their times.")
 
 
-def _rows_by_run(sheet: Sheet, times: Column, table: Table) -> dict[str, list[int]]:
+def rows_by_run(sheet: Sheet, times: Column, table: Table) -> dict[str, list[int]]:
     naming = sheet.naming
     rows: dict[str, list[int]] = {}
     for row, time in enumerate(table["t"]):
@@ -122,8 +128,8 @@ def tables_by_run(sheet: Sheet, matched: dict[str, Column], time_unit: str | Non
     if sheet.naming is None:
         _note_order(times, whole["t"])
     tables = {}
-    for run, rows in _rows_by_run(sheet, times, whole).items():
+    for run, rows in rows_by_run(sheet, times, whole).items():
         table = {name: [cells[row] for row in rows] for name, cells in whole.items()}
-        table["t"] = _in_unit(times, table["t"], time_unit)
+        table["t"] = times_in_unit(times, table["t"], time_unit)
         tables[run] = table
     return tables or {"": {"t": []}}

@@ -1,11 +1,13 @@
 """Rows that are no readings, though they have a number where the readings stand: doses, alerts and calibrations.
 
-They are not left out unasked, since a dose that is dropped in silence gives a wrong fit too.
+They are not left out unasked, since a dose that is dropped in silence gives a wrong fit too. With `reading.doses`,
+`dosing_rows.py` has seen to the doses before.
 """
 
 import json
 import re
 from collections import Counter
+from collections.abc import Collection
 
 from tvpfit.errors import shorten
 from tvpfit.tables.cells import as_float
@@ -61,9 +63,9 @@ def _other_rows(column: Column, readings: dict[int, object]) -> list[int]:
     return [row for row in readings if cells[row] in others]
 
 
-def require_only_readings(sheet: Sheet, measured: list[Column]) -> None:
-    """A column that `reading.where` names has been seen to by the user."""
-    markers = [column for column in sheet.columns if column not in measured and not column.is_filtered]
+def require_only_readings(sheet: Sheet, measured: list[Column], heeded: Collection[Column]) -> None:
+    """The `heeded` columns have been seen to, and so has one that `reading.where` names."""
+    markers = [column for column in sheet.columns if column not in (*measured, *heeded) and not column.is_filtered]
     markers = [column for column in markers if column is not sheet.naming and _may_mark(column)]
     if not markers:
         return
@@ -77,9 +79,12 @@ def require_only_readings(sheet: Sheet, measured: list[Column]) -> None:
             kept = list(dict.fromkeys(shorten(column.cells[row]) for row in rest))[:_KINDS_SHOWN]
             example = json.dumps({shorten(column.heading): kept if kept[1:] else kept[0]}, ensure_ascii=False)
             first = min(others)
+            as_doses = ""
+            if _EVENT_FLAG.fullmatch(_name(column)) or _AMOUNT.fullmatch(_name(column)):
+                as_doses = 'If they are doses, give their column and its state in reading.doses, as in {"AMT": "gut"}. '
             raise unsettled(
                 "where",
-                f"{quoted(column.heading)} marks rows that seem to be no readings. Keep the readings with "
+                f"{quoted(column.heading)} marks rows that seem to be no readings. {as_doses}Keep the readings with "
                 f"reading.where, as in {example}, or list there every kind that counts. The first is "
                 f"{column.place} {column.lines[first]}, with {quoted(column.cells[first])}.",
             )

@@ -106,7 +106,8 @@ def _candidates(unused: list[Column], moments: Floats) -> list[_Labels]:
 class _Trial:
     """One column's readings, with and without the labels."""
 
-    def __init__(self, labels: _Labels, codes: Ints, runs: Grouping) -> None:
+    def __init__(self, labels: _Labels, codes: Ints, runs: Grouping, is_dosed: bool) -> None:
+        self.is_dosed = is_dosed
         self.labels = labels
         self.codes = codes
         self.runs = runs
@@ -124,6 +125,9 @@ class _Trial:
         long_enough = self.series.different_times >= _FEWEST_READINGS
         if np.bincount(self.run_of_series, long_enough).max() < 2 or self.labels.is_phase:
             return False
+        if self.is_dosed:
+            # Doses make one series jump and start again, in step with labels such as the occasion.
+            return self._names_subjects()
         return self._names_subjects() or self._explains_readings() or self._readings_start_again()
 
     @property
@@ -226,7 +230,7 @@ def require_one_series(sheet: Sheet, times: Column, measured: list[Column], unus
             continue
         by_run = Grouping(np.unique(runs[rows], return_inverse=True)[1], moments[rows], readings[rows])
         for labels in candidates:
-            if _Trial(labels, labels.codes[rows], by_run).sorts():
+            if _Trial(labels, labels.codes[rows], by_run, bool(sheet.reading.doses)).sorts():
                 raise _question(labels, labels.codes[rows])
         if times.kind in ("dates", "clock") and not any(names_replicate(other.heading) for other in unused):
             require_sound_stamps(times, by_run, rows)

@@ -10,7 +10,7 @@ from typing import Any, Self
 from tvpfit.errors import refusal
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.reading import Reading
-from tvpfit.tables import clutter, dates, long_table, spaced, summer_time, time_numbers, time_parts
+from tvpfit.tables import clutter, dates, dosing_terms, long_table, spaced, summer_time, time_numbers, time_parts
 from tvpfit.tables.cells import MISSING, Kind, kind_of, plain
 from tvpfit.tables.column import Column
 from tvpfit.tables.formats import grid_of
@@ -94,7 +94,7 @@ class Sheet:
         times: Heading = None,
     ) -> None:
         self.reading = reading
-        grid = grid_of(content, filename, reading, limits)
+        grid = dosing_terms.without_comment_rows(grid_of(content, filename, reading, limits))
         grid = one_table(clutter.without_formats(clutter.without_settings_beside(grid)), reading)
         layout = find_layout(grid, reading, limits)
         if not layout.data:
@@ -117,6 +117,12 @@ class Sheet:
         sheet.notes = []
         sheet._delimiter = None
         sheet.has_headings = True
+        if dosing_terms.are_dosing_headings(column.heading for column in columns):
+            comments = set(dosing_terms.comment_rows(columns[0].heading, columns[0].cells))
+            rows = [row for row in range(len(columns[0].cells)) if row not in comments]
+            if comments and rows:
+                columns = [long_table.only_rows(column, rows) for column in columns]
+                sheet.notes.append(f"Left out {len(comments):,} of the rows: marked as comments.")
         sheet.columns = sheet._understood(columns, times, None)
         _tell_apart(sheet.columns)
         return sheet
@@ -133,7 +139,7 @@ class Sheet:
         listed = _as_list(times)
         columns = self._reshaped(columns, listed, limits)
         for column in columns:
-            self._classify(column)
+            self.classify(column)
         return self._with_times(columns, listed)
 
     def _reshaped(self, columns: list[Column], times: list[str | int], limits: Limits | None) -> list[Column]:
@@ -144,9 +150,12 @@ class Sheet:
         if reading.where:
             columns = long_table.rows_where(columns, reading)
             self.notes.append(f"reading.where keeps {len(columns[0].cells):,} of them.")
-        if reading.names is not None or reading.values is not None:
+        is_long = reading.names is not None or reading.values is not None
+        if is_long and reading.doses:
+            columns = long_table.with_values_apart(columns, reading, limits)
+        elif is_long:
             for column in columns:
-                self._classify(column)
+                self.classify(column)
             timed = [column_called(columns, ("columns", "t"), heading) for heading in times]
             columns = long_table.widened(columns, reading, timed, limits)
             self.notes.append(f"As a long table, it gives {len(columns[0].cells):,} rows with a column for each name.")
@@ -192,16 +201,16 @@ class Sheet:
                 column.seconds = seconds
         return column
 
-    def _present(self, cells: list[str]) -> list[str]:
+    def present(self, cells: list[str]) -> list[str]:
         """The cells in plain characters, with every missing one empty."""
         missing = self._missing
         return ["" if cell.casefold() in missing else cell if cell.isascii() else plain(cell) for cell in cells]
 
     def _sample(self, column: Column) -> list[str]:
-        spread = list(filter(None, self._present(column.cells[:: len(column.cells) // _SAMPLE + 1])))
-        return spread or list(filter(None, self._present(list(filter(None, column.cells)))))[:_SAMPLE]
+        spread = list(filter(None, self.present(column.cells[:: len(column.cells) // _SAMPLE + 1])))
+        return spread or list(filter(None, self.present(list(filter(None, column.cells)))))[:_SAMPLE]
 
-    def _classify(self, column: Column) -> None:
+    def classify(self, column: Column) -> None:
         time_numbers.undate_durations(column)
         sample = self._sample(column)
         values = [cell for cell in sample if kind_of(cell) is Kind.VALUE]
@@ -225,7 +234,7 @@ class Sheet:
         if column.doubt:
             raise column.doubt
         if column.values is None:
-            cells = self._present(column.cells)
+            cells = self.present(column.cells)
             if column.kind == "dates":
                 column.values = self._dates(column, cells, self.reading)
             elif column.kind == "clock":
@@ -250,7 +259,7 @@ class Sheet:
     def dates_in_order(self, column: Column, order: str) -> list[str | None]:
         """What its dates would be with that `date_order`."""
         reading = self.reading.model_copy(update={"date_order": order})
-        return self._dates(replace(column, notes=[]), self._present(column.cells), reading)
+        return self._dates(replace(column, notes=[]), self.present(column.cells), reading)
 
     def _numbers(self, column: Column, cells: list[str]) -> list[Any]:
         numbers = read_numbers(column, cells, self.reading, self._marks, self._delimiter)
