@@ -165,6 +165,23 @@ def test_a_rig_is_calibrated_and_the_calibration_used_without_any_json(service, 
     assert fits_the_width(page)
 
 
+def test_new_files_replace_only_the_columns_that_they_lack(service, page):
+    spec = {"model": {"equations": {"x": "-0.5*x"}}, "columns": {"t": "Elapsed", "x": "probe"}}
+    rows = "0,4.0\n1,2.5\n2,1.4\n3,0.9\n4,0.5"
+    files = {"file": ("first.csv", f"Elapsed,Probe (V)\n{rows}")}
+    job = service.http.post("/v1/jobs", data={"spec": json.dumps(spec)}, files=files, headers=WAIT).json()
+    page.goto(f"{service.url}/new?from={job['id']}")
+    expect(page.get_by_role("img", name="Plot of Probe (V)")).to_be_visible()
+
+    choose(page, second=f"t,Probe (V)\n{rows}")
+    expect(page.locator("#times")).to_have_value("t")
+    expect(row(page, "x").get_by_label("Column")).to_have_value("probe")
+
+    choose(page, third=f"t,x\n{rows}")
+    expect(row(page, "x").get_by_label("Column")).to_have_value("x")
+    assert run(service, page)["observations"]["x"] == [4.0, 2.5, 1.4, 0.9, 0.5]
+
+
 def test_the_wells_of_a_plate_become_a_batch(service, page):
     page.goto(service.url + "/new")
     choose(page, plate=plate(RATES))

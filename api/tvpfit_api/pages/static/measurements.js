@@ -57,22 +57,30 @@ export function columnOf(select) {
 
 export function fillColumn(select, given) {
   if (given === undefined) return;
+  delete select.dataset.ofEarlierFiles;
   select.dataset.chosen = Array.isArray(given) ? SEVERAL : String(given ?? "");
   if (Array.isArray(given)) select.closest(".row").querySelector("[data-several]").value = given.join("; ");
   // It may name a column loosely or by its number, which only the service resolves.
   else select.dataset.stated = select.dataset.chosen;
 }
 
+/** Whether a select names a column of the files that were replaced, and the new ones have nothing like it. */
+function isLeftOver({ dataset }) {
+  if (!dataset.ofEarlierFiles || /^\d+$/.test(dataset.stated)) return false;
+  return ![...headings].some((heading) => heading.toLowerCase().includes(dataset.stated.toLowerCase()));
+}
+
 export function offerColumns() {
   const { preview } = data;
   for (const select of document.querySelectorAll("[data-column]")) {
-    const { column: name, chosen, stated } = select.dataset;
+    const { column: name, chosen } = select.dataset;
+    const matched = new Map(Object.entries(preview?.matched ?? {})).get(name);
+    const stated = matched && isLeftOver(select) ? undefined : select.dataset.stated;
     const measured = Boolean(select.closest("#states"));
     const offered = [["", !preview ? "No file yet" : measured ? "Not measured" : "Choose…"]];
     for (const heading of new Set([...headings, ...(stated ? [stated] : [])])) offered.push([heading, heading]);
     if (preview && (measured || name === "t")) offered.push([SEVERAL, measured ? "Several, a job for each…" : "Several together…"]);
     select.replaceChildren(...offered.map(([value, words]) => new Option(words, value)));
-    const matched = new Map(Object.entries(preview?.matched ?? {})).get(name);
     select.value = [chosen, matched].find((wanted) => offered.some(([value]) => value === wanted)) ?? "";
   }
   find("#time_parts").parentNode.hidden = find("#times").value !== SEVERAL;
@@ -114,6 +122,7 @@ export function nameOfFiles() {
 export function takeFiles(files) {
   data.files = files;
   headings.clear();
+  for (const select of document.querySelectorAll("[data-stated]")) select.dataset.ofEarlierFiles = "true";
   find("#filename").textContent = files.length > 1 ? `${files.length} files` : files[0].name;
   find("#label").placeholder = nameOfFiles();
   find("#drop").classList.add("filled");
