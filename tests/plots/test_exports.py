@@ -5,9 +5,10 @@ import codecs
 import pytest
 
 from tvpfit import read_table
+from tvpfit.export.answers import in_one_cell
 from tvpfit.export.estimates import estimate_lines
 from tvpfit.export.spreadsheets import as_csv, curve_parts, prediction_parts, row_parts
-from tvpfit.spec.result import Estimate
+from tvpfit.spec.result import Answer, Estimate
 
 
 def test_the_csv_holds_every_number_exactly(fit):
@@ -48,3 +49,8 @@ def test_an_estimate_is_rounded_to_its_sd(fit, mean, sd, shown):
 def test_no_part_of_a_label_starts_as_a_formula():
     table = as_csv(row_parts({"label": ["=1", "a;=1+1", "a\t@b", "a-1; b"]}))
     assert table.decode().splitlines()[1:] == ["'=1", "a;'=1+1", "a\t'@b", "a-1; b"]
+
+
+def test_a_summary_that_is_the_same_in_every_draw_is_shown_as_a_plain_number():
+    answer = Answer(mean=4149.000000000001, sd=9e-13, lower=4149.0, upper=4149.0)
+    assert in_one_cell(answer) == "4149 (4149 to 4149)"

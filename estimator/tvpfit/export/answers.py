@@ -1,5 +1,7 @@
 """A result's summaries in words, and what it says of whether a parameter varies."""
 
+import math
+
 from tvpfit.export.estimates import Line, line_of
 from tvpfit.spec.result import Answer, Estimate, Result
 
@@ -21,6 +23,10 @@ def answer_line(name: str, answer: Answer) -> Line:
         return Line(name, "never", "", "")
     if answer.is_probability:
         line = Line(name, chance_in_words(answer.mean), "", "")
+    elif math.isclose(answer.lower, answer.upper) and math.isclose(answer.mean, answer.upper):
+        # As for the total of a recorded curve. There is no sd to round it by.
+        value = f"{answer.mean:.6g}"
+        line = Line(name, value, "0", f"{value} to {value}")
     else:
         line = line_of(name, Estimate(mean=answer.mean, sd=answer.sd, lower=answer.lower, upper=answer.upper))
     if answer.never:
