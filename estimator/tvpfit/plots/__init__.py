@@ -67,7 +67,8 @@ FIGURES: dict[FigureName, About] = {
     ),
     "candidates": About(
         "Forms compared",
-        "How well the data support each form, and its share in the band. A lead of 3 in log evidence is strong.",
+        "How well the data support each form, and its share in the band. A lead of 3 in log evidence is strong. "
+        "A walk that is far behind may keep a share, to allow for what the data cannot show.",
         lambda result: result.diagnostics.candidates[1:],
     ),
     "pairs": About(
