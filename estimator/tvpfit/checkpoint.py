@@ -1,7 +1,7 @@
 """What a finished fit saves, so that predictions and later rows need no new one: named arrays in an npz file.
 
 An array's name is `[RUN.][PART:]KEY`. The request's own rows have no run number, and the first part of a mixture has no
-part number. Version 2 added walks and runs, and version 3 the further parts and kinds of noise.
+part number. Version 2 added walks and runs, and version 3 the further parts, the kinds of noise and populations.
 """
 
 import io
@@ -50,6 +50,8 @@ class SavedPart:
     # What the choices cannot state of the noise, as fields of `NoiseLevels`. Empty if the noise is white and even.
     noise: dict[str, Any]
     resting_on_zero: list[str]  # as `Run.resting_on_zero`
+    # In a population: the spreads, and by curve the order and timescale of its deviation.
+    population: dict[str, Any]
 
     @classmethod
     def of(cls, members: Members, choices: Settings) -> "SavedPart":
@@ -66,6 +68,7 @@ class SavedPart:
             reference=trajectory.states if trajectory else None,
             noise=_noise_fields(hypothesis.noise),
             resting_on_zero=hypothesis.run.resting_on_zero,
+            population=_population_fields(hypothesis),
         )
 
     def hypothesis(self, run: Run) -> Hypothesis:
@@ -79,7 +82,11 @@ class SavedPart:
             if isinstance(curve.basis, Spline):
                 basis = replace(curve.basis, span=float(self.spans[index]))
                 hypothesis = hypothesis.with_curve(index, replace(curve, basis=basis))
-        return hypothesis
+        for index, deviation in hypothesis.deviations.items():
+            order, timescale = self.population["deviations"][run.system.curves[index]]
+            process = Matern(order, 1.0, timescale, estimated=())
+            hypothesis = hypothesis.with_curve(deviation, replace(hypothesis.curves[deviation], process=process))
+        return hypothesis.with_spreads(self.population.get("spreads", {}))
 
     def members(self, run: Run, continues: bool) -> Members:
         hypothesis = self.hypothesis(run)
@@ -113,6 +120,8 @@ class SavedPart:
             arrays["noise"] = json.dumps(self.noise)
         if self.resting_on_zero:
             arrays["resting_on_zero"] = json.dumps(self.resting_on_zero)
+        if self.population:
+            arrays["population"] = json.dumps(self.population)
         if self.reference:
             arrays["reference_times"] = self.reference.times
             arrays["reference_states"] = self.reference.values
@@ -140,8 +149,18 @@ class SavedPart:
         process_states = arrays.get("walk_states", arrays["states"][:0])
         noise = json.loads(str(arrays.get("noise", "{}")))
         resting_on_zero = json.loads(str(arrays.get("resting_on_zero", "[]")))
+        population = json.loads(str(arrays.get("population", "{}")))
         members = (arrays["states"], arrays["unknowns"], process_states)
-        return cls(choices, spans, *members, processes, paths, reference, noise, resting_on_zero)
+        return cls(choices, spans, *members, processes, paths, reference, noise, resting_on_zero, population)
+
+
+def _population_fields(hypothesis: Hypothesis) -> dict[str, Any]:
+    deviations = {
+        hypothesis.curves[index].name: [process.order, process.timescale]
+        for index, deviation in hypothesis.deviations.items()
+        if (process := hypothesis.process_of(deviation))
+    }
+    return {"spreads": hypothesis.spreads, "deviations": deviations} if hypothesis.spreads else {}
 
 
 def _noise_fields(noise: NoiseLevels) -> dict[str, Any]:

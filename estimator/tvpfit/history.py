@@ -45,7 +45,7 @@ def history_pass(
 
     # The single pass takes an interval only as its first draw. Here the constants stay inside theirs.
     constants = dict(fitted.run.constants)
-    if has_wide_priors([fitted]) or summary.effective_size:
+    if has_wide_priors([fitted]) or summary.effective_size or fitted.run.population:
         for place, (name, prior) in enumerate(fitted.run.constants.items(), fitted.unknowns.constants.start):
             constants[name] = prior._replace(centre=fit.mean[place], sd=min(_NEAR * fit.sds[place], prior.sd))
     ensemble_filter = EnsembleFilter(hypothesis.with_run(constants=constants), members, np.empty(0))

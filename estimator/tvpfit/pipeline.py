@@ -31,6 +31,7 @@ from tvpfit.progress_bar import progress_bar
 from tvpfit.refined import Findings, refined
 from tvpfit.report.documents import distinct, prediction_of, result_of
 from tvpfit.report.ensemble import ensemble_of, history_of
+from tvpfit.report.population import common_misfit, population_of
 from tvpfit.report.runs import joined_ensemble, joined_history, joined_result, joined_warnings
 from tvpfit.single_pass import single_pass
 from tvpfit.spec.request import Request, parse_request
@@ -149,6 +150,10 @@ def _result(request: Request, findings: Findings) -> Result:
     results = {name: result_of(each.summary, each.choices[0]) for name, each in findings.outcomes.items()}
     if request.is_study:
         result = joined_result(request, results, findings.calibration, findings.log_evidence)
+        summaries = [each.summary for each in findings.outcomes.values()]
+        result.population = population_of(summaries, findings.spreads)
+        if result.population and not any(each.reason == "correlated_residuals" for each in result.warnings):
+            result.warnings += common_misfit(summaries)
     else:
         result = results[MAIN]
     result.warnings = distinct(result.warnings)
@@ -165,7 +170,7 @@ def _predictions(
         draws = draws_of(scenario.run or MAIN)
         times = Times.of(scenario.grid, draws[0].hypothesis.record)
         outlook = predict_scenario(draws, scenario, times, seed, progress)
-        prediction, more = prediction_of(draws[0], times, outlook, scenario.run)
+        prediction, more = prediction_of(draws[0], times, outlook, scenario)
         predictions.append(prediction)
         warnings.setdefault(scenario.run or MAIN, []).extend(more)
     return predictions, joined_warnings(warnings)

@@ -3,10 +3,11 @@
 The second problem sees the first only through its calibration, so sending that back later gives the same answer.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import NamedTuple
 
+from tvpfit.arrays import Floats
 from tvpfit.calibration import calibrated, with_handed_on_constants
 from tvpfit.checkpoint import Checkpoint
 from tvpfit.choices import choices_of
@@ -31,6 +32,7 @@ class Findings(NamedTuple):
     outcomes: dict[str, Outcome]  # by run
     calibration: Calibration | None = None
     log_evidence: float = 0.0
+    spreads: Mapping[str, Floats] = {}  # the band of each, in a population
 
 
 def refined(request: Request, seed: int, saved: dict[str, Checkpoint], progress: Progress) -> Findings:
@@ -41,6 +43,7 @@ def refined(request: Request, seed: int, saved: dict[str, Checkpoint], progress:
     calibration = request.calibration if isinstance(request.calibration, Calibration) else None
     outcomes: dict[str, Outcome] = {}
     log_evidence = 0.0
+    spreads = {}
 
     if logged:
         progress.span(0.2 * len(logged) / len(runs))
@@ -56,7 +59,8 @@ def refined(request: Request, seed: int, saved: dict[str, Checkpoint], progress:
             summary = with_model_error(outcome.summary, calibration) if calibration else outcome.summary
             outcomes[name] = outcome._replace(summary=summary)
         log_evidence += posterior.log_evidence
-    return Findings({name: outcomes[name] for name in runs}, calibration, log_evidence)
+        spreads = posterior.spreads
+    return Findings({name: outcomes[name] for name in runs}, calibration, log_evidence, spreads)
 
 
 def _fitted(

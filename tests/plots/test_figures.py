@@ -147,3 +147,27 @@ def test_a_blank_well_does_not_set_the_scale_of_a_plate():
     blanks = [cell("B1", 4, 9), cell("B2", -30, 1)]
     alone, with_blanks = (plate(cells, len(cells)).get_supxlabel() for cells in (wells, wells + blanks))
     assert with_blanks.splitlines() == [alone, "Except for the 2 in grey: each is far off that scale, and has its own."]
+
+
+@pytest.mark.parametrize("count", [4, 10])
+def test_a_population_shows_each_run_against_the_typical_one(count):
+    request, _ = lines(count)
+    result = tvpfit.estimate(request)
+    assert figures_of(result)[:2] == ["population", "runs"]
+    for axes, name in zip(plot(result, "population").axes, "ab", strict=True):
+        typical, own = axes.get_lines()
+        assert typical.get_ydata()[0] == result.constants[name].mean
+        assert list(own.get_ydata()) == sorted(run.constants[name].mean for run in result.runs.values())
+    assert "ypical" in " ".join(texts(plot(result, "runs")))
+    assert "b: sd between runs" in repr(result)
+    assert result.summary().loc[("", "b.spread"), "mean"] == pytest.approx(0.25)
+
+
+def test_a_common_curve_is_drawn_and_listed_with_the_runs_own():
+    request, _ = wells(3, {"period": 4 * np.pi, "terms": 1})
+    result = tvpfit.estimate(request)
+    (axes,) = plot(result, "population").axes
+    assert list(axes.get_lines()[0].get_ydata()) == result.population.varying["rate"].mean
+    assert len(axes.collections[0].get_segments()) == 3
+    frame = result.to_frame()
+    assert list(frame[frame.run == ""].rate_mean) == result.population.varying["rate"].mean

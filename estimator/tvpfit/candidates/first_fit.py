@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -110,6 +109,7 @@ def _may_rest_on_zero(hypothesis: Hypothesis, name: str) -> bool:
     spec = hypothesis.run.settings.varying[name]
     is_about_logarithm = spec.mean is not None or spec.prior or (spec.walk and spec.walk.sd)
     is_open = not spec.model_copy(update={"walk": None}).limits_form
+    is_about_logarithm = is_about_logarithm or spec.shared == "partly"
     return (
         name in hypothesis.system.positive
         and hypothesis.run.request.filter.refine
@@ -123,7 +123,7 @@ def _with_curves_resting_on_zero(hypothesis: Hypothesis, names: set[str]) -> Hyp
     hypothesis = hypothesis.with_run(system=run.system, levels=run.levels, bounds=run.bounds)
     for name in run.resting_on_zero:
         index = run.system.curves.index(name)
-        hypothesis = hypothesis.with_curve(index, replace(hypothesis.curves[index], level=run.levels[name]))
+        hypothesis = hypothesis.with_level(index, run.levels[name])
         if process := hypothesis.process_of(index):
             hypothesis = hypothesis.with_process(index, process.tuned(sd=run.levels[name].swing))
     return hypothesis
@@ -156,7 +156,7 @@ def _with_other_levels(hypothesis: Hypothesis, factor: float, shift: float) -> H
             level = Level(centre + shift, sd, swing)
         else:
             level = Level(centre * factor, sd, swing * abs(factor))
-        hypothesis = hypothesis.with_curve(index, replace(curve, level=level))
+        hypothesis = hypothesis.with_level(index, level)
     return hypothesis
 
 
@@ -173,7 +173,7 @@ def with_ranges(fit: JointFit, progress: Progress, constants: Constants | None =
                 shown_by = lead_run(fit.hypotheses, curve.name) if curve.shared else run
                 level = _level_shown(fit.runs[shown_by], curve.name)
                 far_off |= abs(math.log(level.swing / curve.level.swing)) > math.log(_FAR_OFF)
-                hypotheses[run] = hypotheses[run].with_curve(index, replace(curve, level=level))
+                hypotheses[run] = hypotheses[run].with_level(index, level)
         fit = refine(hypotheses, fit.trajectories, progress, fit.log_evidence, constants) or fit
         if not far_off:
             break

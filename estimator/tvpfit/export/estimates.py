@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from tvpfit.spec.noise import Measurement
-from tvpfit.spec.result import Band, Estimate, Result, Roughness
+from tvpfit.spec.result import Band, Curve, Estimate, Population, Result, Roughness
 
 _FORMS = {"fourier": ("Fourier series", "harmonic"), "spline": ("Spline", "piece"), "steps": ("Steps", "change point")}
 
@@ -56,12 +56,17 @@ def _lines(names: list[str], band: Band) -> list[Line]:
     return [line_of(name, Estimate(mean=mean, sd=sd, lower=low, upper=high)) for name, mean, sd, low, high in parts]
 
 
+def curves_of(result: Result) -> dict[str, Curve]:
+    """A population has no curves but the common ones."""
+    return result.population.varying if result.population else result.varying
+
+
 def curve_lines(result: Result) -> dict[str, str]:
-    """Each varying parameter's form and range."""
+    """The form and range of each varying parameter, or of its common part."""
     return {
         name: f"{form_of(curve.basis, curve.terms, curve.period.mean if curve.period else None, curve.walk)}; "
         f"between {min(curve.mean):.3g} and {max(curve.mean):.3g} {result.units.get(name, '')}".rstrip()
-        for name, curve in result.varying.items()
+        for name, curve in curves_of(result).items()
     }
 
 
@@ -111,26 +116,35 @@ def assumption_lines(result: Result) -> list[str]:
     return lines
 
 
+def _is_own(constant: str, result: Result) -> bool:
+    return constant not in result.constants or (result.population is not None and constant in result.population.spread)
+
+
 def run_lines(result: Result) -> dict[str, list[str]]:
     """By further run: its curves, and the estimates that are its own."""
     lines = {}
     for name in result.runs:
         run = result.of_run(name)
-        own = [line_of(key, value) for key, value in run.constants.items() if key not in result.constants]
+        own = [line_of(key, value) for key, value in run.constants.items() if _is_own(key, result)]
         lines[name] = [f"{curve}: {words}" for curve, words in curve_lines(run).items()]
         lines[name] += [f"{each.name} = {each.mean} ± {each.sd}" for each in own]
     return lines
 
 
 def estimate_lines(result: Result) -> list[Line]:
-    """Periods and change points, constants, and initial states: those that were estimated."""
+    """Periods and change points, constants, spreads and initial states: those that were estimated."""
     lines = []
-    for name, curve in result.varying.items():
+    for name, curve in curves_of(result).items():
         if curve.period and curve.period.sd > 1e-12 * curve.period.mean:
             lines.append(line_of(f"{name}: period", curve.period))
         if points := curve.change_points:
             lines += _lines([f"{name}: change point {n + 1}" for n in range(len(points.mean))], points)
-    lines += [line_of(with_unit(result, name), estimate) for name, estimate in result.constants.items()]
+    population = result.population or Population(spread={})
+    for name, estimate in result.constants.items():
+        lines.append(line_of(with_unit(result, name) + ", typical" * (name in population.spread), estimate))
+    for name, estimate in population.spread.items():
+        subject = f"log {name}" if name in population.log_scale else with_unit(result, name)
+        lines.append(line_of(f"{subject}: sd between runs", estimate))
     return lines + [
         line_of(f"{with_unit(result, name)} at the start", estimate) for name, estimate in result.initial.items()
     ]
@@ -152,7 +166,7 @@ def solution_table(result: Result) -> tuple[list[str], list[list[str]]]:
 
 
 def coefficient_lines(result: Result, name: str) -> list[Line]:
-    curve = result.varying[name]
+    curve = curves_of(result)[name]
     names = [f"c{index}" for index in range(len(curve.coefficients.mean))]
     waves = ["constant", *(f"{wave} {frequency:.4g} t" for frequency in curve.frequencies for wave in ("sin", "cos"))]
     if curve.frequencies and len(waves) == len(names):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from tvpfit.export.estimates import curves_of
 from tvpfit.export.spreadsheets import curve_parts
 from tvpfit.spec.result import Answer, Band, Estimate, Result
 
@@ -49,9 +50,13 @@ def _rows(result: Result, shared: Result | None = None) -> Iterator[dict[str, An
     for name, estimate in result.constants.items():
         if shared is None or shared.constants.get(name) != estimate:
             yield _row(name, "constant", estimate, result.units.get(name))
+    if population := result.population:
+        for name, estimate in population.spread.items():
+            unit = "log" if name in population.log_scale else result.units.get(name)
+            yield _row(f"{name}.spread", "spread", estimate, unit)
     for name, estimate in result.initial.items():
         yield _row(f"{name}.initial", "initial", estimate, result.units.get(name))
-    for name, curve in result.varying.items():
+    for name, curve in curves_of(result).items():
         if curve.probability_varies is not None:
             yield {"name": f"{name}.varies", "kind": "probability", "unit": "", "mean": curve.probability_varies}
         if curve.period:

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tvpfit.errors import shorten
 from tvpfit.export.answers import answer_lines, chance_in_words, in_one_cell, suspects_in_words
-from tvpfit.export.estimates import assumption_lines, column_lines, curve_lines, estimate_lines, run_lines
+from tvpfit.export.estimates import assumption_lines, column_lines, curve_lines, curves_of, estimate_lines, run_lines
 from tvpfit.spec.result import Result
 from tvpfit.spec.warnings import ResultWarning
 
@@ -69,7 +69,7 @@ def _curves(result: Result) -> list[str]:
     lines = []
     for name, words in curve_lines(result).items():
         line = f"{name}(t): {words}."
-        if (chance := result.varying[name].probability_varies) is not None:
+        if (chance := curves_of(result)[name].probability_varies) is not None:
             line += f" Probability that it varies: {chance_in_words(chance)}."
         lines.append(line)
     return lines

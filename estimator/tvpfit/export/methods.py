@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from tvpfit.export.estimates import form_of
 from tvpfit.spec.noise import Measurement
-from tvpfit.spec.result import Result
+from tvpfit.spec.result import Population, Result
 
 _PAPER = "Fitzpatrick, Folino and Arnold (arXiv:2101.08872)"
 
@@ -53,11 +53,21 @@ def _curves(runs: list[Result]) -> Iterable[str]:
             yield f"The form of {name}(t) was: {form}."
 
 
+def _population(population: Population) -> Iterable[str]:
+    names = {name: f"log {name}" if name in population.log_scale else name for name in population.spread}
+    if constants := [words for name, words in names.items() if name not in population.varying]:
+        yield f"Each run had independent, normal random effects on {_listed(constants)}."
+    for name in population.varying:
+        yield f"Each run's {names[name]}(t) was a common curve plus a smooth Gaussian process of its own."
+
+
 def methods(result: Result) -> str:
     runs = [run for run in (result, *map(result.of_run, result.runs)) if run.grid]
     sentences = [*_data(result, runs), *_curves(runs)]
     if result.constants:
         sentences.append(f"{_listed(result.constants)} {'were' if len(result.constants) > 1 else 'was'} estimated too.")
+    if result.population:
+        sentences += _population(result.population)
     if result.provenance.method == "filter":
         sentences.append(f"The estimates are from one pass of the ensemble Kalman filter of {_PAPER}.")
     else:

@@ -62,7 +62,7 @@ def findings(whole: Result, request: Mapping[str, Any], run: str | None = None) 
         "warnings": result.warnings,
         "figures": [(name, *plots.FIGURES[name][:2]) for name in plots.figures_for_report(result)],
         "curves": [
-            (name, words, result.varying[name].formula, estimates.coefficient_lines(result, name))
+            (name, words, estimates.curves_of(result)[name].formula, estimates.coefficient_lines(result, name))
             for name, words in estimates.curve_lines(result).items()
         ],
         "estimates": estimates.estimate_lines(result),

@@ -60,8 +60,11 @@ def write_csv(file: BinaryIO, parts: Callable[[], Iterable[Part]]) -> None:
 
 
 def curve_parts(result: Result) -> list[Part]:
-    """With runs, a first column names each; it is empty for the request's own rows."""
-    runs = {"": result} | {name: result.of_run(name) for name in result.runs}
+    """With runs, a first column names each; it is empty for the request's own rows, or a population's common curves."""
+    own = result
+    if result.population:
+        own = result.model_copy(update={"grid": result.population.grid, "varying": result.population.varying})
+    runs = {"": own} | {name: result.of_run(name) for name in result.runs}
     return [({"run": name} if result.runs else {}, _columns(run, run)) for name, run in runs.items() if run.grid]
 
 

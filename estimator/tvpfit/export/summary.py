@@ -43,6 +43,9 @@ def _row(result: Result) -> Row:
         row |= _parts(f"{name}.period", curve.period) if curve.period else {}
     for name, estimate in result.constants.items():
         row |= _parts(name, estimate)
+    if result.population:
+        for name, estimate in result.population.spread.items():
+            row |= _parts(f"{name}.spread", estimate)
     for name, estimate in result.initial.items():
         row |= _parts(f"{name}.initial", estimate)
     return row | {f"{name}.misfit": fit.misfit for name, fit in result.diagnostics.residuals.items()}

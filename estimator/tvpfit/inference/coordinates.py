@@ -117,17 +117,24 @@ def coordinates_of(
         unknowns = hypothesis.unknowns
         own = free & ~common
         factor = unknowns.factor
-        if not own.all():
+        if unknowns.ties or not own.all():
+            # This is a copy.
             factor = factor[:, factor[own].any(axis=0)]
         bounded.append(np.asarray(factor[unknowns.bounded].any(axis=0)))
         if shared:
             shared_factor = np.zeros((unknowns.count, shared))
-            for place in np.flatnonzero(common):
+            for place in np.flatnonzero(common).tolist():
                 columns, row = shared_rows[unknowns.names[place]]
                 shared_factor[place, columns] = row
             factor = np.hstack([factor, shared_factor])
+        offset = np.where(free, unknowns.centre, point)
+        for place, typical in unknowns.ties.items():
+            # The prior of a run's own value is centred on the typical one, wherever that is.
+            if free[place]:
+                offset[place] = offset[typical]
+                factor[place] += factor[typical]
         factors.append(factor)
-        offsets.append(np.where(free, unknowns.centre, point))
+        offsets.append(offset)
 
     ends = np.cumsum([len(each) for each in bounded])
     shared_indices = ends[-1] + np.arange(shared)

@@ -80,6 +80,7 @@ class OuterSpace:
 def _outer_space(regressions: Sequence[Regression], scope: Scope, inner: Part, outer_constants: bool) -> OuterSpace:
     constants = coordinates_at(regressions, Part.CONSTANTS) if outer_constants else None
     shared_constants = constants.shared if constants else 0
+    scope = scope._replace(spreads=inner is Part.ALL)
     listed = [hyperparameters_of(each.hypothesis, scope) for each in regressions]
 
     indices: dict[tuple[object, ...], int] = {}

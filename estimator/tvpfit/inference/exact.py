@@ -35,7 +35,10 @@ _COARSER = 10.0
 
 
 def has_exact_likelihood(fit: JointFit) -> bool:
-    return not any(each.needs_kalman_filter or each.held for each in fit.hypotheses)
+    """With a prior that is known exactly too, which one with an estimated spread is not."""
+    if any(prior.sd for each in fit.hypotheses for prior in each.run.population.values()):
+        return False
+    return not any(each.needs_kalman_filter or each.held or each.deviations for each in fit.hypotheses)
 
 
 class ExactPosterior:

@@ -14,6 +14,7 @@ from tvpfit.inference.freedom import Freedom
 from tvpfit.inference.iterated_smoother import smoothed_trajectory
 from tvpfit.inference.laplace import Approximation, is_linear
 from tvpfit.inference.likelihood import quantile_residuals, special_columns
+from tvpfit.inference.linear_posterior import coordinates_at, linear_posterior
 from tvpfit.inference.linearise import Trajectory
 from tvpfit.inference.profile import ProfilePosterior, profiled_curves
 from tvpfit.inference.regression import Regression
@@ -62,7 +63,7 @@ class RunFit:
 
     @cached_property
     def verdicts(self) -> list[Verdict]:
-        return judge(self.residuals)
+        return judge(self.residuals, self.hypothesis.run.one_of)
 
     def shape(self, curve: int) -> Floats:
         """A curve's period or change points, in natural units."""
@@ -144,15 +145,34 @@ def summarised(approximation: Approximation) -> JointFit:
 
     held = [_held_doubt(each.hypothesis) for each in regressions]
     width = max(each.shape[1] for each in held)
-    held = [np.pad(each, [(0, 0), (0, width - each.shape[1])]) for each in held]
-    doubts = [np.hstack(parts) for parts in zip(evidence.constants_doubt(), held, strict=True)]
+    doubts = [np.pad(each, [(0, 0), (0, width - each.shape[1])]) for each in held]
+    inner = evidence.space.inner
+    if _has_coupled_constants(evidence):
+        inner = Part.ALL
+        posterior = linear_posterior(regressions, coordinates_at(regressions, inner))
+    else:
+        doubts = [np.hstack(parts) for parts in zip(evidence.constants_doubt(), doubts, strict=True)]
     if doubts[0].shape[1]:
         doubts = posterior.response(doubts)
     runs = tuple(
         _run_fit(regression, points[run], posterior.covariance_factor(run), posterior.coordinates.shared, doubts[run])
         for run, regression in enumerate(regressions)
     )
-    return JointFit(runs, log_evidence, converged, evidence.space.inner)
+    return JointFit(runs, log_evidence, converged, inner)
+
+
+def _has_coupled_constants(evidence: Evidence) -> bool:
+    """Whether runs have outer constants of their own that depend on each other, through a spread or a shared curve.
+
+    The outer level's information leaves the shared curves out of that, and would give every run a column for each
+    constant of all the others. The linear model of all the unknowns does neither, so the covariance is taken from it.
+    """
+    constants = evidence.space.constants
+    if constants is None or constants.size == constants.shared:
+        return False
+    return bool(
+        evidence.posterior.coordinates.shared or any(each.hypothesis.unknowns.ties for each in evidence.regressions)
+    )
 
 
 def log_evidence_of(evidence: Evidence) -> float:
@@ -187,6 +207,10 @@ def _held_doubt(hypothesis: Hypothesis) -> Floats:
     for place, name in enumerate(names):
         if name in hypothesis.held:
             doubt[place] = hypothesis.held[name]
+    for place, typical in hypothesis.unknowns.ties.items():
+        if names[place] not in hypothesis.held:
+            # A run's own value goes with the typical one, before its data pull it back.
+            doubt[place] = doubt[typical]
     return doubt
 
 

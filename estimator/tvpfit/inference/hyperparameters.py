@@ -1,4 +1,5 @@
-"""The hyperparameters of a hypothesis: the sizes of its noise, and the roughness of its curves. All are logarithms.
+"""The hyperparameters of a hypothesis: the sizes of its noise, the roughness of its curves, and the spreads between
+runs. All are logarithms.
 
 A new kind of noise or of prior is estimated once a function here lists it.
 """
@@ -12,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpfit.noise.kind import LONGEST_MEMORY, USUAL_MEMORY
+from tvpfit.problem.curve import Curve
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.population import is_deviation
 
 # A size is expected to within a factor of twenty of its guess, which is two such sds of the logarithm.
 _PRIOR_SD = 1.5
@@ -47,6 +50,7 @@ class Scope(NamedTuple):
     noise: bool = True
     curve: str | None = None  # if given, only this curve's
     scales: bool = False  # whether a shrunk curve's prior may grow or shrink as a whole
+    spreads: bool = False  # whether the spreads are, which needs their constants to be integrated out
 
 
 def hyperparameters_of(hypothesis: Hypothesis, scope: Scope) -> list[Hyperparameter]:
@@ -58,14 +62,21 @@ def hyperparameters_of(hypothesis: Hypothesis, scope: Scope) -> list[Hyperparame
             found += _process_noise(hypothesis)
         found += _correlated_noise(hypothesis)
         found += _added_noise(hypothesis)
+    if scope.spreads and not hypothesis.apart:
+        found += _spreads(hypothesis)
     for index, curve in enumerate(hypothesis.curves):
-        if scope.curve in (None, curve.name) and not (curve.shared and hypothesis.apart):
+        if scope.curve in (None, curve.name) and not (_is_pooled(curve) and hypothesis.apart):
             found += _roughness(hypothesis, index)
             if scope.scales and curve.shrunk is not None and curve.shrunk.size:
                 applied = partial(_with_scale, curve.name)
                 key = ("scale", curve.name)
                 found.append(Hyperparameter(key, math.log(curve.scale), applied, curve.shared, prior_sd=_PRIOR_SD))
     return found
+
+
+def _is_pooled(curve: Curve) -> bool:
+    """Whether its roughness is the same in all runs."""
+    return curve.shared or is_deviation(curve.name)
 
 
 def _reading_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
@@ -147,6 +158,20 @@ def _added_noise(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
         yield Hyperparameter(("added",), value, _with_added_noise, low=math.log(LEAST_ADDED), high=0.0)
 
 
+def _spreads(hypothesis: Hypothesis) -> Iterator[Hyperparameter]:
+    for name, prior in hypothesis.run.population.items():
+        if prior.sd:
+            yield Hyperparameter(
+                ("spread", name),
+                math.log(hypothesis.spreads[name]),
+                partial(_with_spread, name),
+                pooled=True,
+                prior_mean=prior.mean,
+                prior_sd=prior.sd,
+                is_charged=True,
+            )
+
+
 def _roughness(hypothesis: Hypothesis, index: int) -> Iterator[Hyperparameter]:
     curve = hypothesis.curves[index]
     process = hypothesis.process_of(index)
@@ -160,7 +185,7 @@ def _roughness(hypothesis: Hypothesis, index: int) -> Iterator[Hyperparameter]:
             ("roughness", field, curve.name),
             math.log(getattr(process, field)),
             partial(_with_process_field, field, curve.name),
-            pooled=curve.shared,
+            pooled=_is_pooled(curve),
             prior_mean=math.log(expected),
             prior_sd=prior_sd,
             is_charged=True,
@@ -180,6 +205,10 @@ def _with_noise_entry(field: str, place: int | tuple[int, int], hypothesis: Hypo
 
 def _with_added_noise(hypothesis: Hypothesis, value: float) -> Hypothesis:
     return hypothesis.with_noise(added=math.exp(value))
+
+
+def _with_spread(name: str, hypothesis: Hypothesis, value: float) -> Hypothesis:
+    return hypothesis.with_spreads({name: math.exp(value)})
 
 
 def _with_process_field(field: str, name: str, hypothesis: Hypothesis, value: float) -> Hypothesis:

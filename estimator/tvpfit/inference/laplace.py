@@ -75,9 +75,7 @@ def laplace(regressions: Sequence[Regression], constants: Constants, scope: Scop
             break
 
     if constants is Constants.OUTER and any(each.hypothesis.free_constants for each in regressions):
-        start = Evidence.at(regressions, scope._replace(scales=True), inner, outer_constants=True)
-        tolerance = 2 * _TOLERANCE + sum(map(negligible_gain, regressions))
-        evidence, at_optimum = maximise(start, tolerance=tolerance, most_trials=25)
+        evidence, at_optimum = _best_outer_constants(regressions, scope)
         at_mode = not evidence.shortfall
     errors = sum(each.linearisation_error for each in evidence.regressions)
     slack = 50 * sum(map(negligible_gain, regressions))
@@ -94,6 +92,23 @@ def _best_hyperparameters(start: Evidence) -> Optimum[Evidence]:
     if not start.space.size:
         return Optimum(start, converged=True)
     return maximise(start, tolerance=_TOLERANCE, most_trials=30)
+
+
+def _best_outer_constants(regressions: Sequence[Regression], scope: Scope) -> Optimum[Evidence]:
+    """A spread can be told only with its constants integrated out. So it takes turns with them, in the linear model."""
+    tolerance = 2 * _TOLERANCE + sum(map(negligible_gain, regressions))
+    for _ in range(_MOST_ROUNDS):
+        start = Evidence.at(regressions, scope._replace(scales=True), Part.ALL_BUT_CONSTANTS, outer_constants=True)
+        optimum = maximise(start, tolerance=tolerance, most_trials=25)
+        regressions = optimum.point.regressions
+        if not any(each.hypothesis.run.population for each in regressions):
+            break
+        before = Evidence.at(regressions, Scope(noise=False, curve=""), Part.ALL)
+        after, _ = _best_hyperparameters(before)
+        if after.value - before.value < _SETTLED:
+            break
+        regressions = after.regressions
+    return optimum
 
 
 def _at_mode(regressions: Sequence[Regression], inner: Part) -> tuple[Sequence[Regression], bool]:

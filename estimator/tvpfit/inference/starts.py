@@ -5,7 +5,7 @@ cheap, and it serves with or without curves. Only the distinct ends are then fit
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -60,6 +60,10 @@ _STEPS_PER_ROW = 50
 _REACH = 2.5
 # An interval that ends at 0 is searched down to this share of its width.
 _FINEST = 1e-6
+# The runs of a population are alike, so a few of them have the optima that all have. The search takes at least so many,
+# and enough for this many readings for each unknown that it varies.
+_LEAST_OF_POPULATION = 8
+_READINGS_PER_UNKNOWN = 15
 
 
 class Optima(NamedTuple):
@@ -77,7 +81,12 @@ class _End(NamedTuple):
 
 
 def has_wide_priors(hypotheses: Sequence[Hypothesis]) -> bool:
-    return any(decades(each.run.constants[name]) >= _WIDE for each in hypotheses for name in each.free_constants)
+    return any(decades(each.run.constants[name]) >= _WIDE for each in hypotheses for name in _searched_constants(each))
+
+
+def _searched_constants(hypothesis: Hypothesis) -> list[str]:
+    """A run's own value of a constant with a spread is not among them: it starts at the typical value."""
+    return [name for name in hypothesis.free_constants if name not in hypothesis.run.population]
 
 
 def find_optima(first: JointFit | None, hypotheses: Sequence[Hypothesis], progress: Progress) -> Optima:
@@ -100,7 +109,9 @@ def find_optima(first: JointFit | None, hypotheses: Sequence[Hypothesis], progre
         fits = distinct(fits)
         if not fits or not _hid_detail(search.hypotheses, fits[0].hypotheses):
             break
-    return Optima(fits, cut_short)
+    # The range of a typical value is no bound to the fit, but it does say which optimum is meant.
+    inside = [fit for fit in fits if not any(each.hypothesis.unknowns.outside_ranges(each.values) for each in fit.runs)]
+    return Optima(inside or fits, cut_short)
 
 
 def distinct(fits: Sequence[JointFit]) -> list[JointFit]:
@@ -158,15 +169,52 @@ class _Search:
                     numbers[key] = len(numbers)
                     self._priors.append(unknowns.scalars[place])
                 self._varied[-1][place] = numbers[key]
+            for place, typical in unknowns.ties.items():
+                if typical in self._varied[-1]:
+                    self._varied[-1][place] = self._varied[-1][typical]
 
     def run(self) -> list[_End]:
         """The starts are the same for every seed."""
         self._climb([each.point for each in self.guide])
-        for start in self._starts():
+        some = self._standing_for_all()
+        for start in self._starts() if some is None else self._ends_of(some):
             if not self._may_find_more() or self.is_out_of_work():
                 break
             self._climb(start)
         return self.ends
+
+    def _standing_for_all(self) -> list[int] | None:
+        """The runs on which to search, if not on all."""
+        count = len(self.hypotheses)
+        if not all(each.run.population for each in self.hypotheses):
+            return None
+        readings_each = sum(each.record.counts.sum() for each in self.hypotheses) / count
+        varied_each = len(set(self._varied[0].values()))
+        wanted = max(_LEAST_OF_POPULATION, math.ceil(_READINGS_PER_UNKNOWN * varied_each / readings_each))
+        if wanted >= count:
+            return None
+        # At random, as the runs may be sorted by their treatment, or take turns in it.
+        return sorted(np.random.default_rng(0).choice(count, wanted, replace=False).tolist())
+
+    def _ends_of(self, some: list[int]) -> Iterator[list[Floats]]:
+        """Starts for all runs, from the shared constants at which a search on some of them ended."""
+        search = _Search([self.hypotheses[run] for run in some], [self.guide[run] for run in some], self.progress)
+        for end in search.run():
+            found: dict[int, float] = {}
+            for run, trajectory in zip(some, end.trajectories, strict=True):
+                shared = self.hypotheses[run].unknowns.shared
+                found |= {
+                    number: trajectory.point[place] for place, number in self._varied[run].items() if shared[place]
+                }
+            yield self._with_values(self.guide, found)
+
+    def _with_values(self, origins: Sequence[Trajectory], values: Mapping[int, float]) -> list[Floats]:
+        """The runs' points, with other values for some of the varied unknowns, which are given by their numbers."""
+        points = [each.point.copy() for each in origins]
+        for point, varied in zip(points, self._varied, strict=True):
+            for place, number in varied.items():
+                point[place] = values.get(number, point[place])
+        return points
 
     def is_out_of_work(self) -> bool:
         random = any(each.has_random_states for each in self.hypotheses)
@@ -206,12 +254,7 @@ class _Search:
                 origins = self.ends[rng.integers(len(self.ends))].trajectories
                 anew = rng.random(len(fresh)) < rng.uniform(0.1, 0.5)
                 anew[rng.integers(len(fresh))] = True
-            points = [each.point.copy() for each in origins]
-            for point, varied in zip(points, self._varied, strict=True):
-                for place, number in varied.items():
-                    if anew[number]:
-                        point[place] = fresh[number]
-            yield points
+            yield self._with_values(origins, {number: fresh[number] for number in np.flatnonzero(anew).tolist()})
 
     def _climb(self, points: Sequence[Floats]) -> None:
         regressions = []
@@ -272,9 +315,7 @@ def _places_to_vary(hypothesis: Hypothesis) -> Iterator[int]:
     for place, state in enumerate(run.initial):
         if state not in run.record.columns:
             yield place
-    for place, name in enumerate(run.constants, len(run.initial)):
-        if name not in hypothesis.held:
-            yield place
+    yield from map(hypothesis.unknowns.names.index, _searched_constants(hypothesis))
 
 
 def _spread_over(priors: Sequence[Scalar]) -> Iterator[list[float]]:

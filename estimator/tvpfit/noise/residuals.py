@@ -8,7 +8,7 @@ from scipy.special import chdtri, ndtri, stdtrit
 
 from tvpfit.arrays import Floats
 
-# The chance that each test cries wolf on a sound fit, shared among the columns.
+# The chance that each test cries wolf on a sound fit, shared among the columns of all runs.
 _FALSE_ALARM = 0.002
 _LAGS = 8
 
@@ -30,8 +30,9 @@ class Verdict(NamedTuple):
         return self.drifts or self.uneven or self.outlier is not None
 
 
-def judge(columns: list[Floats]) -> list[Verdict]:
-    return [_judge(residuals, _FALSE_ALARM / len(columns)) for residuals in columns]
+def judge(columns: list[Floats], runs: int = 1) -> list[Verdict]:
+    """The columns of one of so many runs."""
+    return [_judge(residuals, _FALSE_ALARM / len(columns) / runs) for residuals in columns]
 
 
 def _correlations(values: Floats) -> tuple[float, list[float]]:

@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-FigureName = Literal["curves", "runs", "states", "residuals", "history", "candidates", "predictions", "pairs"]
+FigureName = Literal[
+    "curves", "population", "runs", "states", "residuals", "history", "candidates", "predictions", "pairs"
+]
 Format = Literal["svg", "png"]
 OVER_TIME: tuple[FigureName, ...] = ("curves", "states", "residuals", "predictions")
 # Those whose panels are one above the other, and so can be drawn for a phone.
-NARROWED: tuple[FigureName, ...] = ("curves", "states", "residuals", "candidates")
+NARROWED: tuple[FigureName, ...] = ("curves", "states", "residuals", "candidates", "population")
 
 
 class Fitted(Protocol):
@@ -44,6 +46,11 @@ FIGURES: dict[FigureName, About] = {
         "Estimated curves",
         "Each time-varying parameter, with its 95 % band.",
         lambda result: result.varying,
+    ),
+    "population": About(
+        "How the runs differ",
+        "Each run against the typical one: its own curve over the common curve, and its own value of each constant.",
+        lambda result: result.population,
     ),
     "runs": About(
         "Runs",
@@ -117,7 +124,7 @@ def plot(
 
     With `ax` it draws into your own figure, and returns that. Give axes for each panel, or one that they are to share.
     """
-    from tvpfit.plots import checks, curves, hosted, pairs, stretch
+    from tvpfit.plots import checks, curves, hosted, pairs, population, stretch
 
     if not isinstance(fit, Result):
         history, ensemble, fit = fit.history, fit.ensemble, fit.result
@@ -138,6 +145,8 @@ def plot(
     hosts = None if ax is None else hosted.hosts_of(ax)
     if name == "candidates":
         canvas = checks.candidates(fit, hosts)
+    elif name == "population":
+        canvas = population.population(fit, hosts)
     elif name == "runs":
         canvas = curves.runs(fit, history, hosts)
     elif name == "predictions":

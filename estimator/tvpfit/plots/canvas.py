@@ -96,6 +96,11 @@ class Canvas(Figure):
         kept = order[_extremes(y[order])]
         return axes.plot(x[kept], y[kept], color=colour, lw=0.8, zorder=1.8)[0]
 
+    def dashes(self, axes: Axes, x: Floats, y: Numbers) -> Artist:
+        """What a run is set against."""
+        order = np.argsort(x, kind="stable")
+        return axes.plot(x[order], np.asarray(y)[order], color=GREY, lw=1, ls="--", zorder=1.7)[0]
+
     def points(self, axes: Axes, x: Floats, y: Numbers, colour: str) -> Artist:
         """Many points are smaller, and go into an SVG as a picture."""
         many = len(x) > 600

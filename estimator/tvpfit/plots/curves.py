@@ -96,6 +96,8 @@ def runs(result: Result, history: History | None, hosts: Hosts) -> Canvas:
         shown, time = next(iter(run.varying or run.diagnostics.residuals)), TimeAxis(run, run.grid)
         band, colour = (run.varying[shown], VERMILION) if run.varying else (run.states[shown], BLUE)
         canvas.band(axes, time(run.grid), band.mean, band.lower, band.upper, colour, "Curve" if run.varying else "Fit")
+        if typical := run.typical.get(shown):
+            canvas.keys["Typical"] = canvas.dashes(axes, time(run.grid), typical)
         if history and (data := history.runs[name].residuals.get(shown)):
             canvas.keys["Data"] = canvas.points(axes, time(data.t), data.observed, INK)
         axes.set_title(shorten(name, 40), fontsize=SMALL, loc="left", pad=2, **LITERAL)
@@ -124,8 +126,10 @@ def predictions(result: Result, span: Span | None, hosts: Hosts) -> Canvas:
                 continue
             canvas.band(axes, time(run.grid), band.mean, band.lower, band.upper, BLUE, "Prediction")
             name_axis(axes, name, result.units.get(name))
-        if len(result.predictions) > 1:
-            column[0].set_title(f"Prediction {number + 1} of {len(result.predictions)}", fontsize=LABEL, loc="right")
+        title = [f"Prediction {number + 1} of {len(result.predictions)}"] * (len(result.predictions) > 1)
+        if run.subject != "same":
+            title.append(f"{run.subject} subject")
+        column[0].set_title(": ".join(title), fontsize=LABEL, loc="right")
         time.mark(column, 9 if abreast == 1 else 5)
     for row in grid:
         if not row[-1].has_data():

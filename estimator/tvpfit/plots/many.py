@@ -44,6 +44,7 @@ class Cell(NamedTuple):
     is_curve: bool
     band: Floats  # rows of time, mean, lower and upper
     data: Floats  # rows of time and value
+    typical: Floats  # the same; empty outside a population
 
     @classmethod
     def of(cls, title: str, result: Result, history: History | None = None) -> "Cell":
@@ -52,7 +53,10 @@ class Cell(NamedTuple):
         rows = np.array([result.grid, band.mean, band.lower, band.upper])[:, np.argsort(result.grid)]
         seen = history.residuals.get(name) if history else None
         data = np.array([seen.t, seen.observed] if seen else [[], []])
-        return cls(title, name, bool(result.varying), _thinned(rows), _thinned(data))
+        typical = np.empty((2, 0))
+        if name in result.typical:
+            typical = np.array([result.grid, result.typical[name]])[:, np.argsort(result.grid)]
+        return cls(title, name, bool(result.varying), _thinned(rows), _thinned(data), _thinned(typical))
 
 
 def _thinned(rows: Floats) -> Floats:
@@ -106,7 +110,11 @@ def plate(cells: Sequence[Cell], total: int, hosts: Hosts = None) -> Canvas:
         alike = [cell for cell in cells if cell.name == name]
         own_scales |= {id(cell): _ends(cell.band[1:], 0.1) for cell in _strays(alike)}
         scales[name] = _ends(np.concatenate([cell.band[1] for cell in alike if id(cell) not in own_scales]), 0.1)
-    frames, shades, lines, dots = [], [], [], []
+    frames = []
+    shades = []
+    lines = []
+    dashes = []
+    dots = []
     for cell, (column, row) in zip(cells, places, strict=True):
         corner = np.array([column, -row - 1])
         low, high = np.transpose([times, own_scales.get(id(cell), scales[cell.name])])
@@ -118,6 +126,7 @@ def plate(cells: Sequence[Cell], total: int, hosts: Hosts = None) -> Canvas:
         t, mean, lower, upper = cell.band
         shades.append(placed(np.append(t, t[::-1]), np.append(lower, upper[::-1])))
         lines.append(placed(t, mean))
+        dashes.append(placed(*cell.typical))
         dots.append(placed(*cell.data))
         title, size = shorten(cell.title, int(110 / abreast) + 2), SMALL - (abreast > 6) - 2 * (abreast > 12)
         axes.text(
@@ -127,11 +136,14 @@ def plate(cells: Sequence[Cell], total: int, hosts: Hosts = None) -> Canvas:
     colours = [GREY if id(cell) in own_scales else colour for cell, colour in zip(cells, colours, strict=True)]
     axes.add_collection(PolyCollection(frames, facecolors="#f4f4f4", lw=0), autolim=False)
     axes.add_collection(PolyCollection(shades, facecolors=colours, alpha=0.25, lw=0), autolim=False)
+    axes.add_collection(LineCollection(dashes, colors=GREY, lw=0.7, linestyles="--"), autolim=False)
     axes.add_collection(LineCollection(lines, colors=colours, lw=0.9), autolim=False)
     axes.plot(*np.concatenate(dots).T, "o", ms=1.2, mew=0, color=INK, rasterized=True)
     spans = "".join(f", {shorten(name, 16)} {low:.3g} to {high:.3g}" for name, (low, high) in list(scales.items())[:3])
     shown = f" The first {len(cells)} of {total:,} are shown." * (total > len(cells))
     words = f"Every panel has the same scales: time {times[0]:.4g} to {times[1]:.4g}{spans}.{shown}"
+    if any(cell.typical.size for cell in cells):
+        words += " The dashed line is the typical run."
     if own_scales:
         words += f"\nExcept for the {len(own_scales)} in grey: each is far off that scale, and has its own."
     canvas.supxlabel(words.replace("-", "−"), fontsize=SMALL, color=GREY, **LITERAL)

@@ -24,7 +24,10 @@ _LEAST_STEPS = 2_000
 
 
 def with_averages(curves: list[Floats], draws: Draws, times: Floats, seed: int, progress: Progress) -> list[Floats]:
-    """`curves` are bands at `times`, which are sorted. Those of curves with a `resolution` are replaced."""
+    """`curves` are bands at `times`, which are sorted. Those of curves with a `resolution` are replaced.
+
+    A curve that is partly shared is averaged together with the members' deviations.
+    """
     run = draws[0].hypothesis.run
     curves = list(curves)
     # Before the record a curve is not drawn.
@@ -45,8 +48,14 @@ def _averages(
 ) -> Floats:
     """Windows × members."""
     system = members.hypothesis.system
+    until = float(windows[1].max())
+    deviations = None
+    if index in members.hypothesis.deviations:
+        deviations = _whole_draws(members, members.hypothesis.deviations[index], until, rng, progress)
     each = []
-    for nodes, values in _whole_draws(members, index, float(windows[1].max()), rng, progress):
+    for nodes, values in _whole_draws(members, index, until, rng, progress):
+        if deviations:
+            values = values + next(deviations)[1]
         if system.curves[index] in system.positive:
             values = np.exp(np.minimum(values, 300))
         each.append(averages(nodes, values, *windows))

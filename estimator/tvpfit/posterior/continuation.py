@@ -31,6 +31,10 @@ class Past(NamedTuple):
     nodes: Floats
     parabolas: Floats  # nodes × (3 × processes) × members
 
+    def first_values(self) -> Floats:
+        """Processes × members. A parabola ends at the sum of its Legendre coefficients."""
+        return np.asarray(self.parabolas[0].reshape(-1, 3, self.parabolas.shape[2]).sum(axis=1))
+
 
 def moving_curves(members: Members, until: float) -> list[int]:
     """The curves to which something is added up to this time: first the Gaussian processes, then those that go on."""

@@ -17,6 +17,7 @@ from tvpfit.posterior.continuation import Past, moving_curves
 from tvpfit.posterior.members import Draws, Members, for_quantiles
 from tvpfit.posterior.normal_part import regression_with_nodes, trajectory_of
 from tvpfit.posterior.runner import Runner, split_band
+from tvpfit.posterior.subjects import as_subject, own_curves
 from tvpfit.posterior.summary import Loss
 from tvpfit.posterior.values import constants_of
 from tvpfit.problem.counters import restarts_at
@@ -33,6 +34,8 @@ from tvpfit.spec.experiment import Event, Scenario
 from tvpfit.spec.parts import Value
 
 _MOST_ROWS_AHEAD = 200_000
+# So many random runs give their mean to a tenth of their sd.
+_FOR_A_MEAN = 100
 _NEW_SCATTER = "new scatter"
 
 
@@ -65,14 +68,31 @@ def beyond_record(draws: Draws, times: Floats, seed: int, progress: Progress) ->
 def predict_scenario(draws: Draws, scenario: Scenario, times: Times, seed: int, progress: Progress) -> Outlook:
     """The scenario's changes take effect when its run starts. Counters restart after each of its times."""
     rng = generator(seed, 2)
-    starts = [_under_scenario(members, scenario, times.local, rng, progress) for members in _enough(draws, times.local)]
+    enough = _enough(draws, times.local)
+    if scenario.subject == "new":
+        enough = for_quantiles(draws, len(times.local) + len(draws[0].hypothesis.record.times))
+    if scenario.subject != "same":
+        draws = enough = [as_subject(members, scenario.subject, rng) for members in enough]
+    starts = [_under_scenario(members, scenario, times.local, rng, progress) for members in enough]
     seen, curves, loss = _outlook(draws, starts, times.local, float(times.local[0]), rng, progress)
-    curves = with_averages(curves, draws, times.local, seed, progress)
     hypothesis = draws[0].hypothesis
+    curves = with_averages(own_curves(hypothesis, curves, seen), draws, times.local, seed, progress)
     for name, ends in hypothesis.run.bounds.items():
         index = hypothesis.system.curves.index(name)
         curves[index] = within(curves[index], *ends)
     return Outlook(seen, curves, loss)
+
+
+def typical_run(draws: Draws, times: Floats, seed: int, progress: Progress) -> Floats:
+    """Times × observables: the typical subject at its best estimate, under the conditions of this run."""
+    rng = generator(seed, 2)
+    heaviest = draws[0]
+    members = heaviest.only(slice(1))._replace(points=heaviest.points.mean(axis=1, keepdims=True))
+    members = as_subject(members, "typical", rng)
+    if members.hypothesis.has_random_states or times[-1] > members.hypothesis.record.span:
+        members = members.repeated(_FOR_A_MEAN)
+    start = _under_scenario(members, Scenario(grid=[0], subject="typical"), times, rng, progress)
+    return np.asarray(_outlook([members], [start], times, np.inf, rng, progress).seen[0])
 
 
 def _enough(draws: Draws, times: Floats) -> Draws:
@@ -165,12 +185,16 @@ def _under_scenario(
     first = float(times[0])
     all_given = first < 0 or bool(scenario.initial and set(system.states) <= {*scenario.initial, *system.counters})
 
+    begins_afresh = scenario.subject != "same"
+    if begins_afresh and not scenario.initial:
+        first = min(first, 0.0)
+
     past = None
-    if first < span and (hypothesis.processes or not all_given):
+    if first < span and (hypothesis.processes or not (all_given or begins_afresh)):
         scattered = scattered_times(scenario.events or [], run.record)
-        inside = np.concatenate([times, scattered[scattered > first], [span]]).clip(0, span)
+        inside = np.concatenate([times, scattered[scattered > first], [first, span]]).clip(0, span)
         members, past = _inside_record(members, np.unique(inside), rng, progress)
-    elif first > span and scenario.initial and not all_given:
+    elif first > span and scenario.initial and not (all_given or begins_afresh):
         members = _run_until(members, _rows_between(members, span, times[:1]), span, first, rng, progress)
 
     states = run.natural_states(members.states * (not all_given))
@@ -185,6 +209,11 @@ def _under_scenario(
 
     start = first if scenario.initial or all_given else min(first, span)
     hypothesis = _with_scenario_drivers(hypothesis, scenario, start, float(times[-1]))
+    if begins_afresh:
+        not_given = [state not in scenario.initial for state in system.states]
+        first_values = dict(zip(hypothesis.processes, past.first_values(), strict=True)) if past else {}
+        fresh = hypothesis.unknowns.starting_states(members.points, first_values, changed)
+        states[not_given] = run.natural_states(fresh)[not_given]
     # Changed constants are further unknowns, which are loaded last and so prevail.
     links = with_plain_rows(hypothesis.unknowns.links, [system.constants.index(name) for name in changed])
     members = members._replace(

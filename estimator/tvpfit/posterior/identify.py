@@ -7,6 +7,7 @@ in real doubt. The bands include that doubt either way.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import filterfalse
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from tvpfit.inference.coordinates import Coordinates, Part, coordinates_of
 from tvpfit.inference.fit import RunFit
 from tvpfit.posterior.summary import Dependence
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.population import is_typical
 
 # The priors' variances are multiplied by the first figure. A variance that then grows by the second rests on them.
 _WIDER = 1e3
@@ -46,7 +48,13 @@ def undetermined(
     precisions = np.full(coordinates.size, 1 / _WIDER)
     for run, hypothesis in enumerate(hypotheses):
         known = _known_constants(hypothesis, means[run], np.linalg.norm(narrow[run], axis=1))
-        precisions[coordinates.indices[run][coordinates.factors[run][known].any(axis=0)]] = 1
+        kept = coordinates.factors[run][known].any(axis=0)
+        # A spread is no prior of the user's: the runs have shown it.
+        for place, typical in hypothesis.unknowns.ties.items():
+            kept |= coordinates.factors[run][place] != coordinates.factors[run][typical]
+        for index in hypothesis.deviations.values():
+            kept |= coordinates.factors[run][hypothesis.unknowns.places[index]].any(axis=0)
+        precisions[coordinates.indices[run][kept]] = 1
     wide = _covariance_factors(coordinates, informations, precisions)
     each_run = zip(hypotheses, means, informations, coordinates.factors, narrow, wide, strict=True)
     return [_undetermined_in(*each) for each in each_run]
@@ -74,7 +82,7 @@ def _undetermined_in(
     identity = np.eye(unknowns.count)
     # For each name: a row that reads it off the unknowns, and a change of the unknowns that raises it by one.
     probes = {}
-    for name in hypothesis.free_constants:
+    for name in filterfalse(is_typical, hypothesis.free_constants):
         probes[name] = (identity[unknowns.names.index(name)], identity[unknowns.names.index(name)])
     designs = {}
     times = np.linspace(0, hypothesis.record.span, _LOOKS)

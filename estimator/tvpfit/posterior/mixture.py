@@ -17,7 +17,9 @@ from tvpfit.inference.coordinates import coordinates_of
 from tvpfit.inference.fit import JointFit, RunFit
 from tvpfit.inference.sampler import Sample
 from tvpfit.odds import LEAST_WEIGHT
+from tvpfit.posterior.bands import mixed
 from tvpfit.posterior.normal_part import NormalView, regression_with_nodes
+from tvpfit.posterior.spreads import SpreadPosterior, spread_posteriors
 from tvpfit.progress import Progress
 
 # Evidence can speak for a form only where the data see the curve. So a rigid form hands a share of its weight to the
@@ -57,6 +59,7 @@ class Posterior:
     log_evidence: float
     effective_size: float | None  # of the sample, if it is one
     search_cut_short: bool
+    spreads: dict[str, Floats]  # the band of each spread between the runs
 
 
 def mixture_of(
@@ -72,19 +75,24 @@ def mixture_of(
     order = np.argsort(-weights, kind="stable").tolist()
     best = selections[order[0]]
     solutions = _listed([Solution(float(weights[number]), best_fits[number]) for number in order])
+    listed = [number for number in order if weights[number] >= _LEAST_LISTED]
+    spreads = {number: spread_posteriors(selections[number].together.best, progress) for number in listed}
+    spread_bands = {
+        name: mixed([spreads[number][name].band for number in listed], weights[listed].tolist())
+        for name in spreads[order[0]]
+    }
     if sample:
         parts = [[Part(1.0, best.best(run), 0, points)] for run, points in enumerate(sample.points)]
-        return Posterior(parts, best, {}, solutions, sample.log_evidence, sample.effective_size, search_cut_short)
+        size = sample.effective_size
+        return Posterior(parts, best, {}, solutions, sample.log_evidence, size, search_cut_short, spread_bands)
 
     parts = [[] for _ in best.together.best.runs]
     form_weights: dict[int, float] = {}
     worlds = 0
-    for number in order:
-        if weights[number] < _LEAST_LISTED:
-            continue
+    for number in listed:
         selection = selections[number]
         for share, joint in _weighed(selection.together, form_weights, progress):
-            widened = _with_students_t(joint)
+            widened = _with_students_t(joint, spreads[number])
             for run, own in enumerate(parts):
                 forms = [(1.0, widened.runs[run])]
                 if joint is selection.together.best and run in selection.apart:
@@ -92,7 +100,7 @@ def mixture_of(
                 own += [Part(float(weights[number]) * share * weight, fit, worlds) for weight, fit in forms]
             worlds += 1
     log_evidence = float(np.logaddexp.reduce(log_evidences))
-    return Posterior(parts, best, form_weights, solutions, log_evidence, None, search_cut_short)
+    return Posterior(parts, best, form_weights, solutions, log_evidence, None, search_cut_short, spread_bands)
 
 
 def _listed(solutions: list[Solution]) -> list[Solution]:
@@ -156,32 +164,39 @@ def _unseen_share(process: Rival, progress: Progress) -> float:
     return float(variances.max() / (means.var() + 1e-300))
 
 
-def _with_students_t(fit: JointFit) -> JointFit:
-    """Noise that is estimated from few residuals makes the posterior a Student's t.
+def _with_students_t(fit: JointFit, spreads: dict[str, SpreadPosterior]) -> JointFit:
+    """Noise that is estimated from few residuals makes the posterior a Student's t, and so does a spread from few runs.
 
-    The noise is taken to be larger by the ratio of the two 97.5 % quantiles, so what only a prior says stays as it is.
-    Beside a Gaussian process, the variants of the hyperparameters do this.
+    Each is taken to be larger by the ratio of the two 97.5 % quantiles, so what only a prior says stays as it is.
     """
-    hypotheses = fit.hypotheses
-    columns = {
-        name
-        for each in hypotheses
-        for name, estimated in zip(each.record.columns, each.noise.estimates_sd, strict=True)
-        if estimated
-    }
-    freedom = max(sum(map(fit.pooled_freedom, sorted(columns))), 1.5)
-    if not columns or freedom > _NORMAL_FROM or any(each.processes for each in hypotheses):
+    wider = _noise_widening(fit)
+    if wider == 1 and not spreads:
         return fit
-    wider = float(stdtrit(freedom, 0.975) / ndtri(0.975))
+    predictive = {name: each.predictive for name, each in spreads.items()}
+    hypotheses = [each.with_spreads(predictive) for each in fit.hypotheses]
     means = [each.mean for each in fit.runs]
     coordinates = coordinates_of(hypotheses, means, fit.inner)
     precisions = 1 + coordinates.bounded_part(means) ** 2
     information = coordinates.information([each.information / wider**2 for each in fit.runs], precisions).factorised()
-    runs = [
-        replace(each, conditional_factor=coordinates.factors[run] @ information.covariance_factor(run))
-        for run, each in enumerate(fit.runs)
-    ]
+    runs = []
+    for run, hypothesis in enumerate(hypotheses):
+        factor = coordinates.factors[run] @ information.covariance_factor(run)
+        runs.append(replace(fit.runs[run], hypothesis=hypothesis, conditional_factor=factor))
     return replace(fit, runs=tuple(runs))
+
+
+def _noise_widening(fit: JointFit) -> float:
+    """It is 1 beside a Gaussian process, where the variants of the hyperparameters do this."""
+    columns = {
+        name
+        for each in fit.hypotheses
+        for name, estimated in zip(each.record.columns, each.noise.estimates_sd, strict=True)
+        if estimated
+    }
+    freedom = max(sum(map(fit.pooled_freedom, sorted(columns))), 1.5)
+    if not columns or freedom > _NORMAL_FROM or any(each.processes for each in fit.hypotheses):
+        return 1.0
+    return float(stdtrit(freedom, 0.975) / ndtri(0.975))
 
 
 def weight_of(rival: Rival, choice: Choice, posterior: Posterior) -> float:

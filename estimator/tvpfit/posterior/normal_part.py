@@ -238,7 +238,8 @@ def _members(fit: RunFit, view: NormalView, count: int, common: Floats | None, r
 def _variant_views(fit: RunFit, regression: Regression, nodes: Ints) -> Iterator[tuple[float, NormalView]]:
     at_mode, variants = mode_and_variants(regression)
     # The doubt about the unknowns that are not free, without the response of the free ones.
-    given = fit.doubt * ~at_mode.coordinates.factors[0].any(axis=1, keepdims=True)
+    given = fit.factor * ~at_mode.coordinates.factors[0].any(axis=1, keepdims=True)
+    given = given[:, given.any(axis=0)]
     for weight, posterior in variants:
         mean = fit.mean + posterior.means[0] - at_mode.means[0]
         factor = np.hstack([posterior.covariance_factor(0), *posterior.response([given])])

@@ -10,7 +10,7 @@ from tvpfit.candidates.constancy import probability_of_varying, suspects_of
 from tvpfit.draws import generator, matched_normal
 from tvpfit.inference.fit import RunFit
 from tvpfit.posterior.bands import mixed
-from tvpfit.posterior.forecast import beyond_record
+from tvpfit.posterior.forecast import beyond_record, typical_run
 from tvpfit.posterior.forms_compared import ambiguities, candidates_of, limits_of, noise_unknown
 from tvpfit.posterior.identify import cancelling, resting_on_priors, scaling_with_curves, undetermined
 from tvpfit.posterior.members import Members
@@ -44,12 +44,23 @@ def summaries_of(posterior: Posterior, seed: int, progress: Progress) -> list[Su
         joint.hypotheses, [each.mean for each in joint.runs], [each.information for each in joint.runs]
     )
     count = max(ensemble_size(parts[0].fit.hypothesis) for parts in posterior.parts)
-    return [_summary(posterior, run, count, confounded[run], seed, progress) for run in range(len(posterior.parts))]
+    of_shared: dict[str, float] = {}
+    return [
+        _summary(posterior, run, count, confounded[run], of_shared, seed, progress)
+        for run in range(len(posterior.parts))
+    ]
 
 
 def _summary(
-    posterior: Posterior, run: int, count: int, confounded: list[str], seed: int, progress: Progress
+    posterior: Posterior,
+    run: int,
+    count: int,
+    confounded: list[str],
+    of_shared: dict[str, float],
+    seed: int,
+    progress: Progress,
 ) -> Summary:
+    """`of_shared` gathers the probability that each shared curve varies, which takes a fit of all runs."""
     parts = posterior.parts[run]
     fit = parts[0].fit
     hypothesis = fit.hypothesis
@@ -65,13 +76,19 @@ def _summary(
     dependences = dependence(fit, times.within, progress)
     confounded = _confounded(fit, confounded, dependences, curves)
 
-    probabilities = {
-        name: 1.0
-        if _plainly_varies(band)
-        else probability_of_varying(posterior.selection.of(run, name), name, progress)
-        for name, band in zip(hypothesis.system.curves, curves, strict=True)
-        if not is_hidden(name)
-    }
+    probabilities = {}
+    for curve, band in zip(hypothesis.curves, curves, strict=True):
+        name = curve.name
+        if is_hidden(name):
+            continue
+        if name in of_shared:
+            probabilities[name] = of_shared[name]
+        elif _plainly_varies(band):
+            probabilities[name] = 1.0
+        else:
+            probabilities[name] = probability_of_varying(posterior.selection.of(run, name), name, progress)
+            if curve.shared:
+                of_shared[name] = probabilities[name]
 
     loss = None
     if len(times.beyond):
@@ -121,6 +138,7 @@ def _summary(
         else [],
         modes=[Mode(weight, own[run].log_likelihood, own[run].values) for weight, own in posterior.solutions],
         effective_size=posterior.effective_size,
+        typical=typical_run(draws, times.local, seed, progress) if posterior.spreads else None,
     )
 
 

@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from tvpfit.draws import generator
 from tvpfit.posterior.averages import with_averages
 from tvpfit.posterior.bands import within
 from tvpfit.posterior.members import Draws
+from tvpfit.posterior.subjects import as_subject, own_curves
 from tvpfit.posterior.summary import Summary
 from tvpfit.progress import Progress
 
@@ -21,8 +23,16 @@ _SHARE = 0.05
 
 def as_reported(summary: Summary, draws: Draws, seed: int, progress: Progress) -> Summary:
     """`draws` are the summary's, without the states that the derivative form adds."""
+    hypothesis = summary.hypothesis
+    times = summary.times.local
     # Averages come first, so that noise to either side of a bound cancels.
-    return _bounded(replace(summary, curves=with_averages(summary.curves, draws, summary.times.local, seed, progress)))
+    curves = with_averages(own_curves(hypothesis, summary.curves, summary.seen), draws, times, seed, progress)
+    common_curves = {}
+    if hypothesis.deviations:
+        typical = [as_subject(members, "typical", generator(seed, 8)) for members in draws]
+        common = _bounded(replace(summary, curves=with_averages(summary.curves, typical, times, seed, progress)))
+        common_curves = {index: common.curves[index] for index in hypothesis.deviations}
+    return _bounded(replace(summary, curves=curves, common_curves=common_curves))
 
 
 def _bounded(summary: Summary) -> Summary:

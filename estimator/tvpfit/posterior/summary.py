@@ -99,3 +99,6 @@ class Summary:
     suspects: list[Suspect] = field(default_factory=list)
     modes: list[Mode] = field(default_factory=list)  # the best first; the single pass seeks none
     effective_size: float | None = None  # where it was sampled, how many independent draws that was worth
+    # In a population. Times × observables: the typical subject, under this run's conditions.
+    typical: Floats | None = None
+    common_curves: dict[int, Floats] = field(default_factory=dict)  # the bands of those that are partly shared

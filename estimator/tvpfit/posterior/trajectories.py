@@ -69,6 +69,10 @@ def drawn_trajectories(members: Members, rng: np.random.Generator, progress: Pro
             states = _smoothed(regression, some.points, curves, rng)
         else:
             states = _integrated(some, times, rng, progress)
+        for index, deviation in hypothesis.deviations.items():
+            # The curve takes in the run's deviation, which the outputs then must not add again.
+            curves[system.curves[index]] += curves[system.curves[deviation]]
+            curves[system.curves[deviation]] *= 0
         for name in system.positive.intersection(curves):
             curves[name] = np.exp(np.minimum(curves[name], 300))
         progress.tick()

@@ -10,6 +10,7 @@ from tvpfit.basis.matern import ROUGHNESS, Matern
 from tvpfit.basis.spline import Spline
 from tvpfit.basis.steps import Steps
 from tvpfit.problem.curve import Average, Curve, Form, Level
+from tvpfit.problem.population import is_deviation
 from tvpfit.problem.priors import Scalar, moments_of, scalar
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Record
@@ -21,6 +22,8 @@ _FIRST_ORDER = 2
 # the square of the pieces.
 _LEAST_PIECES = 30
 _MOST_PIECES = 200
+# A run's deviation from a common curve is smooth, and needs far fewer.
+_DEVIATION_PIECES = (6, 16)
 
 
 def may_shrink(spec: Varying) -> bool:
@@ -74,11 +77,13 @@ def first_form(name: str, spec: Varying, run: Run) -> Form:
     else:
         process = process_of(spec if spec.basis == "walk" else Varying(), level, record)
         form = Form(Curve(name, Constant(), level, average=average), process)
+    if is_deviation(name):
+        return as_spline(form, record, *_DEVIATION_PIECES)
     # Where there is a period, the process only starts the search, and its average does not matter.
     return as_spline(form, record) if average and spec.period is None else form
 
 
-def as_spline(form: Form, record: Record) -> Form:
+def as_spline(form: Form, record: Record, least: int = _LEAST_PIECES, most: int = _MOST_PIECES) -> Form:
     """With any Gaussian process written as a spline, whose coefficients have the covariance of the process.
 
     The Kalman filter follows one run, one row at a time. Coefficients are unknowns like any other, so runs can share
@@ -86,7 +91,7 @@ def as_spline(form: Form, record: Record) -> Form:
     """
     if form.process is None:
         return form
-    pieces = min(max(len(record.times) - 1, _LEAST_PIECES), _MOST_PIECES)
+    pieces = min(max(len(record.times) - 1, least), most)
     spline = form.curve.in_basis(Spline(pieces, record.span), shrink=False)
     return Form(replace(spline, each=None, process=form.process))
 

@@ -15,7 +15,8 @@ from tvpfit.arrays import Flags, Floats
 from tvpfit.basis.matern import Matern
 from tvpfit.model.system import System
 from tvpfit.noise.kind import LONGEST_MEMORY, NoiseKind
-from tvpfit.problem.curve import Curve, Form
+from tvpfit.problem.curve import Curve, Form, Level
+from tvpfit.problem.population import deviation_level, deviation_of
 from tvpfit.problem.problem import Run
 from tvpfit.problem.record import Record
 from tvpfit.problem.unknowns import Unknowns
@@ -143,6 +144,43 @@ class Hypothesis:
 
     def with_run(self, **changes: Any) -> "Hypothesis":
         return replace(self, unknowns=Unknowns(replace(self.run, **changes), self.curves))
+
+    def with_level(self, index: int, level: Level) -> "Hypothesis":
+        """The expected size of a deviation follows that of its common curve."""
+        hypothesis = self.with_curve(index, replace(self.curves[index], level=level))
+        if index in self.deviations:
+            return hypothesis.with_level(self.deviations[index], deviation_level(level))
+        return hypothesis
+
+    @cached_property
+    def deviations(self) -> dict[int, int]:
+        """Each curve that is partly shared → the curve that is this run's deviation from it."""
+        curves = self.system.curves
+        return {
+            index: curves.index(deviation_of(name)) for index, name in enumerate(curves) if deviation_of(name) in curves
+        }
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        """The sd between the runs of each constant that has one, and of each curve that is partly shared."""
+        spreads = {name: self.run.constants[name].sd for name in self.run.population}
+        for index, deviation in self.deviations.items():
+            if process := self.curves[deviation].process:
+                spreads[self.curves[index].name] = process.sd
+        return spreads
+
+    def with_spreads(self, spreads: Mapping[str, float]) -> "Hypothesis":
+        """Names that have no spread in this run are passed over."""
+        hypothesis = self
+        constants = self.run.constants
+        changed = {name: constants[name]._replace(sd=sd) for name, sd in spreads.items() if name in self.run.population}
+        if changed:
+            hypothesis = hypothesis.with_run(constants=constants | changed)
+        for index, deviation in self.deviations.items():
+            process = self.curves[deviation].process
+            if process and (sd := spreads.get(self.curves[index].name)):
+                hypothesis = hypothesis.with_process(deviation, replace(process, sd=sd))
+        return hypothesis
 
     @cached_property
     def process_noise(self) -> Floats:

@@ -5,8 +5,9 @@
 | An input with noise | The input itself, which its column observes |
 | A gap in an input | A Gaussian process with an sd of 1. Times the input's doubt, it is added to the input |
 | An event with scatter | White noise, whose exponential multiplies the event's amounts |
+| A curve that is partly shared | The run's smooth deviation, which is added to the curve or to its logarithm |
 
-The last two are the engine's own. Their names have a space, which no name of a user has, and results leave them out.
+The last three are the engine's own. Their names have a space, which no name of a user has, and results leave them out.
 """
 
 from collections.abc import Collection
@@ -15,8 +16,10 @@ from dataclasses import replace
 from tvpfit.model.system import System, system_of
 from tvpfit.model.tree import Name, Node, call, substitute
 from tvpfit.problem.events import amounts_of, lags_of
+from tvpfit.problem.population import deviation_of, own_curve_of, typical_of
 from tvpfit.problem.record import Record, doubt_of
 from tvpfit.spec.parts import Between, Varying, WalkSettings
+from tvpfit.spec.population import constants_with_spread, partly_shared
 from tvpfit.spec.request import Request
 
 SCATTER = "scatter"
@@ -24,6 +27,8 @@ SCATTER = "scatter"
 _USUAL_SCATTER = 0.05
 # White noise forgets its value within this share of the record.
 _AT_ONCE = 1e-6
+# A deviation has two derivatives. Whatever is rougher belongs to the common curve, or is noise.
+_DEVIATION_ORDER = 3
 
 
 def is_hidden(name: str) -> bool:
@@ -35,8 +40,9 @@ def _error_of(name: str) -> str:
 
 
 def stated_system(request: Request) -> System:
-    """With each noisy input as a curve and an output."""
-    system = system_of(request.system, request.constants, request.varying)
+    """With each noisy input as a curve and an output, and with the typical value of each constant that has a spread."""
+    typical = map(typical_of, constants_with_spread(request))
+    system = system_of(request.system, [*request.constants, *typical], request.varying)
     if not (noisy := request.noisy_inputs):
         return system
     return replace(
@@ -64,6 +70,10 @@ def implied_curves(request: Request, record: Record) -> dict[str, Varying]:
             stated = None if event.scatter == "auto" else event.scatter
             walk = WalkSettings(order=1, sd=stated, timescale=_AT_ONCE * record.span)
             curves[f"{SCATTER} {number}"] = Varying(walk=walk, range=Between(low=-_USUAL_SCATTER, high=_USUAL_SCATTER))
+    for name in partly_shared(request):
+        # The range only says that its size is not sought as that of a user's curve is: it follows the common curve's.
+        walk = WalkSettings(order=_DEVIATION_ORDER)
+        curves[deviation_of(name)] = Varying(walk=walk, range=Between(low=-1, high=1))
     return curves
 
 
@@ -86,10 +96,18 @@ def whole_system(stated: System, request: Request, curves: Collection[str]) -> S
                 uses.append(delayed)
         for use in uses:
             blurred[use] = call("+", Name(use), call("*", Name(doubt_of(use)), Name(_error_of(name))))
+    own_curves = {}
+    for name in partly_shared(request):
+        deviation = Name(deviation_of(name))
+        if name in stated.positive:
+            blurred[name] = call("*", Name(name), call("exp", deviation))
+        else:
+            blurred[name] = call("+", Name(name), deviation)
+        own_curves[own_curve_of(name)] = blurred[name]
     return replace(
         stated,
         slopes={state: substitute(slope, blurred) for state, slope in stated.slopes.items()},
-        outputs={name: substitute(output, blurred) for name, output in stated.outputs.items()},
+        outputs={name: substitute(output, blurred) for name, output in stated.outputs.items()} | own_curves,
         amounts=tuple(substitute(each, blurred) for each in amounts_of(request.events, request.system, SCATTER)),
         lags=lags_of(request.events, request.system),
         inputs=inputs,

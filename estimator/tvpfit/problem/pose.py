@@ -13,6 +13,7 @@ from tvpfit.noise.logger import rough_noise
 from tvpfit.problem.curve import Form
 from tvpfit.problem.forms import as_spline, first_form
 from tvpfit.problem.hypothesis import Hypothesis, NoiseLevels
+from tvpfit.problem.population import typical_of
 from tvpfit.problem.priors import Scalar
 from tvpfit.problem.problem import Problem, Run
 from tvpfit.problem.resolve import resolve, with_settings
@@ -38,9 +39,9 @@ def pose(request: Request, seed: int, names: Collection[str]) -> Problem:
     for name, own in request.each_run().items():
         if name in names:
             run = resolve(own, Settings.of(own, seed), name)
-            run = replace(
-                run, shared=frozenset(shared_constants(request, name)), is_calibration_run=bool(given[name].recorded)
-            )
+            shared = (typical_of(key) if key in run.population else key for key in shared_constants(request, name))
+            is_calibration_run = bool(given[name].recorded)
+            run = replace(run, one_of=len(names), shared=frozenset(shared), is_calibration_run=is_calibration_run)
             runs.append(_with_calibration(run, calibration) if calibration else run)
     # A run whose curves are all unknown has nothing to say of calibrated constants that could be trusted.
     logs_a_curve = any(run.is_calibration_run for run in runs)

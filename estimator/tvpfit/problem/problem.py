@@ -9,6 +9,7 @@ from tvpfit.arrays import Floats
 from tvpfit.model.system import System
 from tvpfit.problem.curve import Level
 from tvpfit.problem.drivers import Drivers
+from tvpfit.problem.population import SpreadPrior
 from tvpfit.problem.priors import Scalar
 from tvpfit.problem.record import Record
 from tvpfit.problem.settings import Settings
@@ -42,7 +43,11 @@ class Run:
     spreads: Floats  # how much each state varies
     stated_initial: dict[str, Initial]  # as the request gives them, with the defaults
     unscaled: list[str]  # the states and curves whose size nothing revealed
+    # The constants that are drawn about a typical value, each with the prior of its spread.
+    population: dict[str, SpreadPrior]
 
+    # How many runs are fitted together, with this one.
+    one_of: int = 1
     # Whether a curve was recorded in it, which makes it a calibration run.
     is_calibration_run: bool = False
     # The constants that it has in common with the other runs.

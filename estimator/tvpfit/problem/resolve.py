@@ -15,6 +15,7 @@ from tvpfit.problem.curve import Level, level_of
 from tvpfit.problem.drivers import Drivers, drivers_of
 from tvpfit.problem.events import changes_of, scattered_times, with_earlier_cycles
 from tvpfit.problem.implied import SCATTER, implied_curves, is_hidden, stated_system, whole_system
+from tvpfit.problem.population import deviation_level, deviation_of, population_priors
 from tvpfit.problem.priors import Scalar, moments_of, scalar
 from tvpfit.problem.problem import Run
 from tvpfit.problem.reading import read_record
@@ -25,6 +26,7 @@ from tvpfit.solve.plant import NUMBER, STATE
 from tvpfit.spec.expansion import tree_of
 from tvpfit.spec.experiment import Initial, Steady, cycle_length
 from tvpfit.spec.parts import Between, Normal, Value, Varying, grid_times
+from tvpfit.spec.population import constants_with_spread, partly_shared
 from tvpfit.spec.request import Request
 from tvpfit.spec.runs import MAIN
 
@@ -118,6 +120,13 @@ def _with_priors(experiment: _Experiment, settings: Settings) -> Run:
             if isinstance(prior := values.get(name), Normal | Between)
         }
 
+    levels = {
+        name: level or _default_level(sizes.get(name, 1.0), name in system.positive)
+        for name, level in stated_levels.items()
+    }
+    levels |= {deviation_of(name): deviation_level(levels[name]) for name in partly_shared(request)}
+    of_population, population = population_priors(constants_with_spread(request), system.positive)
+    constants = priors(request.constants, system.constants, "") | of_population
     return Run(
         name=experiment.name,
         request=request,
@@ -130,16 +139,14 @@ def _with_priors(experiment: _Experiment, settings: Settings) -> Run:
         known={name: value for name, value in (request.constants | initial).items() if isinstance(value, float)},
         start=Start(expressions, rest),
         initial=priors(initial, system.states, ".initial"),
-        constants=priors(request.constants, system.constants, ""),
-        levels={
-            name: level or _default_level(sizes.get(name, 1.0), name in system.positive)
-            for name, level in stated_levels.items()
-        },
+        constants={name: constants[name] for name in system.constants if name in constants},
+        levels=levels,
         bounds=_bounds(settings, system, request),
         sizes=state_sizes,
         spreads=_spreads(system, record, initial, state_sizes),
         stated_initial=given | initial,
         unscaled=[name for name in (*missing, *unsized) if name not in sizes and name not in seeded],
+        population=population,
     )
 
 

@@ -13,6 +13,9 @@ from tvpfit.spec.parts import Span, grid_times
 # A default grid has between so many steps, if the record allows.
 _LEAST_STEPS = 400
 _MOST_STEPS = 5_000
+# Many runs share this many steps between them, so that their result stays small. Each keeps at least the second figure.
+_STEPS_OF_ALL_RUNS = 40_000
+_LEAST_STEPS_AMONG_MANY = 50
 # With more rows than this, counts are reported on the rows alone.
 _ROWS_FOR_A_GRID = 100
 
@@ -57,7 +60,8 @@ def _default_grid(hypothesis: Hypothesis, single_pass: bool) -> Span:
     record = hypothesis.record
     unknowns = hypothesis.unknowns
     first_gap = float(record.times[1])
-    wanted = record.span / _LEAST_STEPS
+    steps = np.clip(_STEPS_OF_ALL_RUNS / hypothesis.run.one_of, _LEAST_STEPS_AMONG_MANY, _LEAST_STEPS)
+    wanted = record.span / float(steps)
     values = unknowns.natural(unknowns.centre)
     for index, curve in enumerate(hypothesis.curves):
         if isinstance(curve.basis, Fourier):

@@ -13,6 +13,7 @@ from tvpfit.arrays import Flags, Floats
 from tvpfit.problem.curve import Curve
 from tvpfit.problem.cycle import Cycle
 from tvpfit.problem.implied import is_hidden
+from tvpfit.problem.population import typical_of
 from tvpfit.problem.priors import Scalar, link_derivatives, links_of, natural, working
 from tvpfit.problem.problem import Run
 from tvpfit.problem.start import at_rest, values_of
@@ -20,6 +21,7 @@ from tvpfit.solve.ensemble import BOUNDED, Links
 from tvpfit.solve.integrate import with_integrator
 from tvpfit.solve.plant import Lanes, Plant, lanes_for
 from tvpfit.spec.experiment import cycle_length
+from tvpfit.spec.parts import Between
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,11 @@ class Unknowns:
         return shared
 
     @cached_property
+    def ties(self) -> dict[int, int]:
+        """The place of each constant that has a spread → that of its typical value."""
+        return {self.names.index(name): self.names.index(typical_of(name)) for name in self.run.population}
+
+    @cached_property
     def bounded(self) -> Flags:
         return self.links.kinds >= BOUNDED
 
@@ -129,11 +136,22 @@ class Unknowns:
         values = self.natural(point)[self.constants].tolist()
         return self.run.known | dict(zip(self.run.constants, values, strict=True))
 
-    def starting_states(self, points: Floats, process_values: Mapping[int, Floats] = {}) -> Floats:
-        """States × members at the origin, in working coordinates, from unknowns × members."""
+    def outside_ranges(self, values: Floats) -> dict[str, float]:
+        """The typical values, among these in natural units, that lie outside the range that the request gives them."""
+        outside = {}
+        for place, typical in self.ties.items():
+            prior = self.run.request.constants[self.names[place]]
+            if isinstance(prior, Between) and not prior.low <= values[typical] <= prior.high:
+                outside[self.names[place]] = float(values[typical])
+        return outside
+
+    def starting_states(
+        self, points: Floats, process_values: Mapping[int, Floats] = {}, changed: Mapping[str, Floats] = {}
+    ) -> Floats:
+        """States × members at the origin, in working coordinates, from unknowns × members and `changed` constants."""
         values = self.natural(points)
         curves = self.curves_at_origin(values, process_values)
-        return self.states_from(values[: self.constants.start], values[self.constants], curves)
+        return self.states_from(values[: self.constants.start], values[self.constants], curves, changed)
 
     def curves_at_origin(self, values: Floats, process_values: Mapping[int, Floats]) -> Floats:
         """Curves × members. Only a start at rest depends on them."""
@@ -144,7 +162,9 @@ class Unknowns:
                 curves[index] = series + process_values.get(index, 0)
         return curves
 
-    def states_from(self, initial: Floats, estimated: Floats, curves: Floats) -> Floats:
+    def states_from(
+        self, initial: Floats, estimated: Floats, curves: Floats, changed: Mapping[str, Floats] = {}
+    ) -> Floats:
         """The starting states, from the values of the estimated initial states, the constants and the curves."""
         run = self.run
         members = initial.shape[1]
@@ -153,6 +173,7 @@ class Unknowns:
         if run.start:
             constants = {name: np.full(members, run.known.get(name, 0.0)) for name in run.system.constants}
             constants |= dict(zip(run.constants, estimated, strict=True))
+            constants.update(changed)
             given |= values_of(run.start.expressions, constants, members)
             if run.start.rest:
                 states = self._at_rest(constants, curves)

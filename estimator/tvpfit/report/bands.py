@@ -7,6 +7,7 @@ import numpy as np
 from tvpfit.arrays import Floats
 from tvpfit.errors import EstimationError
 from tvpfit.problem.hypothesis import Hypothesis
+from tvpfit.problem.implied import is_hidden
 from tvpfit.problem.times import Times
 from tvpfit.spec.result import Band, Estimate
 from tvpfit.spec.warnings import ResultWarning, warning
@@ -28,6 +29,8 @@ def named_bands(hypothesis: Hypothesis, times: Times, seen: Floats) -> tuple[dic
     warnings = []
     all_finite = math.isfinite(seen.sum())
     for name, band in zip(hypothesis.system.observables, seen.transpose(2, 0, 1), strict=True):
+        if is_hidden(name):
+            continue
         if not (all_finite or np.isfinite(band).all()):
             finite = np.isfinite(band).all(axis=0)
             when = hypothesis.record.origin + times.local[~finite]

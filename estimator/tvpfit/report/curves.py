@@ -63,7 +63,8 @@ def sensitivity_of(summary: Summary) -> dict[str, dict[str, Sensitivity]]:
     return found
 
 
-def describe_curve(summary: Summary, index: int) -> Curve:
+def describe_curve(summary: Summary, index: int, common: bool = False) -> Curve:
+    """Of a curve that is partly shared: the run's own, or its `common` part. Both have the common coefficients."""
     hypothesis = summary.hypothesis
     curve = hypothesis.curves[index]
     basis = curve.basis
@@ -83,6 +84,10 @@ def describe_curve(summary: Summary, index: int) -> Curve:
             formula = spline.formula(weights[0], time)
             terms = spline.terms
             coefficients = weights
+    if index in hypothesis.deviations and not common:
+        deviation = hypothesis.deviations[index]
+        own = summary.unknowns[0, hypothesis.unknowns.places[deviation]]
+        formula = f"{formula} + ({hypothesis.curves[deviation].basis.formula(own, time)})"
 
     period = None
     frequencies = []
@@ -98,7 +103,8 @@ def describe_curve(summary: Summary, index: int) -> Curve:
         change_points = as_band(shape + origin * np.array([[1], [0], [1], [1]]))
 
     process = hypothesis.process_of(index)
-    mean, sd, lower, upper = summary.curves[index][:, summary.times.order].tolist()
+    band = summary.common_curves[index] if common else summary.curves[index]
+    mean, sd, lower, upper = band[:, summary.times.order].tolist()
     return Curve(
         mean=mean,
         sd=sd,
@@ -110,7 +116,7 @@ def describe_curve(summary: Summary, index: int) -> Curve:
         frequencies=frequencies,
         coefficients=as_band(coefficients),
         probability_varies=summary.probabilities_of_varying.get(curve.name),
-        shares=_shares(summary, index),
+        shares=None if common else _shares(summary, index),
         walk=process and process.described(),
         period=period,
         change_points=change_points,

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from tvpfit.posterior.forecast import Outlook
 from tvpfit.posterior.members import Members
 from tvpfit.posterior.summary import Summary
@@ -19,13 +21,14 @@ from tvpfit.report.remedies import calibrate, stay_within_record
 from tvpfit.report.solutions import solution_warnings, solutions_of
 from tvpfit.report.unsaid import unsaid_warnings
 from tvpfit.report.warnings import bound_warnings, calibration_warnings, extrapolation, lost_in_forecast, warnings_of
+from tvpfit.spec.experiment import Scenario
 from tvpfit.spec.result import Cell, ColumnFit, Diagnostics, Prediction, Provenance, Result
 from tvpfit.spec.warnings import Remedy, ResultWarning
 from tvpfit.version import __version__
 
 
 def prediction_of(
-    heaviest: Members, times: Times, outlook: Outlook, run: str | None
+    heaviest: Members, times: Times, outlook: Outlook, scenario: Scenario
 ) -> tuple[Prediction, list[ResultWarning]]:
     hypothesis = heaviest.hypothesis
     states, undefined = named_bands(hypothesis, times, outlook.seen)
@@ -33,7 +36,8 @@ def prediction_of(
     varying = {name: as_band(band[:, times.order]) for name, band in curves if not is_hidden(name)}
     values = hypothesis.unknowns.natural(heaviest.points.mean(axis=1))
     outside = extrapolation(hypothesis, values, times.local, Remedy(words="Predict less far", field="predictions"))
-    prediction = Prediction(grid=times.asked.tolist(), states=states, varying=varying, run=run)
+    grid = times.asked.tolist()
+    prediction = Prediction(grid=grid, states=states, varying=varying, run=scenario.run, subject=scenario.subject)
     return prediction, [*lost_in_forecast(outlook.loss), *undefined, *outside]
 
 
@@ -61,6 +65,7 @@ def result_of(summary: Summary, choices: Settings) -> Result:
         constants={name: as_estimate(unknowns[:, place]) for place, name in enumerate(run.constants, len(run.initial))},
         initial={name: as_estimate(unknowns[:, place]) for place, name in enumerate(run.initial)},
         states=states,
+        typical=_typical(summary),
         predictions=[],
         solutions=solutions_of(summary),
         noise=choices.noise,
@@ -86,6 +91,16 @@ def result_of(summary: Summary, choices: Settings) -> Result:
             effective_sample_size=summary.effective_size,
         ),
     )
+
+
+def _typical(summary: Summary) -> dict[str, list[float]]:
+    """A column in which the typical subject has no value at some time is left out."""
+    if summary.typical is None:
+        return {}
+    observables = summary.hypothesis.system.observables
+    columns = {name: summary.typical[:, observables.index(name)] for name in summary.hypothesis.record.columns}
+    columns |= {summary.hypothesis.curves[index].name: band[0] for index, band in summary.common_curves.items()}
+    return {name: values[summary.times.order].tolist() for name, values in columns.items() if np.isfinite(values).all()}
 
 
 def _advice(summary: Summary) -> list[Remedy]:

@@ -9,6 +9,7 @@ from tvpfit.posterior.members import Draws, Members
 from tvpfit.posterior.summary import Summary
 from tvpfit.problem.hypothesis import Hypothesis
 from tvpfit.problem.implied import is_hidden
+from tvpfit.problem.population import is_typical
 from tvpfit.problem.process_rows import ProcessRows
 from tvpfit.spec.result import Ensemble, History, Residuals
 
@@ -43,7 +44,7 @@ def history_of(summary: Summary, run: EnsembleFilter) -> History:
     unknowns = slice(len(system.states), len(system.states) + hypothesis.unknowns.count)
     means[unknowns], sds[unknowns] = linked_band(hypothesis.unknowns.links, means[unknowns], sds[unknowns])[:2]
     means[unknowns] += _offsets(hypothesis)
-    rows = {name: row for name, row in rows.items() if not is_hidden(name)}
+    rows = {name: row for name, row in rows.items() if not (is_hidden(name) or is_typical(name))}
 
     residuals = {}
     for (name, series), standardised in zip(record.columns.items(), summary.residuals, strict=True):

@@ -1,15 +1,16 @@
 """The documents of several runs, joined into one."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from tvpfit.errors import shorten
+from tvpfit.report.population import of_all_runs, of_one_run
 from tvpfit.report.remedies import merged, placed_in_run
 from tvpfit.report.solutions import joined_solutions
 from tvpfit.spec.calibration import Calibration
 from tvpfit.spec.request import Request
-from tvpfit.spec.result import Diagnostics, Ensemble, History, Result
+from tvpfit.spec.result import Diagnostics, Ensemble, Estimate, History, Result, RunResult
 from tvpfit.spec.runs import MAIN, Run, runs_of, shared_constants
 from tvpfit.spec.warnings import ResultWarning
 
@@ -76,8 +77,11 @@ def joined_result(
     runs = runs_of(request)
     # The logged runs are fitted first, so the others have the last word on the shared constants.
     order = sorted(results, key=lambda name: bool(runs[name].recorded))
-    constants = {key: results[name].constants[key] for name in order[::-1] for key in shared_constants(request, name)}
-    solutions = joined_solutions({name: results[name].solutions for name in order}, MAIN, set(constants))
+    constants: dict[str, Estimate] = {}
+    for name in order[::-1]:
+        constants |= of_all_runs(results[name].constants, shared_constants(request, name))
+    by_run = {name: results[name].solutions for name in order}
+    solutions = joined_solutions(by_run, MAIN, partial(shared_constants, request))
 
     own = results.get(MAIN) or _without_rows(results[order[0]])
     provenance = own.provenance
@@ -99,17 +103,21 @@ def joined_result(
         "diagnostics": own.diagnostics.model_copy(update=overall),
         "warnings": joined_warnings({name: _placed(each.warnings, name, runs[name]) for name, each in results.items()}),
         "provenance": provenance,
-        "runs": {name: result.as_run() for name, result in results.items() if name != MAIN},
+        "runs": {name: _as_run(result) for name, result in results.items() if name != MAIN},
         "calibration": calibration,
         "notes": notes[:_MOST_NAMED],
     }
     return own.model_copy(update=changes)
 
 
+def _as_run(result: Result) -> RunResult:
+    return result.as_run().model_copy(update={"constants": of_one_run(result.constants)})
+
+
 def _without_rows(result: Result) -> Result:
     """The frame of the result of a request that has only named runs."""
     diagnostics = Diagnostics(residuals={}, log_evidence=0, candidates=[], members_lost=0)
-    empty: dict[str, object] = {"grid": [], "epoch": None, "varying": {}, "initial": {}, "states": {}}
+    empty: dict[str, object] = {"grid": [], "epoch": None, "varying": {}, "initial": {}, "states": {}, "typical": {}}
     return result.model_copy(update=empty | {"diagnostics": diagnostics})
 
 
@@ -122,10 +130,12 @@ def joined_ensemble(ensembles: dict[str, Ensemble], shared: list[str]) -> Ensemb
     """With no rows of its own, the request's sample is of the shared constants that its first run has."""
     if (own := ensembles.pop(MAIN, None)) is None:
         first = next(iter(ensembles.values()))
-        kept = [place for place, name in enumerate(first.names) if name in shared]
+        places = {name: place for place, name in enumerate(first.names)}
+        named = of_all_runs(places, [name for name in shared if name in places])
+        kept = list(named.values())
         own = Ensemble(
             t=first.t,
-            names=[first.names[place] for place in kept],
+            names=list(named),
             members=np.array(first.members)[:, kept].tolist(),
             mean=[first.mean[place] for place in kept],
             covariance=np.array(first.covariance)[np.ix_(kept, kept)].tolist(),

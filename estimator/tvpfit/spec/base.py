@@ -91,6 +91,8 @@ class Part(BaseModel):
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
     # What to say to a value that is no object at all.
     shape_hint: ClassVar[str] = ""
+    # What to say to a key that belongs elsewhere.
+    misplaced: ClassVar[Mapping[str, str]] = {}
 
     @validator(mode="before")
     @classmethod
@@ -99,7 +101,7 @@ class Part(BaseModel):
             known = cls.__pydantic_fields__
             for key in data:
                 if key not in known:
-                    raise refusal((str(key),), f"unknown key. {suggest(str(key), known)}")
+                    raise refusal((str(key),), cls.misplaced.get(key) or f"unknown key. {suggest(str(key), known)}")
         elif not isinstance(data, cls):
             keys = ", ".join(f"'{key}'" for key in list(cls.__pydantic_fields__)[:6])
             raise ValueError(cls.shape_hint or f"give an object of keys and values, with such keys as {keys}.")

@@ -28,6 +28,7 @@ from tvpfit.spec.limits import Limits
 from tvpfit.spec.noise_checks import check_noise
 from tvpfit.spec.observations import holds_dates, model_time
 from tvpfit.spec.parts import Between, Model, Normal, Span
+from tvpfit.spec.population import check_population
 from tvpfit.spec.runs import check_runs, in_run, run_named
 from tvpfit.spec.summaries import check_summaries, summary_trees
 from tvpfit.spec.unrolling import unrolled_model
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 
 
 def check(request: Request, limits: Limits | None) -> None:
+    check_population(request)
     if request.is_study:
         check_runs(request)
     runs, firsts = request.each_run(), {}

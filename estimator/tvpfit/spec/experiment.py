@@ -96,6 +96,9 @@ SteadyOrFlag = Annotated[
 ]
 
 
+Subject = Literal["same", "new", "typical"]
+
+
 class Scenario(Part):
     """A run of the model with the estimated curves."""
 
@@ -110,3 +113,6 @@ class Scenario(Part):
     """In place of the request's, from the start of this run on."""
     run: str | None = None
     """Which of the request's `runs` it goes on from. Default: the request's own rows."""
+    subject: Subject = "same"
+    """Where the runs are a population: whether it is for that run's own subject, for a `new` one, or for the `typical`
+    one. Those two begin afresh, under the conditions of that run."""

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, model_validator
+from pydantic import Discriminator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
 from tvpfit.arrays import Floats
 from tvpfit.errors import refusal
@@ -28,11 +28,17 @@ from tvpfit.spec.base import (
 )
 from tvpfit.spec.table import Table, TableName
 
+_ONLY_FOR_CONSTANTS = {
+    "spread": "only the request's own 'constants' can have a spread. For an initial state or a dose that differs "
+    "from run to run, add a constant with a spread, and give its name as the value here."
+}
+
 
 class Normal(Part):
     """A normal prior; log-normal with this mean and sd where the quantity is positive."""
 
     shape_hint = 'give a number, or a prior: {"mean": …, "sd": …} or {"low": …, "high": …}.'
+    misplaced = _ONLY_FOR_CONSTANTS
     mean: Real
     """The expected value."""
     sd: Positive
@@ -43,6 +49,7 @@ class Between(Part):
     """An interval, or a uniform prior over it."""
 
     shape_hint = 'give {"low": …, "high": …}.'
+    misplaced = _ONLY_FOR_CONSTANTS
     low: Real
     """The lower end."""
     high: Real
@@ -202,6 +209,16 @@ class WalkSettings(Part):
         return bool(self.order and self.sd and self.timescale)
 
 
+def _flag_or_partly(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        raise ValueError('give true, false or "partly".') from None
+
+
+Shared = Annotated[bool | Literal["partly"], WrapValidator(_flag_or_partly)]
+
+
 class Varying(Part):
     """How one time-varying parameter is written. Whatever is left out is chosen from the data."""
 
@@ -227,8 +244,9 @@ class Varying(Part):
     """The curve's average, over a period or else the record. For a positive curve it is the geometric mean."""
     resolution: Positive | None = None
     """The curve is reported as its centred moving average over this time, with the band of that average."""
-    shared: bool | None = None
-    """Whether all runs have the same curve, as replicate wells do. Default: each has its own."""
+    shared: Shared | None = None
+    """Whether all runs have the same curve. With `"partly"`, each has a common curve plus a smooth deviation of its
+    own, as replicate wells do. Default: each has its own."""
     bounds: Ends | None = None
     """The curve and its band stay inside, and may rest on a bound."""
     range: Between | None = None

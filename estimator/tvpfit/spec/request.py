@@ -17,7 +17,8 @@ from tvpfit.spec.limits import Limits
 from tvpfit.spec.lists import MayBeLists
 from tvpfit.spec.noise import Noise
 from tvpfit.spec.observations import Observations, TimeUnit, as_columns
-from tvpfit.spec.parts import Filter, Grid, Model, Value, Varying
+from tvpfit.spec.parts import Filter, Grid, Model, Varying
+from tvpfit.spec.population import Constant
 from tvpfit.spec.reading import Reading
 from tvpfit.spec.runs import MAIN, Recorded, Run, RunName, alone, runs_of
 from tvpfit.spec.unrolling import unrolled_request
@@ -48,8 +49,9 @@ class Request(Part):
 
     model: ModelOrName
     """A catalogue name such as `"mass_spring"`, or the equations."""
-    constants: Annotated[dict[Identifier, Value], MayBeLists] = Field(default_factory=dict)
-    """Name → a number (known) or a prior (estimated); or a list of them, or a list of lists, counted from 1."""
+    constants: Annotated[dict[Identifier, Constant], MayBeLists] = Field(default_factory=dict)
+    """Name → a number (known) or a prior (estimated); or a list of them, or a list of lists, counted from 1. With a
+    `spread` in its prior, each run has a value of its own."""
     varying: dict[Identifier, Varying] = Field(default_factory=dict)
     """Name → basis spec, for each parameter that changes with time. `{}` leaves every choice to the data."""
     observations: Observations = Field(default_factory=dict)

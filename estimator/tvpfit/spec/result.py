@@ -138,6 +138,8 @@ class Prediction(Output):
     """Each varying parameter."""
     run: str | None = None
     """The run that it goes on from, if not the request's own rows."""
+    subject: str = "same"
+    """`same` for that run's own subject, or else `new` or `typical`."""
 
 
 class Cell(Output):
@@ -254,6 +256,20 @@ class Provenance(Output):
     """Where it was sampled: how many independent draws that was worth, for the worst unknown."""
 
 
+class Population(Output):
+    """How the runs differ from one another."""
+
+    spread: dict[str, Estimate]
+    """By constant or curve: the sd of the runs about the typical one. On the log scale it is that of the logarithm, so
+    0.2 means about 20 %."""
+    log_scale: list[str] = Field(default_factory=list)
+    """The names whose spread is that of their logarithm."""
+    grid: list[float] = Field(default_factory=list)
+    """The times of the common curves."""
+    varying: dict[str, Curve] = Field(default_factory=dict)
+    """The common part of each curve that is partly shared."""
+
+
 class RunResult(Output):
     """One further run. Its keys are as in the result."""
 
@@ -279,6 +295,9 @@ class RunResult(Output):
     """By fixed constant and by curve."""
     summaries: dict[str, Answer] = Field(default_factory=dict)
     """Each of the request's summaries, for this run."""
+    typical: dict[str, list[float]] = Field(default_factory=dict)
+    """In a population: each observed column and partly shared curve of the typical subject, under this run's
+    conditions and on its grid."""
 
 
 _DIAGNOSTICS = ("residuals", "candidates", "sensitivity")
@@ -327,6 +346,10 @@ class Result(Document):
     """Each further run. If the request had no rows of its own, the keys above hold only the shared constants."""
     calibration: Calibration | None = None
     """What the calibration runs showed. A later request takes it in their place."""
+    population: Population | None = None
+    """Where a constant has a `spread` or a curve is partly shared. `constants` then holds the typical values."""
+    typical: dict[str, list[float]] = Field(default_factory=dict)
+    """That of a run, in the result that `of_run` gives. Otherwise it is empty."""
 
     # `export` is built on this module, and so is imported late.
     def to_frame(self) -> "DataFrame":
@@ -364,7 +387,7 @@ class Result(Document):
         own["warnings"] = [each for each in self.warnings if name in each.runs]
         own["solutions"] = [each.model_copy(update=dict(each.runs[name]) | {"runs": {}}) for each in self.solutions]
         own["predictions"] = [each for each in self.predictions if each.run == name]
-        return self.model_copy(update=own | {"runs": {}})
+        return self.model_copy(update=own | {"runs": {}, "population": None})
 
 
 class Residuals(Output):
