@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from matplotlib.dates import num2date
 
+import tvpfit
+from tests.support.populations import lines, wells
 from tvpfit import plot
 from tvpfit.plots import FIGURES, OVER_TIME, figures_of, image
 from tvpfit.plots.canvas import MOST_POINTS
@@ -95,7 +97,7 @@ def test_dates_are_on_the_calendar_while_it_lasts(fit):
 
 
 def test_what_cannot_be_drawn_says_what_can(fit):
-    assert figures_of(fit.result) == [name for name in FIGURES if name != "runs"]
+    assert figures_of(fit.result) == [name for name in FIGURES if name not in ("runs", "population")]
     with pytest.raises(ValueError, match="Did you mean 'curves'"):
         plot(fit, "curve")
     with pytest.raises(ValueError, match="pass history="):

@@ -44,7 +44,7 @@ class Cell(NamedTuple):
     is_curve: bool
     band: Floats  # rows of time, mean, lower and upper
     data: Floats  # rows of time and value
-    typical: Floats  # the same; empty outside a population
+    typical: Floats = np.empty((2, 0))  # the same; empty outside a population
 
     @classmethod
     def of(cls, title: str, result: Result, history: History | None = None) -> "Cell":

@@ -4,7 +4,7 @@ import { Refusal, acting, call, clearFaults, element, find, homeOf, refusal, sho
 import { columnOf, data, fillColumn, fillReading, isBatch, nameOfFiles, offerColumns, readFile, reading, runNames, takeFiles } from "./measurements.js";
 import { calibrates, editedName } from "./naming.js";
 import { difference, isObject, laidOver, own, yielding } from "./patch.js";
-import { EventRow, MeasuredRow, ParameterRow, RunRow, amount } from "./rows.js";
+import { EventRow, MeasuredRow, ParameterRow, RunRow, SubjectRow, amount } from "./rows.js";
 import { fillSummaries, offerSummaries, summaries } from "./summaries.js";
 
 const catalogue = JSON.parse(find("#catalogue").textContent);
@@ -12,6 +12,7 @@ const origin = JSON.parse(find("#origin").textContent);
 // Rows outlive an edit that drops their name for a moment, so that nothing typed is lost.
 const everyRow = new Map();
 let [rows, events, runs] = [[], [], []];
+const subject = new SubjectRow(find("#subject"));
 let described, calibration;
 // The user's own equations, kept while a catalogue model is looked at.
 let typed = "";
@@ -51,6 +52,7 @@ function refresh() {
   runs.forEach((run) => run.offerLogged(rows.some((row) => row.isLogged)));
   place("#runs", runs.map(({ node }) => node));
   find("#each-run").hidden = !runs.length;
+  subject.offer(names, rows.some((row) => row.differs));
 }
 
 async function matchColumns() {
@@ -143,6 +145,7 @@ function fillIn({ text, spec, ...model }, exact = false) {
   Object.assign(find("#equations"), { value: text, rows: Math.min(Math.max(4, text.split("\n").length + 1), 24) });
   everyRow.clear();
   fillSummaries(spec.summaries);
+  subject.fill(spec.predictions);
   find("#start").value = spec.start ?? "";
   find("#steady").checked = Boolean(spec.steady);
   const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ ...event, rowsSee: event.rows_see, kind, state, amount }));
@@ -214,7 +217,7 @@ function fields() {
   const faults = data.files.length ? [] : [{ field: "file", message: "Choose the file with your measurements." }];
   if (data.preview && !spec.columns.t) faults.push({ field: "columns.t", message: "Choose the column of times." });
   const asked = { addTo: (request) => (request.summaries = summaries()) };
-  for (const row of [...rows, ...events, ...runs, asked]) {
+  for (const row of [...rows, ...events, ...runs, subject, asked]) {
     try {
       row.addTo(spec, described, runs);
     } catch (error) {
@@ -343,7 +346,7 @@ find("#fit").addEventListener("change", ({ target }) => {
   if (target.dataset.column) target.dataset.chosen = target.value;
   if (target.id === "times" || (target.name === "role" && target.value === "input") || (target.name === "logged" && target.closest("#parameters"))) reread();
   if (described && amountInputs().includes(target)) inTurn(find("#equations"), readEquations);
-  if (target.id === "times" || target.id === "together" || target.name === "role") refresh();
+  if (target.id === "times" || target.id === "together" || ["role", "differs", "shared"].includes(target.name)) refresh();
 });
 // A file dropped beside the target would replace the page, and what was typed with it.
 for (const kind of ["dragover", "dragleave", "drop"]) {

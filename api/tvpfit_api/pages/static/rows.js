@@ -141,6 +141,8 @@ export class ParameterRow extends Row {
     inputs.role.value = curve ? "varying" : inFile ? "input" : !prior ? "known" : "mean" in prior ? "about" : "estimated";
     const texts = { value: prior ? prior.mean : value, spread: prior?.sd, low: prior?.low, high: prior?.high };
     Object.assign(texts, { floor: curve?.bounds?.low, ceiling: curve?.bounds?.high, between: between ?? logged ?? "linear" });
+    texts.between_runs = typeof prior?.spread === "number" ? prior.spread : "";
+    texts.shared = curve?.shared || "";
     const ownNoise = own(noise?.observation, name);
     if (between && !isObject(ownNoise)) texts.noise = ownNoise;
     if (exact && curve) {
@@ -149,13 +151,19 @@ export class ParameterRow extends Row {
       texts.period = typeof curve.period === "number" ? curve.period : "";
     }
     for (const [key, text] of Object.entries(texts)) inputs[key].value = text ?? "";
-    const ticks = { positive: model.positive.includes(name), decades: prior?.scale === "log", logged, shared: curve?.shared };
+    const ticks = { positive: model.positive.includes(name), decades: prior?.scale === "log", logged, differs: prior?.spread };
     for (const [key, tick] of Object.entries(ticks)) inputs[key].checked = Boolean(tick);
     this.node.querySelector("details").open = Boolean(curve?.bounds || curve?.shared || texts.resolution || texts.mean !== undefined);
   }
 
   get isLogged() {
     return this.inputs.role.value === "varying" && this.inputs.logged.checked;
+  }
+
+  /** Whether it makes the runs a population. */
+  get differs() {
+    const { role, differs, shared } = this.inputs;
+    return role.value === "varying" ? shared.value === "partly" : ["estimated", "about"].includes(role.value) && differs.checked;
   }
 
   calibrate(isHeld) {
@@ -167,7 +175,7 @@ export class ParameterRow extends Row {
 
   conditions() {
     const { role, shape } = this.inputs;
-    return [role.value, role.value === "varying" && shape.value, this.isLogged && "logged"];
+    return [role.value, role.value === "varying" && shape.value, this.isLogged && "logged", role.value !== "varying" && this.differs && "differs"];
   }
 
   refresh() {
@@ -185,7 +193,7 @@ export class ParameterRow extends Row {
   #curve(field) {
     const { shape, period, low, high, floor, ceiling, resolution, mean, timescale } = this.inputs;
     const curve = low.value || high.value ? { range: this.#range(field) } : {};
-    Object.assign(curve, { bounds: ends(floor, ceiling, field), shared: this.inputs.shared.checked || undefined });
+    Object.assign(curve, { bounds: ends(floor, ceiling, field), shared: { true: true, partly: "partly" }[this.inputs.shared.value] });
     Object.assign(curve, { resolution: number(resolution, field), mean: number(mean, field) });
     if (shape.value === "walk" && timescale.value.trim()) curve.walk = { timescale: number(timescale, field) };
     if (shape.value === "periodic") return { ...curve, period: number(period, field) ?? "auto" };
@@ -211,6 +219,7 @@ export class ParameterRow extends Row {
     } else if (role === "varying") {
       request.varying[name] = this.#curve(field);
     }
+    if (role !== "varying" && this.differs) request.constants[name].spread = number(inputs.between_runs, field) ?? "auto";
     if (inputs.positive.checked && role !== "input") request.model.positive.push(name);
     // Last, so that all else is known of a request whose file is yet to come.
     if ((role === "input" || this.isLogged) && !inputs.column.value) throw refusal(field, "Choose the column that holds its values.");
@@ -250,6 +259,40 @@ export class RunRow {
       (states.includes(name) ? run.initial : run.constants)[name] = high === undefined ? amount({ value: text }) : { low, high };
     }
     request.runs[this.name] = run;
+  }
+}
+
+/** A prediction for a new subject of a population, or for the typical one. */
+export class SubjectRow {
+  static STEPS = 200;
+
+  constructor(node) {
+    this.node = node;
+    this.inputs = inputsOf(node);
+  }
+
+  /** Any other predictions are left to More settings. */
+  fill(predictions = []) {
+    const given = predictions.length === 1 && predictions[0].subject && isObject(predictions[0].grid) ? predictions[0] : {};
+    this.inputs.subject.value = given.subject ?? "";
+    this.inputs.from.value = given.grid?.start ?? "";
+    this.inputs.to.value = given.grid?.stop ?? "";
+    this.wanted = given.run;
+  }
+
+  offer(runs, isPopulation) {
+    const chosen = this.inputs.run.value || this.wanted;
+    this.inputs.run.replaceChildren(...runs.map((name) => new Option(name, name, false, name === chosen)));
+    this.node.hidden = !(isPopulation && runs.length);
+  }
+
+  addTo(request) {
+    const { subject, run, from, to } = this.inputs;
+    if (this.node.hidden || !subject.value) return;
+    const [start, stop] = [from, to].map((input) => number(input, "predictions.0", "Give the first and the last time."));
+    if (stop <= start) throw refusal("predictions.0", "The last time has to be after the first.");
+    const grid = { start, stop, step: (stop - start) / SubjectRow.STEPS };
+    request.predictions = [{ subject: subject.value, run: run.value, grid }];
   }
 }
 
