@@ -18,7 +18,6 @@ from tvpfit_store.records import (
     JobGone,
     JobRecord,
     Kind,
-    Lane,
     NewBatch,
     NewJob,
     QueueFull,
@@ -108,17 +107,22 @@ class Admission(JobReader):
     def check_room(self, sender: Sender) -> None:
         """Lets a caller refuse before it does costly work. `submit` has the last word."""
         with self.database.transaction(grows=True) as connection:
-            if connection.execute(_QUEUED_BY_OWNER, {"owner": sender.owner}).scalar_one() >= sender.most_queued:
+            if _queued_by(connection, sender.owner) >= sender.most_queued:
                 raise QueueFull
 
     def _admit(self, connection: Connection, sender: Sender, **subject: str) -> None:
+        """The last step of taking in the job or batch that `subject` names. Raising QueueFull undoes it all."""
         if sender.webhook:
             connection.execute(
                 insert(webhooks).values(id=new_id(), url=sender.webhook, attempts=0, due_at=0, **subject)
             )
         self.database.take_turns(connection, f"queue of {sender.owner}")
-        if connection.execute(_QUEUED_BY_OWNER, {"owner": sender.owner}).scalar_one() > sender.most_queued:
+        if _queued_by(connection, sender.owner) > sender.most_queued:
             raise QueueFull
+
+
+def _queued_by(connection: Connection, owner: str) -> int:
+    return connection.execute(_QUEUED_BY_OWNER, {"owner": owner}).scalar_one()
 
 
 def remove_empty_batches(connection: Connection, which: Any) -> None:
@@ -127,19 +131,27 @@ def remove_empty_batches(connection: Connection, which: Any) -> None:
 
 
 def _key_of(sender: Sender) -> dict[str, str | None]:
-    key, fingerprint = sender.idempotency or (None, None)
-    return {"idempotency_key": key, "fingerprint": fingerprint}
+    if sender.idempotency is None:
+        return {"idempotency_key": None, "fingerprint": None}
+    return {"idempotency_key": sender.idempotency.key, "fingerprint": sender.idempotency.fingerprint}
 
 
 def _columns(sender: Sender, new: NewJob, job_id: str, turn: int) -> dict[str, Any]:
-    own = {"id": job_id, "kind": new.kind, "lane": new.lane, "label": new.label, "turn": turn}
-    return own | {"owner": sender.owner, "request_id": sender.request_id, "notes": [*new.notes, *sender.notes]}
+    return {
+        "id": job_id,
+        "kind": new.kind,
+        "lane": new.lane,
+        "label": new.label,
+        "turn": turn,
+        "owner": sender.owner,
+        "request_id": sender.request_id,
+        "notes": [*new.notes, *sender.notes],
+    }
 
 
 def _batch_rows(connection: Connection, sender: Sender, new: NewBatch, batch: str) -> Iterator[dict[str, Any]]:
-    turns: dict[Lane, Iterator[int]] = {
-        lane: count(next_turn(connection, sender.owner, lane, in_batch=True)) for lane in {j.lane for j in new.jobs}
-    }
+    lanes = {job.lane for job in new.jobs}
+    turns = {lane: count(next_turn(connection, sender.owner, lane, in_batch=True)) for lane in lanes}
     # Sorted, as a clock may give one time twice, and the ids keep the jobs' order.
     for job, job_id in zip(new.jobs, sorted(new_id() for _ in new.jobs), strict=True):
         yield _columns(sender, job, job_id, next(turns[job.lane])) | {"batch": batch}

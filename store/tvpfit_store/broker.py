@@ -65,10 +65,12 @@ def _checked(url: str) -> str:
         sound = False
     if not sound:
         raise SetupError("TVPFIT_BROKER_URL cannot be read. In a password, write / as %2F, ? as %3F and # as %23.")
+    if parts.scheme != "rediss":
+        return url
     given = dict(parse_qsl(parts.query))
     verified = given.get("ssl_cert_reqs", "").lower() not in ("none", "cert_none")
     checks = {"ssl_cert_reqs": "required", "ssl_check_hostname": str(verified)}
-    return parts._replace(query=urlencode(checks | given)).geturl() if parts.scheme == "rediss" else url
+    return parts._replace(query=urlencode(checks | given)).geturl()
 
 
 def celery_app(url: str) -> Celery:

@@ -43,7 +43,9 @@ WORKER_LOST = Failure(
 )
 
 # Few enough not to hold up other writers.
-_DELETED_AT_ONCE, _BATCHES_A_SWEEP = 200, 5
+_DELETED_AT_ONCE = 200
+_BATCHES_A_SWEEP = 5
+_LONGEST_MESSAGE = 2_000
 _UNCLAIMED = {"claim": None, "lease_until": None}
 _REQUEUED = _UNCLAIMED | {"status": "queued", "progress": 0.0, "started_at": None}
 
@@ -82,9 +84,16 @@ class JobStore(Admission):
         own = select(batches.c.id).where(batches.c.owner == owner, batches.c.id == batch)
         with self.database.transaction(deletes=True) as connection:
             connection.execute(delete(webhooks).where(webhooks.c.batch.in_(own)))
-        some = select(jobs.c.id).where(jobs.c.owner == owner, jobs.c.batch == batch).limit(_DELETED_AT_ONCE)
-        some = some.order_by(jobs.c.finished_at.is_(None), jobs.c.status != "succeeded")
-        deleted = sum(iter(lambda: self._delete(jobs.c.id.in_(some.correlate(None)), batch), 0))
+        # Those that succeeded go first, and those under way last.
+        some = (
+            select(jobs.c.id)
+            .where(jobs.c.owner == owner, jobs.c.batch == batch)
+            .order_by(jobs.c.finished_at.is_(None), jobs.c.status != "succeeded")
+            .limit(_DELETED_AT_ONCE)
+        )
+        deleted = 0
+        while count := self._delete(jobs.c.id.in_(some.correlate(None)), batch):
+            deleted += count
         collect(self.database)
         return deleted
 
@@ -111,16 +120,18 @@ class JobStore(Admission):
 
     def hand_back(self, claim: Claim, lane: Lane) -> bool:
         """Queue the job again. It is not at fault, so the attempt does not count."""
-        with self.database.transaction() as connection:
-            owner = connection.scalar(select(jobs.c.owner).where(jobs.c.id == claim.job_id)) or ANONYMOUS
-            same = lane == claim.lane
-            turn = jobs.c.turn if same else next_turn(connection, owner, lane, in_batch=bool(claim.batch))
-        values = {"attempts": jobs.c.attempts - 1, "lane": lane, "turn": turn, "sent_at": self.database.now}
+        values: dict[str, Any] = {"attempts": jobs.c.attempts - 1, "lane": lane, "sent_at": self.database.now}
+        # In its own lane it keeps its turn.
+        if lane != claim.lane:
+            with self.database.transaction() as connection:
+                owner = connection.scalar(select(jobs.c.owner).where(jobs.c.id == claim.job_id)) or ANONYMOUS
+                values["turn"] = next_turn(connection, owner, lane, in_batch=bool(claim.batch))
         return self._change(claim, _REQUEUED | values)
 
     def succeed(self, claim: Claim, outputs: Mapping[DocumentName, Content]) -> bool:
         with staged(self.database, outputs.values()) as staging, self.database.transaction() as connection:
-            if ended := self._end(connection, self._success, job=claim.job_id, token=claim.token):
+            ended = self._end(connection, self._success, job=claim.job_id, token=claim.token)
+            if ended:
                 staging.add_documents(connection, [(claim.job_id, name) for name in outputs])
         return bool(ended)
 
@@ -194,7 +205,8 @@ class JobStore(Admission):
             return connection.execute(update(jobs).where(_held(claim)).values(**values)).rowcount == 1
 
     def _fail(self, connection: Connection, which: ColumnElement[bool], failure: Failure) -> list[str]:
-        message = failure.message.replace("\0", "")[:2_000]
+        # Postgres stores no NUL in text.
+        message = failure.message.replace("\0", "")[:_LONGEST_MESSAGE]
         return self._end(connection, self._ending(which, "failed", error_code=failure.code, error_message=message))
 
     def _ending(self, which: ColumnElement[bool], status: Status, **values: Any) -> Executable:
@@ -203,7 +215,9 @@ class JobStore(Admission):
         return change.returning(jobs.c.id, jobs.c.status, jobs.c.kind, jobs.c.error_code, *times)
 
     def _end(self, connection: Connection, ending: Executable, **parameters: str) -> list[str]:
-        if not (rows := connection.execute(ending, parameters).all()):
+        """Returns the ids of the jobs that it ended. What they took from a parent to start from is then dropped."""
+        rows = connection.execute(ending, parameters).all()
+        if not rows:
             return []
         endings = []
         for row in rows:

@@ -11,7 +11,8 @@ from tvpfit_store.records import Lane
 LANES: tuple[Lane, ...] = get_args(Lane)
 
 # Seconds on one core. Only their order of magnitude matters, and a worker corrects a guess that was too low.
-_QUICK, _MEDIUM = 0.5, 30.0
+_QUICK = 0.5
+_MEDIUM = 30.0
 _PER_MEMBER_STEP = 1e-8
 _PER_REFINED_STEP = 1e-5
 _PER_REPORTED_NUMBER = 1e-6
@@ -25,7 +26,8 @@ _USUAL_TERMS = 10
 def lane_for(request: Request, *, fitted: bool = False) -> Lane:
     """`fitted` is for a job that only answers from a stored posterior."""
     runs = request.each_run().values()
-    states, rows = len(request.system.equations), sum(len(run.observations["t"]) for run in runs)
+    states = len(request.system.equations)
+    rows = sum(len(run.observations["t"]) for run in runs)
     terms = [_USUAL_TERMS if spec.terms is None else spec.terms for spec in request.varying.values()]
     width = states + len(request.constants) + sum(2 * count + 1 for count in terms)
     members = request.filter.members or default_members(width)
@@ -34,8 +36,11 @@ def lane_for(request: Request, *, fitted: bool = False) -> Lane:
     seconds = width * members * (points * _PER_MEMBER_STEP + _PER_REPORTED_NUMBER)
     if not fitted:
         refining = rows * width * _PER_REFINED_STEP
-        seconds += rows * width * members * _PER_MEMBER_STEP + refining * request.filter.refine
-        seconds += _PER_RUN * len(runs) * request.is_study
+        seconds += rows * width * members * _PER_MEMBER_STEP
+        if request.filter.refine:
+            seconds += refining
+        if request.is_study:
+            seconds += _PER_RUN * len(runs)
         seconds += refining * _CANDIDATES * sum(spec.may_walk for spec in request.varying.values())
     if seconds < _QUICK and _operations(request.system) <= _MOST_QUICK_OPERATIONS:
         return "quick"

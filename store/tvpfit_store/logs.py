@@ -39,19 +39,30 @@ def log_context(**fields: Any) -> Iterator[None]:
 class _Formatter(logging.Formatter):
     def __init__(self, part: str, plain: bool) -> None:
         super().__init__()
-        self.part, self.plain = part, plain
+        self.part = part
+        self.plain = plain
 
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC)
         fields = {**_context.get(), **getattr(record, "fields", {})}
         trace = self.formatException(record.exc_info) if record.exc_info else None
         if self.plain:
-            words = [f"{time.astimezone():%X} {self.part:6}", json.dumps(record.getMessage())[1:-1]]
+            escaped = json.dumps(record.getMessage())[1:-1]
+            words = [f"{time.astimezone():%X} {self.part:6}", escaped]
             words += [f"{name}={json.dumps(value, default=str)}" for name, value in fields.items()]
-            return " ".join(words) + (f"\n{trace}" if trace else "")
-        head = {"time": time.isoformat(timespec="milliseconds"), "level": record.levelname.lower(), "part": self.part}
-        line = {**head, "pid": record.process, "message": record.getMessage(), **fields}
-        return json.dumps(line | ({"trace": trace} if trace else {}), default=str)
+            text = " ".join(words)
+            return f"{text}\n{trace}" if trace else text
+        line = {
+            "time": time.isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "part": self.part,
+            "pid": record.process,
+            "message": record.getMessage(),
+            **fields,
+        }
+        if trace:
+            line["trace"] = trace
+        return json.dumps(line, default=str)
 
 
 def configure_logs(part: str, level: str) -> None:

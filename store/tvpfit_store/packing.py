@@ -40,8 +40,12 @@ class _Record(IntEnum):
 def _with_arrays(value: Any, swap: Callable[[list[Any]], list[Any]]) -> Any:
     """A copy with each list or matrix of numbers swapped, in the order of the JSON. Unchanged parts are shared."""
     if type(value) is dict:
-        parts = ((key, part) for key, part in value.items() if part and type(part) not in _SCALARS)
-        changes = {key: new for key, part in parts if (new := _with_arrays(part, swap)) is not part}
+        changes = {}
+        for key, part in value.items():
+            if part and type(part) not in _SCALARS:
+                swapped = _with_arrays(part, swap)
+                if swapped is not part:
+                    changes[key] = swapped
         return value | changes if changes else value
     if type(value) is list and value:
         of_models = type(value[0]) not in _SCALARS and isinstance(value[0], BaseModel)
@@ -115,8 +119,14 @@ def pack(document: BaseModel) -> bytes | Iterator[bytes]:
     if not arrays:
         return text
     first, *between = text.split(to_json(mark))
-    rest = (chain(_number_records(array), _text_records(after)) for array, after in zip(arrays, between, strict=True))
-    return _gathered(chain(_text_records(first), chain.from_iterable(rest)))
+
+    def records() -> Iterator[bytes]:
+        yield from _text_records(first)
+        for array, text_after in zip(arrays, between, strict=True):
+            yield from _number_records(array)
+            yield from _text_records(text_after)
+
+    return _gathered(records())
 
 
 def _numbers(content: bytes, width: int) -> list[Any]:
@@ -142,10 +152,16 @@ def _records(piece: bytes) -> Iterator[tuple[int, Any]]:
 
 def json_of(piece: bytes) -> bytes:
     """This piece's stretch of the document's JSON."""
-    return b"".join(
-        content if kind == _Record.TEXT else b"," * (kind == _Record.MORE_NUMBERS) + to_json(content)[1:-1]
-        for kind, content in _records(piece)
-    )
+    texts = []
+    for kind, content in _records(piece):
+        if kind == _Record.TEXT:
+            texts.append(content)
+            continue
+        if kind == _Record.MORE_NUMBERS:
+            texts.append(b",")
+        # The array's own brackets are in the text around it.
+        texts.append(to_json(content)[1:-1])
+    return b"".join(texts)
 
 
 def from_text(model: type[Model], text: bytes) -> Model:

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain as joined
+from itertools import islice
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel
@@ -44,14 +45,22 @@ class Staging:
 
     def __init__(self, database: Database) -> None:
         self.stored: list[Stored] = []
-        self._database, self._writer = database, secrets.token_hex(8)
-        self._begun = self._in_rows = self._pending_bytes = 0
+        self._database = database
+        self._writer = secrets.token_hex(8)
+        self._chains_begun = 0
+        # Of the documents that lie in their own rows, which the last transaction has to write.
+        self._bytes_in_rows = 0
+        # Pieces that wait for the next commit.
         self._pending: list[dict[str, Any]] = []
+        self._pending_bytes = 0
 
     def write(self, contents: Iterable[Content]) -> None:
         for content in contents:
             packed = pack(content) if isinstance(content, BaseModel) else content
-            self._add(*((PLAIN, cut(packed)) if isinstance(packed, bytes) else (PACKED, packed)))
+            if isinstance(packed, bytes):
+                self._add(PLAIN, cut(packed))
+            else:
+                self._add(PACKED, packed)
         if self._pending:
             self._commit()
 
@@ -62,19 +71,19 @@ class Staging:
         connection.execute(_NEW_DOCUMENT, [{"job_id": job, "name": name, **own._asdict()} for (job, name), own in rows])
 
     def give_up_the_rest(self) -> None:
-        if self._begun:
+        if self._chains_begun:
             with self._database.transaction() as connection:
                 connection.execute(self._change(writer=None))
             collect(self._database)
 
     def _add(self, format_version: int, parts: Iterator[bytes]) -> None:
-        first, second = next(parts), next(parts, None)
-        if second is None and self._in_rows + len(first) <= _BYTES_A_COMMIT:
-            self._in_rows += len(first)
-            self.stored.append(Stored(format_version, first))
+        head = list(islice(parts, 2))
+        if len(head) == 1 and self._bytes_in_rows + len(head[0]) <= _BYTES_A_COMMIT:
+            self._bytes_in_rows += len(head[0])
+            self.stored.append(Stored(format_version, head[0]))
             return
         chain = f"{self._writer}.{len(self.stored)}"
-        for number, piece in enumerate(joined([first], [] if second is None else [second], parts)):
+        for number, piece in enumerate(joined(head, parts)):
             self._pending.append({"chain": chain, "number": number, "content": piece})
             self._pending_bytes += len(piece)
             if self._pending_bytes >= _BYTES_A_COMMIT:
@@ -89,14 +98,16 @@ class Staging:
             if new:
                 connection.execute(insert(chains).values(writer=self._writer, written_at=self._database.now), new)
             connection.execute(insert(pieces), self._pending)
-        self._begun += len(new)
-        self._pending, self._pending_bytes = [], 0
+        self._chains_begun += len(new)
+        self._pending = []
+        self._pending_bytes = 0
 
     def _change(self, **values: Any) -> Update:
         return update(chains).where(chains.c.writer == self._writer).values(**values)
 
     def _hold(self, connection: Connection, **values: Any) -> None:
-        if self._begun and connection.execute(self._change(**values)).rowcount != self._begun:
+        """Change this writer's chains, all of which have to be still its own."""
+        if self._chains_begun and connection.execute(self._change(**values)).rowcount != self._chains_begun:
             raise DatabaseUnavailable("a document took so long to store that its first pieces were given up")
 
 
@@ -120,13 +131,18 @@ def collect(database: Database) -> None:
             connection.execute(update(chains).where(*silent).values(writer=None))
         unused = list(connection.scalars(_UNUSED))
     for chain in unused:
-        some = select(pieces.c.chain, pieces.c.number).where(pieces.c.chain == chain).limit(_PIECES_A_COMMIT)
-        step, more = delete(pieces).where(tuple_(pieces.c.chain, pieces.c.number).in_(some)), True
-        while more:
-            with _leaving_turns(database), database.transaction(deletes=True) as connection:
-                database.take_turns(connection, f"chain {chain}")
-                if not (more := connection.execute(step).rowcount == _PIECES_A_COMMIT):
-                    connection.execute(delete(chains).where(chains.c.id == chain))
+        _remove(database, chain)
+
+
+def _remove(database: Database, chain: str) -> None:
+    some = select(pieces.c.chain, pieces.c.number).where(pieces.c.chain == chain).limit(_PIECES_A_COMMIT)
+    delete_some = delete(pieces).where(tuple_(pieces.c.chain, pieces.c.number).in_(some))
+    while True:
+        with _leaving_turns(database), database.transaction(deletes=True) as connection:
+            database.take_turns(connection, f"chain {chain}")
+            if connection.execute(delete_some).rowcount < _PIECES_A_COMMIT:
+                connection.execute(delete(chains).where(chains.c.id == chain))
+                return
 
 
 @contextmanager

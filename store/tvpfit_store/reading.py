@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from datetime import datetime
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from sqlalchemy import BindParameter, ColumnElement, Connection, Row, Table, bindparam, case, exists, func, select
 
@@ -28,6 +28,8 @@ _OF_BATCH = exists().where(jobs.c.batch == batches.c.id)
 _JOBS_UNDER_WAY = select(jobs.c.id, _UNENDED).where(jobs.c.id.in_(_IDS))
 _BATCHES_UNDER_WAY = select(batches.c.id).where(batches.c.id.in_(_IDS), _OF_BATCH.where(_UNENDED))
 
+Listed = TypeVar("Listed", JobRecord, BatchRecord)
+
 
 def record(row: Row[*tuple[Any, ...]]) -> JobRecord:
     return JobRecord(
@@ -45,6 +47,13 @@ def record(row: Row[*tuple[Any, ...]]) -> JobRecord:
         finished_at=row.finished_at and moment(row.finished_at),
         error=Failure(row.error_code, row.error_message) if row.error_code else None,
     )
+
+
+def _page_of(found: list[Listed], limit: int) -> tuple[list[Listed], str | None]:
+    """`found` has one more than `limit` if there is a next page."""
+    if len(found) <= limit:
+        return found, None
+    return found[:limit], found[limit - 1].id
 
 
 class JobReader:
@@ -82,10 +91,11 @@ class JobReader:
         if created_after is not None:
             query = query.where(jobs.c.created_at > (created_after - EPOCH) // MILLISECOND)
         if created_before is not None:
+            # Rounded up to a whole millisecond.
             query = query.where(jobs.c.created_at < -((EPOCH - created_before) // MILLISECOND))
         with self.database.transaction() as connection:
             found = [record(row) for row in connection.execute(query)]
-        return found[:limit], found[limit - 1].id if len(found) > limit else None
+        return _page_of(found, limit)
 
     def batch(self, owner: str, batch_id: str) -> BatchRecord | None:
         with self.database.transaction() as connection:
@@ -96,7 +106,7 @@ class JobReader:
         older = [] if cursor is None else [batches.c.id < cursor]
         with self.database.transaction() as connection:
             found = self._batches(connection, batches.c.owner == owner, *older, limit=limit + 1)
-        return found[:limit], found[limit - 1].id if len(found) > limit else None
+        return _page_of(found, limit)
 
     def jobs_of(self, batch: str) -> list[JobRecord]:
         """Those of a batch that the caller has looked up, in the order in which they were given."""
@@ -106,10 +116,12 @@ class JobReader:
     def under_way(self, ids: Collection[str]) -> set[str]:
         """Those of the jobs and batches that have not ended."""
         with self.database.transaction() as connection:
-            unended = {row[0]: row[1] for row in connection.execute(_JOBS_UNDER_WAY, {"ids": list(ids)})}
-            if rest := [each for each in ids if each not in unended]:
-                unended |= dict.fromkeys(connection.scalars(_BATCHES_UNDER_WAY, {"ids": rest}), True)
-        return {each for each in unended if unended[each]}
+            found = connection.execute(_JOBS_UNDER_WAY, {"ids": list(ids)}).all()
+            unended = {job_id for job_id, is_unended in found if is_unended}
+            not_jobs = set(ids) - {job_id for job_id, _ in found}
+            if not_jobs:
+                unended.update(connection.scalars(_BATCHES_UNDER_WAY, {"ids": list(not_jobs)}))
+        return unended
 
     def repeated(self, owner: str, idempotency: Idempotency) -> JobRecord | None:
         """The job that an earlier request with this key made."""

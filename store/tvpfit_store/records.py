@@ -77,9 +77,15 @@ class BatchRecord:
 
     @property
     def status(self) -> Status:
+        if self.counts["queued"] == self.size:
+            return "queued"
         if not self.ended:
-            return "queued" if self.counts["queued"] == self.size else "running"
-        return "cancelled" if self.counts["cancelled"] else "failed" if self.counts["failed"] else "succeeded"
+            return "running"
+        if self.counts["cancelled"]:
+            return "cancelled"
+        if self.counts["failed"]:
+            return "failed"
+        return "succeeded"
 
 
 @dataclass(frozen=True)

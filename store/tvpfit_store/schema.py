@@ -22,7 +22,8 @@ from sqlalchemy import (
 # The newest migration. Naming it here lets a part check the database without loading Alembic.
 REVISION = "0003"
 # A document's `format_version`: its bytes as they are sent, or the records of `packing`.
-PLAIN, PACKED = 1, 2
+PLAIN = 1
+PACKED = 2
 
 metadata = MetaData(naming_convention={"pk": "%(table_name)s_pkey", "fk": "%(table_name)s_%(column_0_name)s_fkey"})
 

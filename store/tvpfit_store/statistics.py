@@ -49,7 +49,8 @@ class Tally:
         )
 
     def add(self, connection: Connection, status: Status, endings: Iterable[Ending]) -> None:
-        shard, rows = random.randrange(_SHARDS), dict[tuple[str, int], Counter[str]]()
+        shard = random.randrange(_SHARDS)
+        rows: dict[tuple[str, int], Counter[str]] = {}
         for code, wait_ms, run_ms in endings:
             bucket = next((bound for bound in BUCKETS_MS if run_ms <= bound), _BEYOND)
             rows.setdefault((code, bucket), Counter()).update(jobs=1, run_ms=max(run_ms, 0), wait_ms=max(wait_ms, 0))

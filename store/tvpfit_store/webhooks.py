@@ -19,6 +19,7 @@ _OWNER = func.coalesce(
     select(jobs.c.owner).where(jobs.c.id == webhooks.c.job_id).correlate(webhooks).scalar_subquery(),
     select(batches.c.owner).where(batches.c.id == webhooks.c.batch).correlate(webhooks).scalar_subquery(),
 )
+_WEBHOOKS = select(webhooks.c.id, webhooks.c.url, webhooks.c.job_id, webhooks.c.batch, webhooks.c.attempts, _OWNER)
 
 
 class Webhook(NamedTuple):
@@ -49,15 +50,12 @@ class WebhookStore:
         on_hold = exists().where(
             webhook_holds.c.url == webhooks.c.url, webhook_holds.c.owner == _OWNER, webhook_holds.c.ends_at > now
         )
-        due = select(*(webhooks.c[name] for name in Webhook._fields[:-1]), _OWNER).where(
-            webhooks.c.due_at <= now, _OWED, ~on_hold
-        )
+        due = _WEBHOOKS.where(webhooks.c.due_at <= now, _OWED, ~on_hold)
         for receiver in busy:
             due = due.where(~(webhooks.c.url + "/").regexp_match(f"^{re.escape(receiver)}[/?#]"))
+        due = due.order_by(webhooks.c.due_at, "id").limit(most)
         with self.database.transaction() as connection:
-            found = [
-                Webhook._make(row) for row in connection.execute(due.order_by(webhooks.c.due_at, "id").limit(most))
-            ]
+            found = [Webhook._make(row) for row in connection.execute(due)]
             if not found:
                 return []
             hold = update(webhooks).where(webhooks.c.id.in_([each.id for each in found]), webhooks.c.due_at <= now)

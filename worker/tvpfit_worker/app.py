@@ -114,7 +114,8 @@ def run_worker(settings: Settings, concurrency: int) -> int:
 
 
 def _showing_life(settings: Settings) -> type[bootsteps.StartStopStep]:
-    broker, lease = Broker(settings.broker_url), settings.lease_seconds
+    broker = Broker(settings.broker_url)
+    lease = settings.lease_seconds
 
     def show(seconds: float) -> None:
         with suppress(BrokerUnavailable):

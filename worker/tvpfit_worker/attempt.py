@@ -28,12 +28,16 @@ from tvpfit_store.troubles import DatabaseFull, DatabaseUnavailable, DocumentDam
 Outputs = dict[DocumentName, Content]
 Estimator = Callable[..., Outputs]
 
+# Far more often than the lease needs, as a renewal also stores the progress and notices a cancellation.
 _RENEW_SECONDS = 0.4
+# A run can overshoot its memory by what it touches in this time.
 _GUARD_SECONDS = 0.05
+# How long a run has to reach its progress callback, before its process exits instead.
 _STOP_GRACE_SECONDS = 1.0
 # How long a job may hold up the quick lane, and how long a job in that lane may be kept waiting by it.
 _QUICK_TURN_SECONDS = 3.0
 _QUICK_WAIT_SECONDS = 1.0
+# Long enough for a database to restart or fail over.
 _DATABASE_PATIENCE_SECONDS = 600.0
 _NO_ROOM = Failure(DatabaseFull.code, f"The result could not be stored. {DatabaseFull.advice} Then submit it again.")
 
@@ -84,14 +88,17 @@ class Runner:
 
 class _Attempt:
     def __init__(self, runner: Runner, claim: Claim) -> None:
-        self.runner, self.claim = runner, claim
-        self.store, self.limits = runner.store, runner.settings.limits
+        self.runner = runner
+        self.claim = claim
+        self.store = runner.store
+        self.limits = runner.settings.limits
         self.process = psutil.Process()
         self.memory_at_start = self.process.memory_info().rss
         self.started = time.monotonic()
         self.progress = 0.0
         self.stop: Stop | None = None
-        self.estimated, self.recorded = threading.Event(), threading.Event()
+        self.estimated = threading.Event()
+        self.recorded = threading.Event()
         self.recording = threading.Lock()
 
     def run(self) -> None:
@@ -112,10 +119,9 @@ class _Attempt:
             self.recorded.set()
 
     def _estimate(self) -> Outputs | Stop:
+        read = partial(Documents(self.store.database).get, self.claim.job_id)
         try:
-            outputs = self.runner.estimate(
-                self.claim.kind, partial(Documents(self.store.database).get, self.claim.job_id), self._report
-            )
+            outputs = self.runner.estimate(self.claim.kind, read, self._report)
         except _Stopped as stopped:
             return stopped.reason
         except EstimationError as error:
@@ -134,6 +140,7 @@ class _Attempt:
         except Exception:
             log_crash("job crashed")
             return Failure("internal_error", "This is a fault in tvpfit. The worker's log has it under the job's id.")
+        # A job that passed a limit fails even if it then finished.
         return self.stop if isinstance(self.stop, Failure) else outputs
 
     def _report(self, fraction: float) -> None:
@@ -158,10 +165,12 @@ class _Attempt:
     def _guard(self) -> None:
         deadline = None
         while not self.estimated.wait(_GUARD_SECONDS):
-            if (reason := self.stop or self._reason_to_stop()) is None:
+            reason = self.stop or self._reason_to_stop()
+            if reason is None:
                 continue
             self.stop = reason
-            deadline = deadline or time.monotonic() + _STOP_GRACE_SECONDS
+            if deadline is None:
+                deadline = time.monotonic() + _STOP_GRACE_SECONDS
             # In one more second, a run could take gigabytes from its neighbours.
             overdue = time.monotonic() > deadline or reason == self._out_of_memory()
             if overdue and self.recording.acquire(blocking=False):

@@ -19,7 +19,8 @@ def estimate(
     if kind in FROM_POSTERIOR:
         answer = pipeline.predict if kind == "predict" else pipeline.summarise
         earlier = read("parent_result").load(Result)
-        return {"result": answer(request, read("checkpoint").whole(), earlier, progress=progress)}
+        posterior = read("checkpoint").whole()
+        return {"result": answer(request, posterior, earlier, progress=progress)}
     resume = read("parent_checkpoint").whole() if kind == "continue" else None
     fit = pipeline.fit(request, progress=progress, resume=resume)
     return {"result": fit.result, "history": fit.history, "ensemble": fit.ensemble, "checkpoint": fit.checkpoint}

@@ -13,12 +13,18 @@ from tvpfit_store.troubles import DatabaseFull, DatabaseUnavailable
 
 # Every sweeper may send so many at once, though one would do.
 _MOST_TICKETS = 1_000
+# So a lapsed lease is noticed within an eighth of its length.
+_SWEEPS_A_LEASE = 8
+# Nobody could renew while the database was away, so live workers first get so many sweeps' time to do so.
+_SWEEPS_OF_GRACE = 3
 
 
 class Sweeper:
     def __init__(self, settings: Settings, store: JobStore, broker: Broker) -> None:
-        self.store, self.broker, self.retention_days = store, broker, settings.retention_days
-        self.period = settings.lease_seconds / 8
+        self.store = store
+        self.broker = broker
+        self.retention_days = settings.retention_days
+        self.period = settings.lease_seconds / _SWEEPS_A_LEASE
         self.good_sweeps = 0
 
     def run_forever(self) -> None:
@@ -34,8 +40,7 @@ class Sweeper:
             self.store.database.check_takes_changes()
             self._delete_old()
             self._resend()
-            # Nobody could renew while the database was away, so live workers first get time to do so.
-            if self.good_sweeps >= 3:
+            if self.good_sweeps >= _SWEEPS_OF_GRACE:
                 self._expire_leases()
             self.good_sweeps += 1
             collect(self.store.database)
@@ -54,7 +59,9 @@ class Sweeper:
         with suppress(BrokerUnavailable, DatabaseFull):
             for lane in LANES:
                 tickets = self.broker.depth(lane)
-                if (missing := min(self.store.waiting(lane, self.period) - tickets, _MOST_TICKETS)) > 0:
+                waiting = self.store.waiting(lane, self.period)
+                missing = min(waiting - tickets, _MOST_TICKETS)
+                if missing > 0:
                     # Or workers would take them only to find that they can start nothing.
                     self.store.database.check_writable()
                     for _ in range(missing):
