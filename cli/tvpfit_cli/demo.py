@@ -23,9 +23,11 @@ def run_demo(url: str) -> None:
         return
     lines = [f"\n{entry.title}, from {len(entry.request['observations']['t'])} noisy rows:"]
     for name, curve in result.varying.items():
-        lines += [f"  true      {name}(t) = {entry.truth[name]}", f"  estimated {name}(t) =", ""]
+        lines.append(f"  true      {name}(t) = {entry.truth[name]}")
+        lines.append(f"  estimated {name}(t) =")
         waves = [f"{wave}({frequency:.3f} t)" for frequency in curve.frequencies for wave in ("sin", "cos")]
         for wave, mean, sd in zip(["", *waves], curve.coefficients.mean, curve.coefficients.sd, strict=True):
-            lines.insert(-1, f"    {mean:+.3f} ± {sd:.3f}  {wave}".rstrip())
+            lines.append(f"    {mean:+.3f} ± {sd:.3f}  {wave}".rstrip())
+        lines.append("")
     lines += [f"The result: {url}{job['links']['result']}", f"Serving at {url} until Ctrl-C."]
     click.echo("\n".join(lines))

@@ -21,6 +21,7 @@ from tvpfit_store.settings import Settings, SetupError
 _TVPFIT = (sys.executable, "-m", "tvpfit_cli")
 # A socket's whole path has to stay within about a hundred bytes.
 _LONGEST_TEMPORARY_FOLDER = 70
+# A broker that has been up for so long has made its socket.
 _SECONDS_TO_LISTEN = 3
 
 
@@ -52,7 +53,8 @@ def run_embedded(settings: Settings, folder: Path | None, host: str, port: int, 
         stack.callback(_stop, api, worker)
 
         url = _url(listener)
-        click.echo(f"tvpfit is at {url} (API: {url}/docs){f', with its data in {folder}' if folder else ''}.")
+        with_data = f", with its data in {folder}" if folder else ""
+        click.echo(f"tvpfit is at {url} (API: {url}/docs){with_data}.")
         if demo:
             _start_demo(settings, url)
         while not signals:

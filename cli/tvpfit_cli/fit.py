@@ -26,7 +26,8 @@ def fit(spec: Path, data: tuple[Path, ...], out: Path | None, calibration: Path 
         from tvpfit_cli import report
         from tvpfit_cli.spec_file import read_spec, with_calibration
 
-        document, notes = with_calibration(read_spec(spec), calibration), list[str]()
+        document = with_calibration(read_spec(spec), calibration)
+        notes: list[str] = []
         if data:
             document, notes = with_files(document, [File(path.name, path.read_bytes()) for path in data])
             report.tell_notes(notes)

@@ -11,7 +11,10 @@ import click
 
 from tvpfit.errors import EstimationError, RequestError
 
-FAILED, REFUSED, NO_SERVICE, INTERRUPTED = 1, 2, 3, 130
+FAILED = 1
+REFUSED = 2
+NO_SERVICE = 3
+INTERRUPTED = 130
 EXIT_CODES = (
     f"Exit codes: 0 a result, perhaps with warnings; {FAILED} the fit failed or was cancelled; {REFUSED} the request, "
     f"a file or an option is at fault; {NO_SERVICE} the service does not answer or refuses; {INTERRUPTED} interrupted."
@@ -24,7 +27,8 @@ class Stop(Exception):
 
     def __init__(self, exit_code: int, code: str, message: str) -> None:
         super().__init__(message)
-        self.exit_code, self.code = exit_code, code
+        self.exit_code = exit_code
+        self.code = code
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result, or the error, as JSON.")

@@ -18,8 +18,11 @@ if TYPE_CHECKING:
 
 def _named(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
     """A colon parts them, since an expression may hold an equals sign."""
-    parts = [text.rpartition(":") for text in texts]
-    summaries = {name.strip() or expression.strip(): expression.strip() for name, _, expression in parts}
+    summaries = {}
+    for text in texts:
+        name, _, expression = text.rpartition(":")
+        expression = expression.strip()
+        summaries[name.strip() or expression] = expression
     if len(summaries) < len(texts):
         raise click.BadParameter("two have the same name; give each its own.")
     return summaries
@@ -63,8 +66,10 @@ def jobs(
 
         with remote.connected(url, key, remote.RETRY_SECONDS_AT_FIRST) as client:
             if wanted is None:
-                filters["batch"] = filters["batch"] and _job_or_batch(client, filters["batch"])
-                return _list(list(islice(client.jobs(**filters), limit)), as_json)
+                if filters["batch"]:
+                    filters["batch"] = _job_or_batch(client, filters["batch"])
+                _list(list(islice(client.jobs(**filters), limit)), as_json)
+                return
             work = _job_or_batch(client, wanted)
         report.prepare_folder(out)
         with remote.connected(url, key, remote.RETRY_SECONDS_TO_WAIT) as client:
@@ -90,8 +95,10 @@ def _job_or_batch(client: Client, wanted: str) -> Job | Batch:
 
 def _list(found: list[Job], as_json: bool) -> None:
     if as_json:
-        return click.echo(json.dumps([job.model_dump(mode="json") for job in found]))
+        click.echo(json.dumps([job.model_dump(mode="json") for job in found]))
+        return
     for job in found:
-        say(f"{job.id}  {job.status:9}  {job.created_at.astimezone():%F %R}  {' '.join((job.label or '').split())}")
+        label_on_one_line = " ".join((job.label or "").split())
+        say(f"{job.id}  {job.status:9}  {job.created_at.astimezone():%F %R}  {label_on_one_line}")
     if not found:
         say("There are no such jobs.", err=True)

@@ -59,7 +59,8 @@ def adopt(name: str, data_dir: Path | None) -> None:
 
         store.require(name)
         count = JobStore(store.database).adopt(name)
-        click.echo(f"The key '{name}' has adopted {count:,} job{'s' * (count != 1)}.")
+        noun = "job" if count == 1 else "jobs"
+        click.echo(f"The key '{name}' has adopted {count:,} {noun}.")
 
 
 @keys.command()

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from tvpfit_client import Batch, Client, Job
 
 # A wrong address is told soon, but a job that was accepted is worth waiting out a restart for.
-RETRY_SECONDS_AT_FIRST, RETRY_SECONDS_TO_WAIT = 5, 120
+RETRY_SECONDS_AT_FIRST = 5
+RETRY_SECONDS_TO_WAIT = 120
 
 
 def service_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -43,8 +43,10 @@ def prepare_folder(out: Path | None, *inputs: Path | None, for_batch: bool = Fal
         return
     out.mkdir(parents=True, exist_ok=True)
     TemporaryFile(dir=out).close()
+    names = _OF_BATCH if for_batch else _FILES
+    replaced = [out / name for name in names if (out / name).exists()]
     for path in filter(None, inputs):
-        if any((out / name).exists() and (out / name).samefile(path) for name in (_OF_BATCH if for_batch else _FILES)):
+        if any(file.samefile(path) for file in replaced):
             raise Stop(REFUSED, "file_error", f"{path} would be overwritten; choose another folder for --out.")
 
 
@@ -89,10 +91,17 @@ def write_folder(
 
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    if not rows:
+        return
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
-    for number, (name, *cells) in enumerate([headings, *rows] if rows else []):
-        line = "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        say("\n" * (number == 0) + line, colour=None if number else "cyan")
+
+    def aligned(row: Sequence[str]) -> str:
+        name, *cells = row
+        return "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+
+    say("\n" + aligned(headings), colour="cyan")
+    for row in rows:
+        say(aligned(row))
 
 
 def print_result(result: Result, out: Path | None, as_json: bool) -> None:
@@ -116,11 +125,10 @@ def print_result(result: Result, out: Path | None, as_json: bool) -> None:
             say(" · ".join([f"Run {name}", *parts]))
     if lines := assumption_lines(result):
         say("\n" + textwrap.fill(" ".join(lines), 100))
-    say(
-        f"\nThe curves and figures are in {out}; open report.html there."
-        if out
-        else "\nAdd --out DIR to keep the curves and figures."
-    )
+    if out:
+        say(f"\nThe curves and figures are in {out}; open report.html there.")
+    else:
+        say("\nAdd --out DIR to keep the curves and figures.")
 
 
 def print_summary(table: dict[str, list[Any]]) -> None:
@@ -130,4 +138,6 @@ def print_summary(table: dict[str, list[Any]]) -> None:
         shown["run"] = [run or "" for run in table["run"]]
     shown["status"] = [error or status for error, status in zip(table["error"], table["status"], strict=True)]
     columns = [*shown.items(), *at_a_glance(table), ("warnings", list(map(warnings_in_words, table["warnings"])))]
-    _table([heading for heading, _ in columns], list(zip(*(cells for _, cells in columns), strict=True)))
+    headings = [heading for heading, _ in columns]
+    rows = list(zip(*(cells for _, cells in columns), strict=True))
+    _table(headings, rows)

@@ -60,7 +60,8 @@ def api(host: str, port: int, allow_anonymous: bool, fd: int | None) -> None:
 
         settings.allow_anonymous |= allow_anonymous
         await_database(settings)
-        run_api(settings, listen(settings, host, port) if fd is None else socket.socket(fileno=fd))
+        listener = listen(settings, host, port) if fd is None else socket.socket(fileno=fd)
+        run_api(settings, listener)
 
 
 @click.command()
@@ -76,7 +77,8 @@ def worker(concurrency: int | None, check: bool) -> None:
         from tvpfit_cli.startup import await_database, require_live_worker
 
         if check:
-            return require_live_worker(settings)
+            require_live_worker(settings)
+            return
         await_database(settings)
         from tvpfit_worker.app import run_worker
 

@@ -41,8 +41,10 @@ def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def read_spec(path: Path) -> dict[str, Any]:
     content = path.read_bytes()
     try:
-        is_json = path.suffix.lower() == ".json"
-        spec = json.loads(content, object_pairs_hook=_once) if is_json else yaml.load(content, _Loader)
+        if path.suffix.lower() == ".json":
+            spec = json.loads(content, object_pairs_hook=_once)
+        else:
+            spec = yaml.load(content, _Loader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         place = f", line {mark.line + 1}, column {mark.column + 1}" if mark else ""

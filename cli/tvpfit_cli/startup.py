@@ -56,8 +56,10 @@ def listen(settings: Settings, host: str, port: int) -> socket.socket:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
         raise SetupError(f"--host {host!r} is no address of this machine; try 127.0.0.1.") from None
-    family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    if not (ipaddress.ip_address(address[0]).is_loopback or settings.allow_anonymous or keys_required(settings)):
+    ipv4 = [entry for entry in found if entry[0] == socket.AF_INET]
+    family, *_, address = (ipv4 or found)[0]
+    is_local = ipaddress.ip_address(address[0]).is_loopback
+    if not (is_local or settings.allow_anonymous or keys_required(settings)):
         raise SetupError(
             f"No API key exists, so anyone who can reach {host} could use the service and read every job. "
             "Make one with `tvpfit keys create NAME`, or pass --allow-anonymous if that is what you want."

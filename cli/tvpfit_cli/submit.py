@@ -35,17 +35,21 @@ def submit(
     with exit_codes(as_json):
         from tvpfit_cli import report
         from tvpfit_cli.spec_file import read_spec, with_calibration
-        from tvpfit_client import Job
+        from tvpfit_client import Batch, Job
 
         with remote.connected(url, key, remote.RETRY_SECONDS_AT_FIRST) as client:
             document = with_calibration(read_spec(spec), calibration)
             report.prepare_folder(out, spec, calibration, *data, for_batch=as_batch)
-            work = (client.submit_batch if as_batch else client.submit)(document, data, webhook=webhook)
-        if isinstance(work, Job):
-            report.tell_notes(work.notes)
-        kind, pages = ("batch", "batches") if as_batch else ("job", "jobs")
-        say(f"The {kind} is at {url.rstrip('/')}/{pages}/{work.id}", err=True)
+            work: Job | Batch
+            if as_batch:
+                work = client.submit_batch(document, data, webhook=webhook)
+                say(f"The batch is at {url.rstrip('/')}/batches/{work.id}", err=True)
+            else:
+                work = client.submit(document, data, webhook=webhook)
+                report.tell_notes(work.notes)
+                say(f"The job is at {url.rstrip('/')}/jobs/{work.id}", err=True)
         if no_wait:
-            return click.echo(work.model_dump_json() if as_json else work.id)
+            click.echo(work.model_dump_json() if as_json else work.id)
+            return
         with remote.connected(url, key, remote.RETRY_SECONDS_TO_WAIT) as client:
             remote.fetch(client, work, out, as_json)

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from tvpfit_store.logs import warn
 
+# A part that dies sooner than this would probably do so again, so it is started after a growing pause.
 _STEADY_SECONDS = 10.0
 _LONGEST_PAUSE = 5.0
 
@@ -17,7 +18,10 @@ class Part:
     def __init__(
         self, name: str, command: Sequence[str], environment: Mapping[str, str], pass_fds: Sequence[int] = ()
     ) -> None:
-        self.name, self._command, self._environment, self._pass_fds = name, command, environment, pass_fds
+        self.name = name
+        self._command = command
+        self._environment = environment
+        self._pass_fds = pass_fds
         self._pause = 0.0
         self._restart_at: float | None = None
         self._start()
@@ -44,7 +48,10 @@ class Part:
         now = time.monotonic()
         if self._restart_at is None and self._process.poll() is not None:
             self._reaper.communicate()
-            self._pause = 0.0 if now - self._started > _STEADY_SECONDS else min(2 * self._pause + 0.1, _LONGEST_PAUSE)
+            if now - self._started > _STEADY_SECONDS:
+                self._pause = 0.0
+            else:
+                self._pause = min(2 * self._pause + 0.1, _LONGEST_PAUSE)
             self._restart_at = now + self._pause
             warn("a part died and is started again", name=self.name, exit_code=self._process.returncode)
         if self._restart_at is not None and now >= self._restart_at:

@@ -29,6 +29,8 @@ Files = str | PathLike[str] | Sequence[str | PathLike[str]]
 _LONGEST_PAGE = 500
 # Short enough for proxies, which close a connection that stays silent for a minute.
 _LONG_POLL_SECONDS = 30
+# Often enough for a progress bar to move.
+_PROGRESS_SECONDS = 1
 
 
 def _plain(value: Any) -> Any:
@@ -42,8 +44,9 @@ def _plain(value: Any) -> Any:
 
 
 def _with_columns(part: Any, time_unit: Any) -> Any:
-    has_rows = isinstance(part, Mapping) and "observations" in part
-    return {**part, "observations": as_columns(part["observations"], time_unit)} if has_rows else part
+    if isinstance(part, Mapping) and "observations" in part:
+        return {**part, "observations": as_columns(part["observations"], time_unit)}
+    return part
 
 
 def _document(request: Request | Mapping[str, Any]) -> dict[str, Any]:
@@ -56,7 +59,9 @@ def _document(request: Request | Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _paths(files: Files | None) -> list[Path]:
-    return list(files_in([files] if isinstance(files, str | PathLike) else files or []))
+    if isinstance(files, str | PathLike):
+        files = [files]
+    return list(files_in(files or []))
 
 
 def _id(subject: Job | Batch | str) -> str:
@@ -68,7 +73,9 @@ def _batch_path(batch: Batch | str, tail: str = "") -> str:
 
 
 def _path(job: Job | Batch | str, tail: str = "") -> str:
-    return _batch_path(job, tail) if isinstance(job, Batch) else f"/v1/jobs/{quote(_id(job), safe='')}{tail}"
+    if isinstance(job, Batch):
+        return _batch_path(job, tail)
+    return f"/v1/jobs/{quote(_id(job), safe='')}{tail}"
 
 
 class Client:
@@ -119,8 +126,11 @@ class Client:
 
         Give an `idempotency_key` of your own to get the same job again when your whole program is rerun.
         """
-        read, notes = (request, request.frame_notes) if isinstance(request, Request) else with_frames(request)
-        job = self._create(Job, "/v1/jobs", _document(read), idempotency_key, webhook, _paths(file))
+        if isinstance(request, Request):
+            notes = request.frame_notes
+        else:
+            request, notes = with_frames(request)
+        job = self._create(Job, "/v1/jobs", _document(request), idempotency_key, webhook, _paths(file))
         return job.model_copy(update={"notes": [*notes, *job.notes]})
 
     def submit_batch(
@@ -136,10 +146,12 @@ class Client:
 
         Where the request's `columns` gives a name a list of headings or patterns, each such column is a job.
         """
-        document = (
-            _document(requests) if isinstance(requests, Mapping) else {"requests": list(map(_document, requests))}
-        )
-        document |= {} if label is None else {"label": label}
+        if isinstance(requests, Mapping):
+            document = _document(requests)
+        else:
+            document = {"requests": [_document(request) for request in requests]}
+        if label is not None:
+            document["label"] = label
         return self._create(Batch, "/v1/batches", document, idempotency_key, webhook, _paths(files))
 
     def add_observations(
@@ -157,8 +169,11 @@ class Client:
         except RequestError:
             # They hold durations, and only the job knows the unit for those.
             rows = as_columns(observations, self.request(job).get("time_unit"))
-        document = {"observations": rows} | ({"run": run} if run else {})
-        return self._create(Job, _path(self._succeeded(job), "/observations"), document, idempotency_key, webhook)
+        document = {"observations": rows}
+        if run:
+            document["run"] = run
+        path = _path(self._succeeded(job), "/observations")
+        return self._create(Job, path, document, idempotency_key, webhook)
 
     def add_predictions(
         self,
@@ -223,8 +238,10 @@ class Client:
     ) -> Job | Batch:
         """The job or batch once it has ended, in any way. After `timeout` seconds: TimeoutError, and it goes on."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        longest_poll = _PROGRESS_SECONDS if progress else _LONG_POLL_SECONDS
         while isinstance(job, str) or job.finished_at is None:
-            seconds = math.ceil(max(0, min(deadline - time.monotonic(), 1 if progress else _LONG_POLL_SECONDS)))
+            seconds_left = max(deadline - time.monotonic(), 0)
+            seconds = math.ceil(min(seconds_left, longest_poll))
             job = self._anew(job, "GET", headers={"Prefer": f"wait={seconds}"})
             if progress:
                 progress(job.progress)
@@ -307,7 +324,8 @@ class Client:
         spec = json.dumps(document, default=_plain, separators=(",", ":"))
         # A header holds only ASCII, and a user's key may be a file's name.
         headers = {"Idempotency-Key": quote(key) if key else uuid4().hex}
-        headers |= {"Webhook-URL": quote(webhook, safe=string.punctuation)} if webhook else {}
+        if webhook:
+            headers["Webhook-URL"] = quote(webhook, safe=string.punctuation)
         if not paths:
             return self._fetch(kind, "POST", path, content=spec, headers=headers | {"Content-Type": "application/json"})
         files = [("file", (quote(file.name, errors="replace"), file.read_bytes())) for file in paths]

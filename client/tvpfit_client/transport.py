@@ -10,6 +10,8 @@ from tvpfit.errors import Fault, RequestError, shorten
 
 # A full queue, and a service or its proxy that is restarting.
 _PASSING = (429, 502, 503, 504)
+# In seconds. Each pause is twice the one before.
+_FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 5.0
 
 
@@ -21,7 +23,9 @@ class ServiceError(RuntimeError):
 
     def __init__(self, code: str, message: str, status: int | None = None) -> None:
         super().__init__(code, message, status)
-        self.code, self.message, self.status = code, message, status
+        self.code = code
+        self.message = message
+        self.status = status
 
     def __str__(self) -> str:
         return self.message
@@ -49,25 +53,31 @@ def _path(pointer: str) -> tuple[str | int, ...]:
 
 def send(http: httpx.Client, retry_seconds: float, method: str, path: str, **options: Any) -> httpx.Response:
     """A successful reply. The request has to be safe to repeat."""
-    deadline, backoff = None, 0.1
+    # Counted from the first failure, since a request that waits may take long before it fails.
+    deadline = None
+    backoff = _FIRST_PAUSE
     while True:
-        asked = ""
+        retry_after = ""
         try:
             reply = http.request(method, path, **options)
         except httpx.TransportError as cause:
             reason = f"{http.base_url} does not answer ({cause or type(cause).__name__}); check that it is running."
             error: Exception = ServiceError("unreachable", reason)
         else:
-            # A deletion whose first reply was lost finds the job gone.
-            if reply.is_success or (method == "DELETE" and reply.status_code == 404 and deadline is not None):
+            if reply.is_success:
                 return reply
-            error, asked = _error(reply), reply.headers.get("Retry-After", "")
+            # A deletion whose first reply was lost finds the job gone.
+            is_repeat = deadline is not None
+            if is_repeat and method == "DELETE" and reply.status_code == 404:
+                return reply
+            error = _error(reply)
+            retry_after = reply.headers.get("Retry-After", "")
             if reply.status_code not in _PASSING:
                 raise error
         if deadline is None:
             deadline = time.monotonic() + retry_seconds
         # The jitter keeps many clients from coming back together.
-        pause = float(asked) if asked.isdecimal() else backoff * random.uniform(0.5, 1)
+        pause = float(retry_after) if retry_after.isdecimal() else backoff * random.uniform(0.5, 1)
         if time.monotonic() + pause >= deadline:
             raise error
         time.sleep(pause)
