@@ -56,50 +56,75 @@ def _spread(spec: dict[str, Any], body: Body, limits: ServiceLimits) -> Iterator
 
 
 def new_batch(body: Body, caller: Caller) -> NewBatch:
-    spec, limits, calibration_of = spec_of(body, caller.limits), caller.limits, cache(caller.calibration_of)
-    if body.files:
-        _hold_jobs(limits, len(body.files))
-        label = validated(_Labelled, spec).label
-        entries = _counted(_spread(spec, body, limits), limits)
-    elif "model" in spec:
-        raise refusal(("file",), "a batch of one request needs files; send them, or a list of 'requests'.")
-    else:
-        listed = validated(BatchRequest, spec)
-        label = listed.label
-        entries = _counted(_listed(listed.requests), limits)
-    jobs, faulty, size = list[NewJob](), dict[Fault, list[str]](), 0
-    count = 0
+    limits = caller.limits
+    spec = spec_of(body, limits)
+    label, entries = _label_and_entries(spec, body, limits)
+    calibration_of = cache(caller.calibration_of)
+
+    jobs: list[NewJob] = []
+    # Each fault, with the names of the entries that have it.
+    faulty: dict[Fault, list[str]] = {}
+    request_bytes = 0
+    checked = 0
     for entry in entries:
-        count += 1
-        limits.hold("body_mb", size / 2**20, (), _TOO_BULKY)
+        checked += 1
+        limits.hold("body_mb", request_bytes / 2**20, (), _TOO_BULKY)
         try:
             job = fit_of(entry.spec, entry.files, calibration_of, limits)
         except RequestError as error:
             for fault in error.within(*entry.path).faults:
-                faulty.setdefault(fault, []).extend([entry.name] if entry.name else [])
+                names = faulty.setdefault(fault, [])
+                if entry.name:
+                    names.append(entry.name)
             if len(faulty) >= MOST_FAULTS:
                 break
             continue
-        if not any(file.sheet for file in entry.files):
-            attached = attachments(entry.spec, entry.files)
-        else:
-            # A plate is kept once, with its first well.
-            attached = {} if jobs else attachments(spec, list(body.files), PLATE)
+        attached = _kept_files(entry, spec, body, is_first=not jobs)
         jobs.append(replace(job, attached=attached, notes=[*job.notes, *entry.notes]))
-        size += len(job.request)
-    if faulty and len(body.files) == count == 1 and (first := next(iter(faulty))).path[:1] == ("columns",):
-        raise refusal(first.path, f'{first.message} For a job for each column, give a list of headings, or "*".')
+        request_bytes += len(job.request)
     if faulty:
-        raise RequestError(*(_naming(fault, names, count) for fault, names in faulty.items()))
+        raise _refusal_of(faulty, checked, len(body.files))
     return NewBatch(jobs, label)
+
+
+def _label_and_entries(spec: dict[str, Any], body: Body, limits: ServiceLimits) -> tuple[str | None, list[_Entry]]:
+    if body.files:
+        _hold_jobs(limits, len(body.files))
+        return validated(_Labelled, spec).label, _counted(_spread(spec, body, limits), limits)
+    if "model" in spec:
+        raise refusal(("file",), "a batch of one request needs files; send them, or a list of 'requests'.")
+    listed = validated(BatchRequest, spec)
+    return listed.label, _counted(_listed(listed.requests), limits)
+
+
+def _kept_files(entry: _Entry, spec: dict[str, Any], body: Body, is_first: bool) -> dict[str, bytes]:
+    """A job keeps its own file. A plate is kept once, with its first well."""
+    is_well = any(file.sheet for file in entry.files)
+    if not is_well:
+        return attachments(entry.spec, entry.files)
+    if is_first:
+        return attachments(spec, list(body.files), PLATE)
+    return {}
+
+
+def _refusal_of(faulty: dict[Fault, list[str]], checked: int, files: int) -> RequestError:
+    first = next(iter(faulty))
+    # One file that makes one job is probably a plate whose wells were not listed.
+    if files == checked == 1 and first.path[:1] == ("columns",):
+        return refusal(first.path, f'{first.message} For a job for each column, give a list of headings, or "*".')
+    return RequestError(*(_naming(fault, names, checked) for fault, names in faulty.items()))
 
 
 def _naming(fault: Fault, names: list[str], checked: int) -> Fault:
     """A fault that every member has lies in the spec, unless it is about the data."""
-    if not names or (len(names) == checked > 1 and fault.path[:1] not in (("file",), ("observations",))):
+    all_have_it = checked > 1 and len(names) == checked
+    is_about_data = fault.path[:1] in (("file",), ("observations",))
+    if not names or (all_have_it and not is_about_data):
         return fault
-    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-    return Fault(fault.path, f"for {', '.join(map(quoted, names[:_MOST_NAMED]))}{more}, {fault.message}")
+    named = ", ".join(map(quoted, names[:_MOST_NAMED]))
+    if len(names) > _MOST_NAMED:
+        named += f" and {len(names) - _MOST_NAMED:,} more"
+    return Fault(fault.path, f"for {named}, {fault.message}")
 
 
 def _counted(entries: Iterator[_Entry], limits: ServiceLimits) -> list[_Entry]:
@@ -112,6 +137,7 @@ def _counted(entries: Iterator[_Entry], limits: ServiceLimits) -> list[_Entry]:
 
 
 def _hold_jobs(limits: ServiceLimits, count: int) -> None:
-    if count > (most := min(limits.batch_jobs, limits.queued_jobs)):
+    most = min(limits.batch_jobs, limits.queued_jobs)
+    if count > most:
         limit = "batch_jobs" if most == limits.batch_jobs else "queued_jobs"
         raise refusal((), f"The batch has more jobs than the limit '{limit}' of {most:,}; split it.")

@@ -19,7 +19,8 @@ from tvpfit_api.problems import Problem
 from tvpfit_api.service import Service
 from tvpfit_store.settings import ServiceLimits
 
-JSON, MULTIPART = "application/json", "multipart/form-data"
+JSON = "application/json"
+MULTIPART = "multipart/form-data"
 # Parsing this much holds the interpreter's lock for some milliseconds.
 LARGE_BYTES = 256 * 1024
 _LONGEST_FIELD = 16 * 2**20
@@ -39,7 +40,7 @@ class Body:
 
     def fingerprint(self, route: str, is_batch: bool) -> str:
         parts = [route.encode(), self.spec, self.files[0].content if self.files else None]
-        if is_batch or self.files[1:]:
+        if is_batch or len(self.files) > 1:
             # The files' names count too, as they name the jobs or the runs.
             parts += [part for file in self.files for part in (repr(file.name).encode(), file.content)]
         digests = [hashlib.sha256(part or b"").digest() for part in parts]
@@ -53,8 +54,10 @@ async def received(request: Request, service: Service, *media_types: str) -> Asy
     if media_type not in media_types:
         raise Problem(415, "unsupported_media_type", f"Send the header Content-Type: {' or '.join(media_types)}.")
     async with AsyncExitStack() as stack:
-        limits = service.settings.limits
-        parts = await (_form_parts(request, stack, limits) if media_type == MULTIPART else _whole_body(request, stack))
+        if media_type == MULTIPART:
+            parts = await _form_parts(request, stack, service.settings.limits)
+        else:
+            parts = await _whole_body(request, stack)
         if sum(part.size or 0 for part in parts.values()) > LARGE_BYTES:
             await stack.enter_async_context(service.large_bodies)
         spec = await parts.pop("spec").read() if "spec" in parts else None
@@ -96,11 +99,14 @@ async def _form_parts(request: Request, stack: AsyncExitStack, limits: ServiceLi
     for name, value in form.multi_items():
         if name not in ("spec", "file"):
             raise refusal((name,), f"unknown part. {suggest(name, ['spec', 'file'])}")
-        name = f"file {len(parts)}" if name == "file" else name
+        if name == "file":
+            name = f"file {len(parts)}"
         if name in parts:
             raise refusal((name,), "this part is given twice; send one.")
-        parts[name] = await _spooled(stack, value.encode(errors="replace")) if isinstance(value, str) else value
-        await parts[name].seek(0)
+        if isinstance(value, str):
+            value = await _spooled(stack, value.encode(errors="replace"))
+        await value.seek(0)
+        parts[name] = value
     return parts
 
 

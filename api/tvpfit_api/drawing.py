@@ -45,21 +45,26 @@ class Wanted:
         """There is no end of stretches and overlays, so those are not kept."""
         if self.span or self.overlay:
             return None
-        return f"figure {__version__} {self.name}.{self.kind} {self.run!r}" + " narrow" * self.narrow
+        name = f"figure {__version__} {self.name}.{self.kind} {self.run!r}"
+        return f"{name} narrow" if self.narrow else name
 
 
 def warm_up() -> None:
     """The first figure of a process loads matplotlib and its fonts."""
     from tvpfit.plots.canvas import Canvas
 
-    (canvas := Canvas(1)).panels(1)
+    canvas = Canvas(1)
+    canvas.panels(1)
     plots.image(canvas, "svg")
 
 
 def file_of_run(source: Source, run: str | None) -> File:
     stems = [PurePath(name).stem for name in source.filenames]
-    own = [number for number, stem in enumerate(stems) if stem not in source.tables]
-    return source.file(stems.index(run) if run in stems else next(iter(own), 0))
+    if run in stems:
+        return source.file(stems.index(run))
+    # The request's own rows, and runs that a column tells apart, are in a file that is named after no run.
+    others = [number for number, stem in enumerate(stems) if stem not in source.tables]
+    return source.file(others[0] if others else 0)
 
 
 def _times(source: Source, run: str | None, column: list[Any]) -> Any:
@@ -73,8 +78,12 @@ def _times(source: Source, run: str | None, column: list[Any]) -> Any:
 def _logged(source: Source, wanted: Wanted, limits: Limits) -> tuple[Any, Any]:
     """The column is read as the one state of a model, so that its times are read exactly as the job's were."""
     spec = source.spec()
-    alone = {"model": {"equations": {"_": "0"}}, "reading": spec["reading"] | {"replicates": True}}
-    alone |= {"columns": {"t": spec["columns"].get("t"), "_": wanted.overlay}, "time_unit": spec.get("time_unit")}
+    alone = {
+        "model": {"equations": {"_": "0"}},
+        "reading": spec["reading"] | {"replicates": True},
+        "columns": {"t": spec["columns"].get("t"), "_": wanted.overlay},
+        "time_unit": spec.get("time_unit"),
+    }
     try:
         read, _ = with_files(alone, [file_of_run(source, wanted.run)], limits)
     except RequestError as error:
@@ -90,11 +99,13 @@ def _logged(source: Source, wanted: Wanted, limits: Limits) -> tuple[Any, Any]:
 def _with_every_row(history: History, result: Result, source: Source, run: str | None) -> History:
     """A long record's history keeps only some of the data, and a stretch of it should show all."""
     table = source.tables[run or MAIN]
-    times, full = _times(source, run, table["t"]), {}
+    times = _times(source, run, table["t"])
+    full = {}
     for name in history.residuals:
         if result.noise.of(name).cumulative:
             return history
-        present = ~np.isnan(values := np.array(table[name], dtype=float))
+        values = np.array(table[name], dtype=float)
+        present = ~np.isnan(values)
         full[name] = Residuals.model_construct(
             t=times[present].tolist(), observed=values[present].tolist(), standardised=[]
         )
@@ -116,19 +127,24 @@ def _run_of(result: Result, run: str | None) -> Result:
 def figure(documents: Documents, job_id: str, wanted: Wanted, limits: Limits) -> bytes:
     if wanted.stored_as and (kept := documents.find(job_id, wanted.stored_as)):
         return kept.whole()
-    name, run = wanted.name, wanted.run
+    name = wanted.name
+    run = wanted.run
     result = _run_of(documents.get(job_id, "result").load(Result), run)
-    if name not in (drawable := plots.figures_of(result)):
+    drawable = plots.figures_of(result)
+    if name not in drawable:
         raise NoFigure(f"This result has nothing to show in '{name}'; it has {', '.join(drawable)}.")
     history = documents.get(job_id, "history").load(History)
     ensemble = documents.get(job_id, "ensemble").load(Ensemble) if name in ("history", "pairs") else None
     if run is not None:
-        history, ensemble = history.runs[run], ensemble and ensemble.runs[run]
-    source, overlay = Source(documents, job_id), None
+        history = history.runs[run]
+        ensemble = ensemble and ensemble.runs[run]
+    source = Source(documents, job_id)
+    overlay = None
     if wanted.span and name == "states" and history.thinned:
         history = _with_every_row(history, result, source, run)
     if wanted.overlay is not None and name == "curves":
-        if (curve := wanted.curve or next(iter(result.varying))) not in result.varying:
+        curve = wanted.curve or next(iter(result.varying))
+        if curve not in result.varying:
             raise refusal(("curve",), f"this result has no such curve. {suggest(curve, result.varying)}")
         overlay = (curve, wanted.overlay, *_logged(source, wanted, limits))
     drawn = plots.plot(result, name, history=history, ensemble=ensemble, span=wanted.span, overlay=overlay)
@@ -151,20 +167,25 @@ def write_report(
     file.write(html_report(result, Source(documents, job_id).request, svg_of, notes, curves.run))
 
 
-def plate(documents: Documents, labels: dict[str, str], total: int) -> bytes:
-    """`labels` is by job. One with runs is shown by its first."""
+def _first_run(documents: Documents, job_id: str) -> Result:
+    """A job's own rows; or where it has none, its first run."""
+    result = documents.get(job_id, "result").load(Result)
+    if result.grid:
+        return result
+    return result.of_run(next(iter(result.runs)))
+
+
+def plate(documents: Documents, labels: dict[str, str]) -> bytes:
+    """`labels` is by job."""
     from tvpfit.plots import many
 
-    cells = []
-    for job_id, label in list(labels.items())[: many.MOST_CELLS]:
-        result = documents.get(job_id, "result").load(Result)
-        cells.append(many.Cell.of(label, result if result.grid else result.of_run(next(iter(result.runs)))))
-    return plots.image(many.plate(cells, total), "svg")
+    shown = list(labels.items())[: many.MOST_CELLS]
+    cells = [many.Cell.of(label, _first_run(documents, job_id)) for job_id, label in shown]
+    return plots.image(many.plate(cells, len(labels)), "svg")
 
 
 def overlaid(documents: Documents, labels: dict[str, str], narrow: bool) -> bytes:
     from tvpfit.plots import many
 
-    results = [(label, documents.get(job_id, "result").load(Result)) for job_id, label in labels.items()]
-    shown = [(label, each if each.grid else each.of_run(next(iter(each.runs)))) for label, each in results]
+    shown = [(label, _first_run(documents, job_id)) for job_id, label in labels.items()]
     return _image(many.overlaid(shown), "svg", narrow)

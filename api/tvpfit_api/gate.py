@@ -24,12 +24,15 @@ _PROTECTIVE_HEADERS = {
 
 class Gate:
     def __init__(self, app: ASGIApp, body_mb: int) -> None:
-        self.app, self.body_mb = app, body_mb
+        self.app = app
+        self.body_mb = body_mb
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self.app(scope, receive, send)
-        headers, started, status = Headers(scope=scope), time.perf_counter(), 0
+        headers = Headers(scope=scope)
+        started = time.perf_counter()
+        status = 0  # until the reply has begun
         given = headers.get("x-request-id", "")
         request_id = given if _REQUEST_ID.fullmatch(given) else secrets.token_hex(8)
         scope.setdefault("state", {})["request_id"] = request_id
@@ -44,7 +47,8 @@ class Gate:
         with log_context(request_id=request_id):
             try:
                 refusal = self._refusal(scope["method"], headers)
-                await (refusal.response() if refusal else self.app)(scope, self._bounded(receive), send_marked)
+                responder = refusal.response() if refusal else self.app
+                await responder(scope, self._bounded(receive), send_marked)
             except Exception as error:
                 # A reply that has begun can only be cut off, which its reader sees as an error.
                 if status and isinstance(error.__cause__ or error, JobGone | DatabaseUnavailable):
@@ -54,16 +58,15 @@ class Gate:
                 if not status:
                     detail = f"This is a fault in tvpfit. The log has it under the request id {request_id}."
                     await Problem(500, "internal_error", detail).response()(scope, receive, send_marked)
-            probe = scope["path"].startswith(("/health/", "/metrics")) and status == 200
-            fields = {"method": scope["method"], "path": shorten(scope["path"], 200), "status": status}
-            milliseconds = round(1000 * (time.perf_counter() - started), 1)
-            log("request", logging.DEBUG if probe else logging.INFO, **fields, ms=milliseconds)
+            _log_request(scope, status, time.perf_counter() - started)
 
     def _refusal(self, method: str, headers: Headers) -> Problem | None:
         if _from_another_site(method, headers):
             return Problem(403, "cross_site", "Pages of other sites may not use this service; call it from a program.")
         length = headers.get("content-length", "")
-        return self._too_large() if length.isdecimal() and int(length) > self.body_mb * 2**20 else None
+        if length.isdecimal() and int(length) > self.body_mb * 2**20:
+            return self._too_large()
+        return None
 
     def _bounded(self, receive: Receive) -> Receive:
         """A chunked body declares no length, so it is counted as it comes."""
@@ -82,6 +85,14 @@ class Gate:
     def _too_large(self) -> Problem:
         detail = f"The body is past the limit 'body_mb' of {self.body_mb:,}; thin or split the record."
         return Problem(413, "body_too_large", detail)
+
+
+def _log_request(scope: Scope, status: int, seconds: float) -> None:
+    # Monitors ask every few seconds, and would drown the rest.
+    is_routine = scope["path"].startswith(("/health/", "/metrics")) and status == 200
+    level = logging.DEBUG if is_routine else logging.INFO
+    path = shorten(scope["path"], 200)
+    log("request", level, method=scope["method"], path=path, status=status, ms=round(1000 * seconds, 1))
 
 
 def _from_another_site(method: str, headers: Headers) -> bool:

@@ -27,6 +27,8 @@ from tvpfit_store.records import FROM_POSTERIOR, ID_PATTERN, Kind, NewJob
 from tvpfit_store.settings import ServiceLimits
 
 _BYTES_PER_PARSED_VALUE = 40
+# So many take a few MB when parsed, and the checks that follow name the fault better.
+_HARMLESS_VALUES = 100_000
 _KEY_BEFORE_LIST = re.compile(rb'"([^"]*)"\s*:\s*$')
 
 
@@ -39,12 +41,15 @@ class Caller(NamedTuple):
 
     def calibration_of(self, job_id: str) -> Calibration:
         """Another key's job looks the same as none at all."""
-        job = JobReader(self.documents.database).get(self.owner, job_id) if re.fullmatch(ID_PATTERN, job_id) else None
+        job = None
+        if re.fullmatch(ID_PATTERN, job_id):
+            job = JobReader(self.documents.database).get(self.owner, job_id)
         if job is None:
             raise refusal(("calibration",), "you have no job with this id; give one that has calibration runs.")
         if job.status != "succeeded":
             raise refusal(("calibration",), f"that job is {job.status}; give one that has succeeded.")
-        if (calibration := self.documents.get(job_id, "result").load(Result).calibration) is None:
+        calibration = self.documents.get(job_id, "result").load(Result).calibration
+        if calibration is None:
             raise refusal(("calibration",), "that job had no calibration runs; name one with 'recorded' curves.")
         return calibration
 
@@ -56,9 +61,11 @@ def spec_of(body: Body, limits: Limits) -> dict[str, Any]:
 
 
 def new_fit(body: Body, caller: Caller) -> NewJob:
-    spec, files = spec_of(body, caller.limits), list(body.files)
+    spec = spec_of(body, caller.limits)
+    files = list(body.files)
     caller.limits.hold("runs", len(files), ("file",), "each file is a run, so split them among several jobs")
-    return replace(fit_of(spec, files, caller.calibration_of, caller.limits), attached=attachments(spec, files))
+    job = fit_of(spec, files, caller.calibration_of, caller.limits)
+    return replace(job, attached=attachments(spec, files))
 
 
 def fit_of(
@@ -80,12 +87,14 @@ def _request_of(job_id: str, caller: Caller) -> Request:
 def new_continuation(parent: str, body: Body, caller: Caller) -> NewJob:
     later = validated(LaterRows, spec_of(body, caller.limits))
     result = caller.documents.get(parent, "result").load(Result)
-    return _job(with_later_rows(_request_of(parent, caller), result, later, caller.limits), "continue", [])
+    request = with_later_rows(_request_of(parent, caller), result, later, caller.limits)
+    return _job(request, "continue", [])
 
 
 def new_question(parent: str, part: type[Scenarios | Questions], kind: Kind, body: Body, caller: Caller) -> NewJob:
     asked = validated(part, spec_of(body, caller.limits))
-    return _job(asked_anew(_request_of(parent, caller), asked, caller.limits), kind, [])
+    request = asked_anew(_request_of(parent, caller), asked, caller.limits)
+    return _job(request, kind, [])
 
 
 def _job(request: Request, kind: Kind, notes: list[str]) -> NewJob:
@@ -93,7 +102,8 @@ def _job(request: Request, kind: Kind, notes: list[str]) -> NewJob:
         # Drawn here, so that every attempt gives the same numbers; small enough for JavaScript to keep exact.
         request = request.model_copy(update={"seed": secrets.randbits(32)})
     document = request.model_dump_json(exclude_defaults=True).encode()
-    return NewJob(document, lane_for(request, fitted=kind in FROM_POSTERIOR), kind, request.label, notes)
+    lane = lane_for(request, fitted=kind in FROM_POSTERIOR)
+    return NewJob(document, lane, kind, request.label, notes)
 
 
 def read_json(text: bytes, limits: Limits) -> dict[str, Any]:
@@ -111,14 +121,18 @@ def read_json(text: bytes, limits: Limits) -> dict[str, Any]:
 def _check_bulk(text: bytes, limits: Limits) -> None:
     """Parsed, JSON can take twenty times its size, so what is plainly too much is refused from its punctuation."""
     structure = text.count(b"{") + text.count(b"[") + text.count(b'":')
-    if structure > 10 * limits.names * (limits.predictions + 10) + 100 * limits.runs:
+    # Ample for every name in each prediction and in some ten parts of the request, and for the keys of each run.
+    most_structure = 10 * limits.names * (limits.predictions + 10) + 100 * limits.runs
+    if structure > most_structure:
         limits.hold("names", structure, (), "the request has that many keys, objects and lists; give data as columns")
     values = text.count(b",")
-    if values < (longest := max(limits.rows, limits.grid_points, 100_000)):
+    longest = max(limits.rows, limits.grid_points, _HARMLESS_VALUES)
+    if values < longest:
         return
     for flat_list in re.finditer(rb"\[[^\[\]{}]*+", text):
         start, end = flat_list.span()
-        if (cells := text.count(b",", start, end) + 1) > longest:
+        cells = text.count(b",", start, end) + 1
+        if cells > longest:
             key = _KEY_BEFORE_LIST.search(text[max(start - 200, 0) : start])
             name = key[1].decode(errors="replace") if key else ""
             if name == "grid":

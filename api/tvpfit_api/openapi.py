@@ -38,6 +38,18 @@ def gives(media_type: str) -> dict[str, Any]:
     return {"response_class": Response, "responses": {200: {"content": content}}}
 
 
+def _all_replies(operation: dict[str, Any]) -> dict[str, Any]:
+    """With the errors that routes share, and with our 422 in place of FastAPI's."""
+    # Every route passes the gate, and every one that takes a key asks the database about it.
+    shared = problems(403, 413)
+    if "security" in operation:
+        shared |= problems(401, 503)
+    replies = {str(status): reply for status, reply in shared.items()} | operation["responses"]
+    if "422" in replies and set(replies["422"]["content"]) != {MEDIA_TYPE}:
+        replies["422"] = problems(422)[422]
+    return dict(sorted(replies.items()))
+
+
 def complete_openapi(app: FastAPI) -> None:
     generate = app.openapi
 
@@ -53,12 +65,7 @@ def complete_openapi(app: FastAPI) -> None:
             schemas.pop(name, None)
         for operations in document["paths"].values():
             for operation in operations.values():
-                replies = operation["responses"]
-                if "422" in replies and set(replies["422"]["content"]) != {MEDIA_TYPE}:
-                    replies["422"] = problems(422)[422]
-                # Every route passes the gate, and every one that takes a key asks the database about it.
-                shared = problems(403, 413, *((401, 503) if "security" in operation else ()))
-                operation["responses"] = dict(sorted(({str(code): shared[code] for code in shared} | replies).items()))
+                operation["responses"] = _all_replies(operation)
         return document
 
     app.openapi = completed  # type: ignore[method-assign]

@@ -80,7 +80,8 @@ class Problem(HTTPException):
         faults: Sequence[Fault] = (),
     ) -> None:
         super().__init__(status, shorten(detail, 2_000), headers)
-        self.code, self.faults = code, faults[:MOST_FAULTS]
+        self.code = code
+        self.faults = faults[:MOST_FAULTS]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """So that a helper process can raise one."""

@@ -20,7 +20,11 @@ from tvpfit_store.settings import Settings
 from tvpfit_store.troubles import DatabaseUnavailable
 from tvpfit_store.webhooks import WebhookStore
 
+# Each may take gigabytes of memory.
 _LARGE_AT_ONCE = 2
+# Seconds between two queries about the jobs that are waited for.
+_SHORTEST_PAUSE = 0.004
+_LONGEST_PAUSE = 0.25
 
 
 class Publisher:
@@ -77,10 +81,11 @@ class Waiters:
     async def watch(self) -> None:
         while True:
             # Most jobs end within milliseconds; the longer one has taken, the less a late answer matters.
-            pause = min((time.monotonic() - self._last_arrival) / 10, 0.25)
+            pause = min((time.monotonic() - self._last_arrival) / 10, _LONGEST_PAUSE)
             await _wait(self._arrived, pause if self._waiting else None)
             self._arrived.clear()
-            await asyncio.sleep(0.004 + min(len(self._waiting) / 1000, 0.1))
+            # Requests that arrive together share a query. One about more jobs costs more, and so is made less often.
+            await asyncio.sleep(_SHORTEST_PAUSE + min(len(self._waiting) / 1000, 0.1))
             try:
                 await self._wake_those_ended()
             except DatabaseUnavailable:

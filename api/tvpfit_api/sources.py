@@ -36,9 +36,15 @@ def attachments(spec: dict[str, Any], files: list[File], kept_as: str = UPLOAD) 
     runs = spec["runs"].values() if isinstance(spec.get("runs"), dict) else ()
     if not files or any(part.get("observations") for part in (spec, *runs) if isinstance(part, dict)):
         return {}
-    options = {key: spec.get(key) or {} for key in ("columns", "reading")}
-    units = spec["model"].get("units") or {} if isinstance(spec["model"], dict) else None
-    upload = _Upload(filenames=[file.name or "data" for file in files], units=units, **options)
+    units = None
+    if isinstance(spec["model"], dict):
+        units = spec["model"].get("units") or {}
+    upload = _Upload(
+        filenames=[file.name or "data" for file in files],
+        columns=spec.get("columns") or {},
+        reading=spec.get("reading") or {},
+        units=units,
+    )
     return {kept_as: to_json(upload)} | {f"{kept_as} {number}": file.content for number, file in enumerate(files)}
 
 
@@ -72,6 +78,7 @@ class Source:
     def filenames(self) -> list[str]:
         if self._upload:
             return self._upload.filenames
+        # The file of the request's own rows needs a name that no run has.
         own = "data" + "_" * max((len(name) for name in self.tables if name.startswith("data")), default=0)
         return [f"{name.translate(_UNSAFE) or own}.json" for name in self.tables]
 
@@ -88,4 +95,7 @@ class Source:
                 spec["model"] = spec["model"] | {"units": self._upload.units}
             return spec | {"columns": self._upload.columns, "reading": self._upload.reading}
         runs = {name.translate(_UNSAFE): run for name, run in spec.pop("runs", {}).items()}
-        return spec | {"columns": {}, "reading": {"time_numbers": "plain"}} | ({"runs": runs} if runs else {})
+        spec |= {"columns": {}, "reading": {"time_numbers": "plain"}}
+        if runs:
+            spec["runs"] = runs
+        return spec

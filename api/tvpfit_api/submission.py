@@ -102,21 +102,27 @@ class _Submission:
         async with received(self.request, self.service, *media_types) as body:
             made = await self._earlier(work, body)
             if made is None:
-                made = await to_thread.run_sync(work.queue, await self._built(work, body))
+                new = await self._built(work, body)
+                made = await to_thread.run_sync(work.queue, new)
         return await after_waiting(self.service, work.find, self.sender.owner, made, self.wait)
 
     async def _earlier(self, work: _Work[New, Made], body: Body) -> Made | None:
         """Asked first of all, so that a repeat works even if the queue has filled or the parent has gone."""
         if self.key is None:
             return None
-        route = " ".join(filter(None, [self.request.scope["path"], self.sender.webhook]))
-        idempotency = Idempotency(self.key, await to_thread.run_sync(body.fingerprint, route, work.is_batch))
+        route = self.request.scope["path"]
+        if self.sender.webhook:
+            route += f" {self.sender.webhook}"
+        fingerprint = await to_thread.run_sync(body.fingerprint, route, work.is_batch)
+        idempotency = Idempotency(self.key, fingerprint)
         self.sender = replace(self.sender, idempotency=idempotency)
         return await to_thread.run_sync(work.repeated, self.sender.owner, idempotency)
 
     async def _built(self, work: _Work[New, Made], body: Body) -> New:
         service = self.service
-        heavy = work.is_batch or body.heavy or (work.parent is not None and await self._is_large_parent(work.parent))
+        heavy = work.is_batch or body.heavy
+        if not heavy and work.parent is not None:
+            heavy = await self._is_large_parent(work.parent)
         if self.sender.webhook is not None:
             await self._check_webhook(self.sender.webhook)
         if heavy:

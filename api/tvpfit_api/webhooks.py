@@ -29,8 +29,9 @@ GONE_NOTE = (
 _HEADERS = {"Content-Type": "application/json", "User-Agent": f"tvpfit/{__version__}"}
 _PATIENCE_SECONDS = 15
 _LOOK_SECONDS = 0.25
+_AT_ONCE = 256
 # A receiver that hangs gets no more while it has so many, which leaves room for the others.
-_AT_ONCE, _FOR_ONE_RECEIVER = 256, 16
+_FOR_ONE_RECEIVER = 16
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _FIELD = ("Webhook-URL",)
 
@@ -41,11 +42,15 @@ def checked_address(url: str, hosts: Sequence[str]) -> httpx.URL:
         address = httpx.URL(url)
         host = address.raw_host.decode()
     except (httpx.InvalidURL, ValueError):
-        address, host = httpx.URL(), ""
-    if address.scheme not in _DEFAULT_PORTS or not host or address.userinfo or not 0 < (address.port or 1) < 2**16:
+        address = httpx.URL()
+        host = ""
+    has_valid_port = 0 <= (address.port or 0) < 2**16
+    if address.scheme not in _DEFAULT_PORTS or not host or address.userinfo or not has_valid_port:
         raise refusal(_FIELD, "give an address such as https://lims.example.org/done, with no user or password.")
-    host = f"[{host}]" if ":" in host else host
-    if host not in hosts and f"{host}:{address.port or _DEFAULT_PORTS[address.scheme]}" not in hosts:
+    if ":" in host:
+        host = f"[{host}]"
+    port = address.port or _DEFAULT_PORTS[address.scheme]
+    if host not in hosts and f"{host}:{port}" not in hosts:
         remedy = "have the operator add it to TVPFIT_WEBHOOK_HOSTS, or wait with `Prefer: wait`"
         raise refusal(_FIELD, f"this service sends nothing to '{shorten(address.netloc.decode())}'; {remedy}.")
     return address
@@ -78,8 +83,10 @@ class Courier:
         under_way: dict[asyncio.Task[None], str] = {}
         async with transport as http, asyncio.TaskGroup() as tasks:
             while True:
-                for webhook in (due := await self._due(list(under_way.values()))):
-                    under_way[task := tasks.create_task(self._deliver(http, webhook))] = webhook.receiver
+                due = await self._due(list(under_way.values()))
+                for webhook in due:
+                    task = tasks.create_task(self._deliver(http, webhook))
+                    under_way[task] = webhook.receiver
                     task.add_done_callback(under_way.pop)
                 if len(due) < _FOR_ONE_RECEIVER:
                     await asyncio.sleep(_LOOK_SECONDS)
@@ -140,9 +147,11 @@ class Courier:
         """None if its subject has just been deleted."""
         shown: Job | Batch
         if webhook.job_id and (job := self._store.get(webhook.owner, webhook.job_id)):
-            kind, shown = "job", Job.of(job)
+            kind = "job"
+            shown = Job.of(job)
         elif webhook.batch and (batch := self._store.batch(webhook.owner, webhook.batch)):
-            kind, shown = "batch", Batch.of(batch)
+            kind = "batch"
+            shown = Batch.of(batch)
         else:
             return None
         return to_json({"type": f"{kind}.{shown.status}", "timestamp": shown.finished_at, "data": shown})

@@ -66,7 +66,7 @@ class Job(Wire):
     @classmethod
     def of(cls, job: JobRecord) -> Self:
         path = f"/v1/jobs/{job.id}"
-        links = {name: path if name == "self" else f"{path}/{name}" for name in Links.model_fields}
+        links = {name: f"{path}/{name}" for name in Links.model_fields} | {"self": path}
         return cls.model_validate(vars(job) | {"error": job.error and job.error._asdict(), "links": links})
 
 
@@ -117,8 +117,12 @@ class Batch(Wire):
     @classmethod
     def of(cls, batch: BatchRecord) -> Self:
         path = f"/v1/batches/{batch.id}"
-        links = {"self": path, "jobs": f"/v1/jobs?batch={batch.id}"}
-        links |= {"results": f"{path}/results", "curves": f"{path}/curves.csv"}
+        links = {
+            "self": path,
+            "jobs": f"/v1/jobs?batch={batch.id}",
+            "results": f"{path}/results",
+            "curves": f"{path}/curves.csv",
+        }
         return cls.model_validate(vars(batch) | {"status": batch.status, "size": batch.size, "links": links})
 
 

@@ -36,5 +36,5 @@ async def plate(service: TheService, batch: OwnBatch) -> Response:
     labels = {job.id: job.label or str(number) for number, job in enumerate(jobs, 1) if job.status == "succeeded"}
     if not labels:
         raise Problem(404, "no_figure", "No job of this batch has succeeded.")
-    image = await compute(service, True, drawing.plate, service.documents, labels, len(labels))
+    image = await compute(service, True, drawing.plate, service.documents, labels)
     return image_response(image, "svg", final=batch.ended)

@@ -31,7 +31,8 @@ from tvpfit_store.records import UPLOAD
 router = APIRouter(route_class=PageRoute)
 helpers = APIRouter(prefix="/new")
 
-_LONGEST_TEXT, _LARGEST_SBML = 50_000, 5_000_000
+_LONGEST_TEXT = 50_000
+_LARGEST_SBML = 5_000_000
 
 
 class _Asked(BaseModel):
@@ -92,7 +93,8 @@ async def file_of_job(service: TheService, job: OwnJob, number: int, plate: bool
 
 def _imported(body: Body, limits: Limits) -> dict[str, Any]:
     try:
-        if len(content := file_of(body).content) > _LARGEST_SBML:
+        content = file_of(body).content
+        if len(content) > _LARGEST_SBML:
             raise refusal((), f"the form takes {_LARGEST_SBML:,} bytes of SBML; for more, use 'tvpfit import'.")
         request = read_sbml(content, limits).request()
         model = given_model(request)
@@ -123,7 +125,8 @@ async def read_equations(service: TheService, body: Upload) -> dict[str, Any]:
 
 
 def _preview(body: Body, limits: Limits) -> dict[str, Any]:
-    asked, file = _asked(body, limits), file_of(body)
+    asked = _asked(body, limits)
+    file = file_of(body)
     sheet = Sheet(file.content, file.name, asked.reading, limits, asked.times or None)
     return preview_of(sheet, asked.times, asked.names, asked.parameters)
 

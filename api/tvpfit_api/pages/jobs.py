@@ -20,7 +20,10 @@ def jobs_page(
 ) -> Response:
     """A batch is one line; but under a status, its jobs are listed."""
     jobs, more_jobs = store.page(owner, limit=_ON_A_PAGE, cursor=cursor, status=status, singles=not status)
-    batches, more_batches = ([], None) if status else store.batch_page(owner, limit=_ON_A_PAGE, cursor=cursor)
+    batches: list[BatchRecord] = []
+    more_batches = None
+    if not status:
+        batches, more_batches = store.batch_page(owner, limit=_ON_A_PAGE, cursor=cursor)
     every: list[JobRecord | BatchRecord] = [*jobs, *batches]
     shown = sorted(every, key=lambda each: each.id, reverse=True)[:_ON_A_PAGE]
     older = shown[-1].id if more_jobs or more_batches or len(every) > len(shown) else None

@@ -13,9 +13,12 @@ from tvpfit.tables.matching import match
 from tvpfit.tables.sheet import Sheet
 from tvpfit.tables.time_choice import time_column
 
-_ROWS_SHOWN, _MOST_FAULTS, _MOST_RUNS = 3, 5, 1_000
+_ROWS_SHOWN = 3
+_MOST_FAULTS = 5
+_MOST_RUNS = 1_000
 # A plot is so many points wide, and each shows the least and the greatest of its stretch.
-_PLOT_WIDTH, _PLOT_HEIGHT = 150, 60
+_PLOT_WIDTH = 150
+_PLOT_HEIGHT = 60
 
 
 def _positions(sheet: Sheet, times: Column | None) -> Floats:
@@ -29,16 +32,21 @@ def _positions(sheet: Sheet, times: Column | None) -> Floats:
 
 def _plot(places: Floats, cells: list[Any]) -> dict[str, Any] | None:
     values = np.array([cell if type(cell) is float else np.nan for cell in cells])
-    if not (present := ~np.isnan(values)).any():
+    present = ~np.isnan(values)
+    if not present.any():
         return None
-    places, values = places[present], values[present]
+    places = places[present]
+    values = values[present]
     heights = _PLOT_HEIGHT * (0.95 - 0.9 * (values - values.min()) / (np.ptp(values) or 1))
     if len(values) > 2 * _PLOT_WIDTH:
-        lowest, highest = np.full((2, _PLOT_WIDTH + 1), [[np.inf], [-np.inf]])
-        np.minimum.at(lowest, slots := places.astype(int), heights)
+        slots = places.astype(int)
+        lowest = np.full(_PLOT_WIDTH + 1, np.inf)
+        highest = np.full(_PLOT_WIDTH + 1, -np.inf)
+        np.minimum.at(lowest, slots, heights)
         np.maximum.at(highest, slots, heights)
         used = np.unique(slots)
-        places, heights = np.repeat(used, 2), np.column_stack([lowest[used], highest[used]]).ravel()
+        places = np.repeat(used, 2)
+        heights = np.column_stack([lowest[used], highest[used]]).ravel()
     # Where time starts again, so does the line.
     moves = np.where(np.diff(places, prepend=np.inf) < 0, "M", "L")
     path = "".join(f"{move}{x:.1f} {y:.1f}" for move, x, y in zip(moves, places, heights, strict=True))
@@ -47,7 +55,8 @@ def _plot(places: Floats, cells: list[Any]) -> dict[str, Any] | None:
 
 def preview_of(sheet: Sheet, times: list[str | int], names: list[str], parameters: list[str]) -> dict[str, Any]:
     """`names` are those to find columns for, and `parameters` those that no column is to be taken for."""
-    matched, faults, columns = dict[str, Column](), list[Fault](), []
+    matched: dict[str, Column] = {}
+    faults: list[Fault] = []
     with suppress(RequestError):
         matched = sheet.named({"t": times or None})
         matched = match(sheet, names, {"t": times} if times else {}, parameters)
@@ -60,6 +69,7 @@ def preview_of(sheet: Sheet, times: list[str | int], names: list[str], parameter
         # A fault of another column's waits for the job, as the user may yet choose differently.
         faults += [fault for fault in error.faults if fault.path[0] != "columns" or fault.path == ("columns", "t")]
     places = _positions(sheet, matched.get("t"))
+    columns = []
     for column in sheet.columns:
         try:
             cells = sheet.shown(column)

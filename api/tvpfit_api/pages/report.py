@@ -63,8 +63,14 @@ async def report_page(
     if job.status == "succeeded":
         heavy = await to_thread.run_sync(is_large, service, job.id)
         found = await compute(service, heavy, _findings, Source(service.documents, job.id), run, start, stop)
-    kept = {"run": found and found["run"], "overlay": overlay, "curve": overlay and curve, "after": after}
-    kept["meant_for"] = meant_for
+    # The query that the page's own links and forms carry on.
+    kept = {
+        "run": found and found["run"],
+        "overlay": overlay,
+        "curve": overlay and curve,
+        "after": after,
+        "meant_for": meant_for,
+    }
     values: dict[str, Any] = {
         "kept": {key: value for key, value in kept.items() if value},
         "over_time": plots.OVER_TIME,

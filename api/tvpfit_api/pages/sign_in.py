@@ -22,7 +22,8 @@ def sign_in_page(request: Request) -> Response:
 @router.post("/sign-in")
 async def sign_in(request: Request, service: TheService) -> Response:
     async with request.form(max_files=0, max_fields=2, max_part_size=1024) as form:
-        key, then = str(form.get("key", "")).strip(), str(form.get("then", ""))
+        key = str(form.get("key", "")).strip()
+        then = str(form.get("then", ""))
     then = then if _OUR_PAGE.fullmatch(then) else "/"
     if not await to_thread.run_sync(service.keys.owner_of, key):
         return page(request, "sign_in.html", 401, then=then, refused=True)

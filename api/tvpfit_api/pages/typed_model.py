@@ -18,7 +18,9 @@ _PRIMES = str.maketrans({"’": "'", "′": "'", "″": "''"})
 def model_from_text(text: str, expressions: Sequence[str] = ()) -> dict[str, Any]:
     """`x' = …`, `x'' = …` or `dx/dt = …` gives states. `y = …` is an output, or a definition if it is used: in another
     line, or in the `expressions` of the rest of the form."""
-    equations, named, used = dict[str, str](), dict[str, str](), set(names_in_all(expressions))
+    equations: dict[str, str] = {}
+    named: dict[str, str] = {}
+    used = set(names_in_all(expressions))
     taken: set[str] = set()
     for number, line in enumerate(text.translate(_PRIMES).splitlines(), start=1):
         left, equals, right = (part.strip() for part in line.partition("#")[0].partition("="))
@@ -35,7 +37,10 @@ def model_from_text(text: str, expressions: Sequence[str] = ()) -> dict[str, Any
             used.update(names_used(right))
         except EquationError as error:
             raise refusal(("model",), f"line {number}, in '{shorten(right)}': {error}") from None
-        (named if match[3] else equations)[name] = right
+        if match[3]:
+            named[name] = right
+        else:
+            equations[name] = right
     if not equations:
         raise refusal(("model",), "give at least one state, as in x' = -k*x.")
     model = {"equations": equations, "outputs": {name: text for name, text in named.items() if name not in used}}

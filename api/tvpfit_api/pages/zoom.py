@@ -30,11 +30,13 @@ class Zoom:
         """Each end is a number, or a date where the record has dates; none is that end of the record."""
         times = [*result.grid, *(time for each in result.predictions for time in each.grid)]
         epoch = datetime.fromisoformat(result.epoch).replace(tzinfo=None) if result.epoch else None
-        unit, whole = timedelta(seconds=SECONDS[result.time_unit or "second"]), (min(times), max(times))
-
+        unit = timedelta(seconds=SECONDS[result.time_unit or "second"])
+        whole = (min(times), max(times))
         faults = []
 
-        def read(text: str, otherwise: float) -> float:
+        def read(text: str | None, otherwise: float) -> float:
+            if not text:
+                return otherwise
             with suppress(ValueError, OverflowError):
                 if epoch and text[4:5] == "-":
                     return (datetime.fromisoformat(text).replace(tzinfo=None) - epoch) / unit
@@ -43,13 +45,15 @@ class Zoom:
                     return (datetime.combine(epoch.date(), clock) - epoch) / unit
                 if abs(time := float(text)) <= LARGEST:
                     return time
-            dates = ", or a date as 2024-01-31 12:00" * bool(epoch)
+            dates = ", or a date as 2024-01-31 12:00" if epoch else ""
             faults.append(f"'{shorten(text)}' is no time. Give a number{dates}.")
             return otherwise
 
-        first, last = sorted(read(text, end) if text else end for text, end in zip((start, stop), whole, strict=True))
-        first, last = (first, last) if first < last else whole
-        return cls(first, last, whole, sum(first <= time <= last for time in result.grid), epoch, unit, tuple(faults))
+        first, last = sorted([read(start, whole[0]), read(stop, whole[1])])
+        if first == last:
+            first, last = whole
+        points = sum(first <= time <= last for time in result.grid)
+        return cls(first, last, whole, points, epoch, unit, tuple(faults))
 
     @property
     def is_on(self) -> bool:
@@ -60,18 +64,16 @@ class Zoom:
         return f"{(self.stop - self.start) / _FINER_POINTS:.2g}" if self.is_on and self.points < _FEW_POINTS else None
 
     def text(self, time: float) -> str:
-        try:
-            return (
-                (self.epoch + time * self.unit).isoformat(" ").removesuffix(" 00:00:00")
-                if self.epoch
-                else f"{time:.12g}"
-            )
-        except OverflowError:
-            return f"{time:.12g}"
+        if self.epoch:
+            with suppress(OverflowError):
+                date = self.epoch + time * self.unit
+                return date.isoformat(" ").removesuffix(" 00:00:00")
+        return f"{time:.12g}"
 
     def moves(self) -> list[tuple[str, str, dict[str, str]]]:
         """The sign, the name and the query of each that can be made."""
-        (low, high), width = self.whole, self.stop - self.start
+        low, high = self.whole
+        width = self.stop - self.start
         moves = []
         for sign, name, shift, factor in (
             ("←", "Earlier", -0.5, 1),
@@ -79,14 +81,13 @@ class Zoom:
             ("−", "Zoom out", 0, 2),
             ("→", "Later", 0.5, 1),
         ):
-            wide = min(width * factor, high - low)
-            first = min(max(self.start + (width - wide) / 2 + shift * width, low), high - wide)
-            if (first, first + wide) != (self.start, self.stop) and (self.is_on or factor < 1):
-                moves.append(
-                    (
-                        sign,
-                        name,
-                        {} if wide == high - low else {"start": f"{first:.12g}", "stop": f"{first + wide:.12g}"},
-                    )
-                )
+            new_width = min(width * factor, high - low)
+            first = self.start + (width - new_width) / 2 + shift * width
+            first = min(max(first, low), high - new_width)
+            last = first + new_width
+            changes_view = (first, last) != (self.start, self.stop)
+            if changes_view and (self.is_on or factor < 1):
+                is_whole = new_width == high - low
+                query = {} if is_whole else {"start": f"{first:.12g}", "stop": f"{last:.12g}"}
+                moves.append((sign, name, query))
         return moves

@@ -84,17 +84,23 @@ def delete_batch(store: Store, owner: Owner, batch: OwnBatch) -> None:
 def _each_result(documents: Documents, jobs: list[JobRecord]) -> Iterator[tuple[JobRecord, Result | None]]:
     """One in memory at a time. A job that is deleted meanwhile is left out."""
     for job in jobs:
+        if job.status != "succeeded":
+            yield job, None
+            continue
         with suppress(JobGone):
-            yield job, documents.get(job.id, "result").load(Result) if job.status == "succeeded" else None
+            yield job, documents.get(job.id, "result").load(Result)
 
 
 def _table(documents: Documents, jobs: list[JobRecord]) -> dict[str, list[Any]]:
-    table = as_table(
-        {"job": job.id, "label": job.label, "run": None, "status": job.status, "error": job.error and job.error.code}
-        | row
-        for job, result in _each_result(documents, jobs)
-        for row in (summary_rows(result) if result else [{"warnings": None}])
-    )
+    rows: list[dict[str, Any]] = []
+    for job, result in _each_result(documents, jobs):
+        error = job.error.code if job.error else None
+        of_job = {"job": job.id, "label": job.label, "run": None, "status": job.status, "error": error}
+        if result:
+            rows += [of_job | row for row in summary_rows(result)]
+        else:
+            rows.append(of_job | {"warnings": None})
+    table = as_table(rows)
     return {heading: cells for heading, cells in table.items() if heading != "run" or any(cells)}
 
 
@@ -112,8 +118,9 @@ def _write_curves(documents: Documents, jobs: list[JobRecord], file: BinaryIO) -
         # So that there are headings even if there are no curves.
         yield {"job": None, "label": None}, {"t": []}
         for job, result in _each_result(documents, jobs):
-            for labels, columns in curve_parts(result) if result else []:
-                yield {"job": job.id, "label": job.label} | labels, columns
+            if result:
+                for labels, columns in curve_parts(result):
+                    yield {"job": job.id, "label": job.label} | labels, columns
 
     write_csv(file, parts)
 

@@ -78,8 +78,10 @@ def image_response(image: bytes, kind: plots.Format, *, final: bool = True) -> R
 
 
 async def _figure(service: Service, job_id: str, wanted: drawing.Wanted) -> Response:
-    documents, name = service.documents, wanted.stored_as
-    is_kept = bool(name and await to_thread.run_sync(documents.find, job_id, name))
+    documents = service.documents
+    is_kept = False
+    if wanted.stored_as:
+        is_kept = await to_thread.run_sync(documents.find, job_id, wanted.stored_as) is not None
     try:
         image = await compute(service, not is_kept, drawing.figure, documents, job_id, wanted, service.settings.limits)
     except drawing.NoFigure as error:

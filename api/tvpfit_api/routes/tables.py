@@ -27,13 +27,14 @@ class Table(Wire):
 def file_of(body: Body) -> File:
     if not body.files:
         raise refusal(("file",), "this part is required; send the table in it.")
-    if body.files[1:]:
+    if len(body.files) > 1:
         raise refusal(("file",), "this part is given twice; send one.")
     return body.files[0]
 
 
 def _read(body: Body, limits: Limits) -> bytes:
-    spec, file = read_json(body.spec or b"{}", limits), file_of(body)
+    spec = read_json(body.spec or b"{}", limits)
+    file = file_of(body)
     table = table_of(spec, file.content, file.name, limits)
     return Table.model_construct(columns=table, notes=table.notes).model_dump_json().encode()
 
