@@ -118,11 +118,32 @@ def random_request(rng):
     return request
 
 
-def answer(request):
+def random_population(rng):
+    """A random request whose rows, a little changed each time, are those of three runs."""
+    request = random_request(rng)
+    request["filter"].pop("refine", None)
+    rows = request.pop("observations")
+    grid = request.pop("grid", None)
+    request["runs"] = {
+        name: {"observations": rows | {"x": (np.array(rows["x"]) + rng.normal(0, 0.05, len(rows["x"]))).tolist()}}
+        | {"grid": grid}
+        for name in "abc"
+    }
+    is_partly_shared = bool(request["varying"]) and rng.random() < 0.5
+    if is_partly_shared:
+        request["varying"]["u"]["shared"] = "partly"
+    if not is_partly_shared or rng.random() < 0.3:
+        request["constants"]["k"] = RATES[rng.integers(1, 4)] | {"spread": ["auto", 0.1][rng.integers(2)]}
+    for scenario in request.get("predictions", []):
+        scenario |= {"run": "b", "subject": ["same", "new", "typical"][rng.integers(3)]}
+    return request
+
+
+def answer(request, **whom):
     """Everything that the service would store, or None if the request is refused or fails with a reason."""
     try:
         fit = tvpfit.fit(request)
-        later = parse_request(request | {"predictions": [{"grid": [5, 22]}]})
+        later = parse_request(request | {"predictions": [{"grid": [5, 22]} | whom]})
         return fit.result, fit.history, fit.ensemble, predict(later, fit.checkpoint, fit.result)
     except (tvpfit.RequestError, tvpfit.EstimationError):
         return None
@@ -131,8 +152,17 @@ def answer(request):
 @pytest.mark.parametrize("seed", range(4))
 def test_random_combinations_of_keys_are_answered_in_finite_numbers(seed):
     answers = [answer(random_request(np.random.default_rng([seed, number]))) for number in range(10)]
+    assert_finite(answers)
+
+
+def test_random_populations_are_answered_in_finite_numbers():
+    requests = [random_population(np.random.default_rng([4, number])) for number in range(5)]
+    assert_finite([answer(request, run="a", subject="new") for request in requests])
+
+
+def assert_finite(answers):
     for documents in filter(None, answers):
         for document in documents:
             json.dumps(document.model_dump(), allow_nan=False, default=list)
     # Some keys do not go together, but a test of refusals alone would test nothing.
-    assert sum(map(bool, answers)) >= 6
+    assert sum(map(bool, answers)) >= 0.6 * len(answers)

@@ -19,12 +19,12 @@ def true_power(times):
     return np.select([np.less(times, 200), np.less(times, 600)], [2, 8], 4)
 
 
-def follow(folder):
-    """What the commands print. Their files are in `folder/tutorial`."""
+def follow(folder, page=TEXT):
+    """What the commands of a page print. The tutorial's files are in `folder/tutorial`."""
     (folder / "examples").symlink_to(ROOT / "examples")
     steps = [
         text if language == "sh" else f"printf %s {shlex.quote(text)} > {text.split()[1]}"
-        for language, text in re.findall(r"^```(sh|yaml)\n(.*?)^```", TEXT, re.MULTILINE | re.DOTALL)
+        for language, text in re.findall(r"^```(sh|yaml(?=\n#))\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     ]
     env = environment() | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(["sh", "-ec", "\n".join(steps)], cwd=folder, env=env, capture_output=True, text=True)
