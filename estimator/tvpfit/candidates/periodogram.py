@@ -48,13 +48,16 @@ def _powers(fit: Freedom, index: int, highest: float) -> Floats:
     # The same draws for every job, as they are only a way to integrate.
     chance = generator(0, 5).standard_normal((len(free), _CHANCE_COLUMNS))
     chance -= free @ (free.T @ chance)
-    adjoint = regression.space.backward(np.column_stack([fit.columns[:, -1], chance]), information=False)
+    space = regression.observable_space
+    adjoint = space.backward(np.column_stack([fit.columns[:, -1], chance]), information=False)
 
     # The gradient by the curve's value at three points in each interval, and at each cell.
     on_states, on_cells = linearisation.curve_effects(index)
     starts, stops = linearisation.interval_ends(slice(0, len(linearisation.nodes)))
     inside = (starts + stops)[:, None] / 2 + (stops - starts)[:, None] / 2 * QUADRATURE_POINTS
-    of_intervals = (on_states @ QUADRATURE_TO_LEGENDRE).mT @ adjoint.states[:, : on_states.shape[1]]
+    of_intervals = (
+        space.dynamics.projected(on_states @ QUADRATURE_TO_LEGENDRE).mT @ adjoint.states[:, : space.dynamics.states]
+    )
     of_cells = on_cells[:, None] * adjoint.cells[linearisation.cells.slots]
     gradients = np.vstack([of_intervals.reshape(inside.size, -1), of_cells])
     times = np.append(inside, stops[linearisation.cell_nodes])

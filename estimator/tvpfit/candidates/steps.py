@@ -67,7 +67,7 @@ class _Trial:
         probed = self.regression.under(hypothesis.with_form(index, Form(curve, still)))
         if probed is None:
             return np.array([nodes[-1] / 2])
-        row = probed.space.processes[index].rows.start
+        row = probed.observable_space.processes[index].rows.start
         adjoint = Freedom(probed, self.mean, self.factor).adjoint
         scores = curve.level.swing * adjoint.states[1:, row]
         information = curve.level.swing**2 * adjoint.state_information[1:, row, row]

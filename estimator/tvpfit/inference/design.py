@@ -59,6 +59,19 @@ class Design:
             return []
         return [self._batch(nodes) for nodes in self._stretches]
 
+    def observable(self) -> Iterator[Batch]:
+        """For the linearisation's `observable_dynamics`."""
+        if self._kept:
+            return iter(self._kept_observable)
+        return map(self._projected, self)
+
+    @cached_property
+    def _kept_observable(self) -> list[Batch]:
+        return [self._projected(batch) for batch in self]
+
+    def _projected(self, batch: Batch) -> Batch:
+        return batch._replace(state_inputs=self.linearisation.observable_dynamics.projected(batch.state_inputs))
+
     def _batch(self, nodes: slice) -> Batch:
         linearisation = self.linearisation
         sensitivities = linearisation.sensitivities

@@ -42,8 +42,8 @@ class Freedom:
 
     @cached_property
     def adjoint(self) -> Adjoint:
-        """For the same columns."""
-        return self.regression.space.backward(self.columns)
+        """For the same columns, over the states of the regression's `observable_space`."""
+        return self.regression.observable_space.backward(self.columns)
 
     @cached_property
     def leverages(self) -> Floats:
@@ -54,29 +54,29 @@ class Freedom:
             return np.concatenate([np.vecdot(each, each) for each in free]).clip(0, 1)
         adjoints = self.adjoint.cells[:, :-1]
         information = self.adjoint.cell_information - np.vecdot(adjoints, adjoints)
-        return np.asarray(1 - self.regression.space.variances * information).clip(0, 1)
+        return np.asarray(1 - self.regression.readings.variances * information).clip(0, 1)
 
     def smoothed_readings(self) -> Floats:
         """By slot: the model's value given all the data, which is the working reading less R u."""
         regression = self.regression
-        residuals = self.columns[:, -1] * np.sqrt(regression.space.variances)
+        residuals = self.columns[:, -1] * np.sqrt(regression.readings.variances)
         if regression.hypothesis.needs_kalman_filter:
-            residuals = self.adjoint.cells[:, -1] * regression.space.variances
+            residuals = self.adjoint.cells[:, -1] * regression.readings.variances
         return np.asarray(regression.linearisation.predictions + regression.readings.residuals - residuals)
 
     def of_process(self, index: int) -> ProcessUse:
         regression = self.regression
-        space = regression.space
+        space = regression.observable_space
         block = space.processes[index]
         free = self.adjoint.states[:, :, :-1]
         adjoint = self.adjoint.states[:, :, -1]
         information = self.adjoint.state_information - free @ free.mT
-        covariances = process_covariances(regression.linearisation, index, block, np.empty(information.shape))
+        covariances = process_covariances(block, np.empty(information.shape))
 
         # The first interval is empty. In its place stands the start of the process, but for a first value that has an
         # sd of its own.
         process = regression.hypothesis.processes[index]
-        first = block.rows.start - len(regression.hypothesis.system.states)
+        first = block.rows.start - space.dynamics.states
         start_factor = space.start_factor[:, first : first + process.order - bool(process.start_sd)]
         covariances[0] = start_factor @ start_factor.T
 
@@ -90,6 +90,6 @@ class Freedom:
         place = regression.hypothesis.unknowns.places[index]
         # The trace of the curve's block of the hat matrix, Σ JᵀJ.
         total = np.vdot(self.factor[place], regression.gram[place, :-1] @ self.factor)
-        if index in regression.space.processes:
+        if index in regression.observable_space.processes:
             total += self.of_process(index).freedom.sum()
         return max(float(total), 1e-3)

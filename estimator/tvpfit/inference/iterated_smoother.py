@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.2
 
 def negligible_gain(regression: Regression) -> float:
     """In log likelihood. It grows with the record, as each row adds its own error of integration."""
-    return 0.02 + 1e-4 * len(regression.space.variances)
+    return 0.02 + 1e-4 * len(regression.readings.variances)
 
 
 def relinearised(here: Regression, point: Floats, most_passes: int) -> Regression | None:

@@ -13,6 +13,10 @@ from typing import NamedTuple
 
 from tvpfit.arrays import Floats, Ints
 from tvpfit.compiled import inlined, kernel
+from tvpfit.inference.blas import product
+
+# From so many states on, BLAS makes up for the cost of calling it, as measured.
+_LEAST_FOR_BLAS = 10
 
 
 class Kalman(NamedTuple):
@@ -43,6 +47,9 @@ class Adjoint(NamedTuple):
 def _multiply(out: Floats, matrix: Floats, source: Floats, transposed: bool) -> None:
     """out = matrix @ source, or matrixᵀ @ source."""
     states, width = out.shape
+    if states >= _LEAST_FOR_BLAS and width > 0:
+        product(out, matrix, transposed, source, False)
+        return
     for row in range(states):
         for index in range(width):
             out[row, index] = 0
@@ -54,9 +61,16 @@ def _multiply(out: Floats, matrix: Floats, source: Floats, transposed: bool) -> 
 
 
 @inlined
-def _propagate(out: Floats, matrix: Floats, symmetric: Floats, transposed: bool, spare: Floats) -> None:
+def propagate(out: Floats, matrix: Floats, symmetric: Floats, transposed: bool, spare: Floats) -> None:
     """out = matrix @ symmetric @ matrixᵀ, or matrixᵀ @ symmetric @ matrix. `out` may be `symmetric` itself."""
     _multiply(spare, matrix, symmetric, transposed)
+    if len(spare) >= _LEAST_FOR_BLAS:
+        product(out, spare, False, matrix, not transposed)
+        # Rounding leaves it a little unsymmetric, which a filter would let grow.
+        for row in range(len(spare)):
+            for column in range(row):
+                out[column, row] = out[row, column]
+        return
     for row in range(len(spare)):
         for column in range(row + 1):
             total = 0.0
@@ -76,7 +90,7 @@ def covariance_pass(kalman: Kalman, variances: Floats, covariances: Floats, work
     states = len(covariance)
     for node in range(len(covariances)):
         # P = A P Aᵀ + Q
-        _propagate(covariance, kalman.transitions[node], covariance, False, work[1])
+        propagate(covariance, kalman.transitions[node], covariance, False, work[1])
         for row in range(states):
             for column in range(states):
                 covariance[row, column] += covariances[node, row, column]
@@ -204,7 +218,7 @@ def backward_pass(kalman: Kalman, innovations: Floats, out: Adjoint, spare: Floa
             transition = kalman.transitions[node + 1]
             _multiply(adjoint, transition, out.states[node + 1], True)
             if wants_information:
-                _propagate(out.state_information[node], transition, out.state_information[node + 1], True, spare)
+                propagate(out.state_information[node], transition, out.state_information[node + 1], True, spare)
 
         for cell in range(kalman.first_cells[node + 1] - 1, kalman.first_cells[node] - 1, -1):
             # u = v/S − Kᵀ r

@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import expm
 
 from tvpfit.arrays import Floats, Ints, batches
 from tvpfit.basis.matern import TO_LEGENDRE, Discretisation, Intervals, Matern, Path
+from tvpfit.inference.dynamics import LEAST_REDUCED, Dynamics, observable_part
 from tvpfit.inference.kalman import log_amplification
 from tvpfit.inference.sensitivities import BLEW_UP, Cursor, Sensitivities, integrate_sensitivities
 from tvpfit.model.system import System
@@ -31,6 +33,8 @@ _STEP_AT_SWITCHES = 2e-3
 _UNSTABLE_GROWTH = math.log(1e3)
 # An implicit step costs about as much as this many explicit ones.
 _IMPLICIT_STEP = 3
+# With fewer states, a lane for each costs less than a matrix exponential does.
+_LEAST_FOR_EXPONENTIALS = 16
 
 
 class Trajectory(NamedTuple):
@@ -99,6 +103,17 @@ class Linearisation:
         sizes = np.sqrt(np.mean(self.sensitivities.states**2, axis=0))
         usable = (sizes > 1e-100) & (sizes < 1e100) & ~self.hypothesis.system.logged
         return np.where(usable, sizes, self.hypothesis.run.sizes)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.sensitivities.transitions, self.sensitivities.measurements)
+
+    @cached_property
+    def observable_dynamics(self) -> Dynamics:
+        """Where errors grow, the growing ones would hide all others in the Gramian."""
+        if self.dynamics.states < LEAST_REDUCED or self.errors_grow():
+            return self.dynamics
+        return observable_part(self.dynamics, self.cells.starts, rough_sds(self.hypothesis))
 
     def curve_effects(self, curve: int) -> tuple[Floats, Floats]:
         """Of a curve's Legendre coefficients on the states (nodes × states × 3), and of its value on each cell."""
@@ -188,6 +203,13 @@ def linearise(
         return None
 
     states = len(first_state)
+    known = 0
+    if states >= _LEAST_FOR_EXPONENTIALS and hypothesis.system.is_linear and not len(hypothesis.run.changes):
+        jacobian = hypothesis.system.constant_jacobian(unknowns.constants_at(trajectory.point))
+        if not np.isfinite(jacobian).all():
+            return None
+        _fill_exponentials(jacobian, np.diff(nodes), out.transitions[1:, :, :states])
+        known = states
     cursor = Cursor(
         state=first_state,
         covariance=np.zeros((states if filters else 0, states)),
@@ -197,6 +219,7 @@ def linearise(
         relative_step=relative_step,
         steps=steps,
         spare=np.empty((states, states)),
+        known=known,
     )
     most_steps = min(effort.most_steps, 2_000_000 + 3_000 * len(nodes))
     plant = unknowns.plant._replace(
@@ -212,13 +235,21 @@ def linearise(
         steps_before = cursor.control[STEPS]
         node = integrate_sensitivities(plant, lanes, cursor, cells, restarts, noise, process, node, out)
         stiff = bool(cursor.control[EVER_STIFF])
-        progress.tick(integration_work(cursor.control[STEPS] - steps_before, hypothesis.system, len(steps) + 1, stiff))
+        lanes_used = len(steps) - known + 1
+        progress.tick(integration_work(cursor.control[STEPS] - steps_before, hypothesis.system, lanes_used, stiff))
         if node == BLEW_UP or cursor.control[STEPS] > most_steps:
             return None
     if not math.isfinite(out.residuals @ out.residuals + out.measurements.sum() + out.defects.sum()):
         return None
     taken = cursor.control[STEPS]
     return Linearisation(hypothesis, trajectory.point, cells, out, initial_derivatives, taken, stiff, effort, progress)
+
+
+def _fill_exponentials(jacobian: Floats, lengths: Floats, transitions: Floats) -> None:
+    """A = exp(J h), worked out once for all the intervals whose lengths h agree to ten digits."""
+    _, firsts, kinds = np.unique(np.log(lengths).round(10), return_index=True, return_inverse=True)
+    for kind, first in enumerate(firsts):
+        transitions[kinds == kind] = expm(jacobian * lengths[first])
 
 
 def integration_work(steps: float, system: System, lanes: int, stiff: bool) -> float:

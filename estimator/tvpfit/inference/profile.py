@@ -108,7 +108,7 @@ class ProfilePosterior:
         (regression,) = self.posterior.regressions
         freedom = Freedom(regression, self.posterior.means[0], self.posterior.covariance_factor(0))
         use = freedom.of_process(self.index)
-        times = regression.space.processes[self.index].intervals.middles
+        times = regression.observable_space.processes[self.index].intervals.middles
         gradient = _by_knot(self.profile, times, use.energy - use.freedom)
         # The expected information has twice the freedom. With the energy in it, a burst is not overshot.
         return gradient, _CLEAR_SHARE * _by_knot(self.profile, times, (use.energy + use.freedom).clip(0))

@@ -33,7 +33,7 @@ class Regression:
     hypothesis: Hypothesis
     design: Design
     readings: Readings
-    space: StateSpace
+    observable_space: StateSpace  # enough for the innovations and for their derivatives
     _rows: list[Floats]  # `rows`, unless they have been let go
     gram: Floats  # of `rows` and of `start_weights`: JᵀJ is the information, and Jᵀe the gradient
     start_columns: Floats  # B
@@ -49,6 +49,14 @@ class Regression:
     @property
     def linearisation(self) -> Linearisation:
         return self.design.linearisation
+
+    @cached_property
+    def space(self) -> StateSpace:
+        """With all of the model's states."""
+        dynamics = self.linearisation.dynamics
+        if self.observable_space.dynamics is dynamics:
+            return self.observable_space
+        return state_space(self.hypothesis, self.linearisation, dynamics, self.readings.variances)
 
     @property
     def rows(self) -> Floats:
@@ -85,16 +93,16 @@ class Regression:
         """½ Σ log(S/R) + ½ log det(I + BᵀB)."""
         if not self.hypothesis.needs_kalman_filter:
             return 0.0
-        variance_ratios = self.space.kalman.innovation_sds**2 / self.space.variances
+        variance_ratios = self.observable_space.kalman.innovation_sds**2 / self.readings.variances
         return float(np.log(variance_ratios).sum() / 2 + self.start_information.log_diagonal.sum())
 
     def log_sds(self) -> Floats:
         """The logarithms of the sds by which `innovations` are standardised."""
-        of_cells = np.log(self.space.kalman.innovation_sds) + self.readings.log_sd_offsets
+        of_cells = np.log(self.observable_space.kalman.innovation_sds) + self.readings.log_sd_offsets
         return np.concatenate([of_cells, self.start_information.log_diagonal])
 
     def batches(self) -> Iterable[Batch]:
-        return _with_working_response(self.design, self.readings)
+        return _with_working_response(self.design, self.linearisation, self.readings)
 
     def under(self, hypothesis: Hypothesis) -> "Regression | None":
         """The same design under other priors, noise or Gaussian processes."""
@@ -125,11 +133,12 @@ def regression_on(design: Design, hypothesis: Hypothesis, linearisation_error: f
     """Filter a design. None if the numbers overflow."""
     linearisation = design.linearisation
     readings = readings_of(hypothesis, linearisation, design.point)
-    space = state_space(hypothesis, linearisation, readings.variances)
+    space = state_space(hypothesis, linearisation, linearisation.observable_dynamics, readings.variances)
     starts = space.start_factor.shape[1]
     first_errors = np.zeros((space.states, starts + len(design.point) + 1))
     first_errors[:, :starts] = space.start_factor
-    innovations, _ = space.forward(_with_working_response(design, readings), first_errors)
+    batches = _with_working_response(design.observable(), linearisation, readings)
+    innovations, _ = space.forward(batches, first_errors)
     linearisation.progress.tick(_filter_work(len(linearisation.nodes), space.states, first_errors.shape[1]))
 
     gram = innovations.T @ innovations
@@ -159,9 +168,10 @@ def _filter_work(nodes: int, states: int, columns: int) -> float:
     return 200 + nodes * (states**2 * (states + columns) / 1_000 + columns**2 / 20_000 + 0.1)
 
 
-def _with_working_response(design: Design, readings: Readings) -> Iterable[Batch]:
+def _with_working_response(
+    design: Iterable[Batch], linearisation: Linearisation, readings: Readings
+) -> Iterable[Batch]:
     """The design, with working residuals in place of the plain ones."""
-    linearisation = design.linearisation
     if readings.residuals is linearisation.residuals:
         yield from design
         return

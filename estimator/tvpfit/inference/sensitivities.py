@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.compiled import LANES, inlined, kernel
+from tvpfit.inference.kalman import propagate
 from tvpfit.noise.log_normal import log_reading
 from tvpfit.noise.wrapped import unwrapped
 from tvpfit.problem.record import Cells
@@ -47,6 +48,7 @@ class Cursor(NamedTuple):
     relative_step: float  # of the finite differences in the states
     steps: Floats  # of the finite differences, by direction
     spare: Floats  # states × states
+    known: int  # so many of the first directions have their transitions filled in already
 
 
 @inlined
@@ -100,12 +102,15 @@ def _cross(
     states, directions = transition.shape
     lay_probes(lanes, start, stop)
     total = 0.0
-    for first in range(0, directions, LANES - 1):
+    # Once at least, for the state itself.
+    for first in range(cursor.known, max(directions, cursor.known + 1), LANES - 1):
         count = min(LANES - 1, directions - first)
         _perturb(plant, lanes, cursor, offsets, first, count, lanes.probes.shape[1])
         advance(plant, lanes, count + 1, start, stop, cursor.control)
         for row in range(states):
             value = lanes.states[row, 0]
+            # With no direction to record, only this shows that the state was lost.
+            total += 0 * value
             for index in range(count):
                 derivative = (lanes.states[row, 1 + index] - value) / cursor.steps[first + index]
                 total += derivative
@@ -151,19 +156,8 @@ def _predict_covariance(plant: Plant, cursor: Cursor, transition: Floats, proces
     """P = A P Aᵀ + Q."""
     covariance = cursor.covariance
     states = len(cursor.state)
+    propagate(covariance, transition, covariance, False, cursor.spare)
     for row in range(states):
-        for column in range(states):
-            total = 0.0
-            for other in range(states):
-                total += transition[row, other] * covariance[other, column]
-            cursor.spare[row, column] = total
-    for row in range(states):
-        for column in range(row + 1):
-            total = 0.0
-            for other in range(states):
-                total += cursor.spare[row, other] * transition[column, other]
-            covariance[row, column] = total
-            covariance[column, row] = total
         absolute = process[ABSOLUTE, row]
         relative = process[RELATIVE, row]
         value = cursor.state[row]
@@ -245,8 +239,8 @@ def integrate_sensitivities(
     """Go on from `first_node`. Returns the node at which it paused, or BLEW_UP. `restarts` are nodes × states."""
     states = len(cursor.state)
     filters = len(cursor.covariance) > 0
-    # An implicit step costs the cube of the states.
-    pause = cursor.control[STEPS] + 2 * CHUNK_STEPS / (states + states**3 / 200)
+    # An implicit step costs the square of the entries in each row of its matrix, for a lane to each state.
+    pause = cursor.control[STEPS] + 2 * CHUNK_STEPS / (states + len(lanes.matrix) ** 2 / states / 200)
     for node in range(first_node, len(cells.times)):
         if cursor.control[STEPS] > pause:
             return node

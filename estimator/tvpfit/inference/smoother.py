@@ -72,7 +72,7 @@ def drawn_paths(regression: Regression, points: Floats, rng: np.random.Generator
             # Row 0 is the noise in the middle value, and the others are that in the states at the end.
             noise = noise_factors[index] @ rng.standard_normal((*noise_factors[index].shape[:2], width))
             state_inputs[:, block.rows] += noise[:, 1:]
-            state_inputs[:, :own] += linearisation.value_effects[index][:, :, 1:] @ noise[:, :2]
+            state_inputs[:, :own] += block.effects[:, :, 1:] @ noise[:, :2]
             process_noise[index] = noise[:, 0]
 
         drawn = _smoother_errors(regression, [Batch(0, state_inputs, cell_inputs)], space.start_factor @ start_weights)
@@ -100,9 +100,9 @@ def _smoother_errors(regression: Regression, inputs: list[Batch], first_errors: 
 
     # The middle value is no state. It follows from the states before it, and from the smoothed noise Q r.
     middles = {}
-    for index, (rows, intervals, discretisation, sds) in space.processes.items():
+    for index, (rows, intervals, discretisation, sds, effects) in space.processes.items():
         noise_adjoint = np.concatenate([np.zeros_like(adjoint[:, :1]), adjoint[:, rows]], axis=1)
-        noise_adjoint[:, :2] += linearisation.value_effects[index][:, :, 1:].mT @ adjoint[:, :own]
+        noise_adjoint[:, :2] += effects[:, :, 1:].mT @ adjoint[:, :own]
         before = np.concatenate([errors[:1, rows], errors[:-1, rows]])
         carried = np.einsum("kl,klc->kc", discretisation.transitions[intervals.kinds, 0], before)
         noise = np.einsum("kl,klc->kc", discretisation.covariances[intervals.kinds, 0], noise_adjoint)
@@ -117,6 +117,11 @@ class Marginals(NamedTuple):
     means: Floats  # nodes × states, in working coordinates
     gradients: Floats  # nodes × states × unknowns
     covariances: Floats  # nodes × states × states
+
+    def of_states(self, rows: Ints) -> "Marginals":
+        return Marginals(
+            self.point, self.means[:, rows], self.gradients[:, rows], self.covariances[:, rows[:, None], rows]
+        )
 
     def sample(self, nodes: Ints, points: Floats, normal: Floats) -> Floats:
         """Nodes × states × members, from unknowns × members and standard normal states × members."""
@@ -140,16 +145,19 @@ def marginals(regression: Regression, nodes: Ints) -> Marginals:
     innovations, errors = space.forward(regression.batches(), first_errors, nodes)
     covariances = np.zeros((len(nodes), space.states, space.states))
     if len(space.covariances):
-        # m = m⁻ + P r,   P = P − P N P
-        adjoint = space.backward(innovations)
-        predicted = space.covariances[nodes]
-        errors -= predicted @ adjoint.states[nodes]
-        covariances = predicted - predicted @ adjoint.state_information[nodes] @ predicted
-        # The start weights are at their best for each column, and uncertain about that.
-        of_starts = errors[:, :, :starts]
-        errors = errors[:, :, starts:] - np.tensordot(of_starts, regression.start_weights, 1)
-        spread = np.tensordot(of_starts, regression.start_information.inverse_factor(), 1)
-        covariances += spread @ spread.mT
+        observable = regression.observable_space
+        adjoint = observable.backward(innovations)
+        start_factor = regression.start_information.inverse_factor()
+        for some in batches(len(nodes), space.states**2):
+            # m = m⁻ + P r,   P = P − P N P.   r and N are over the observable states, and so is one side of each P.
+            predicted = space.covariances[nodes[some]]
+            cross = observable.dynamics.projected(predicted)
+            errors[some] -= cross.mT @ adjoint.states[nodes[some]]
+            covariances[some] = predicted - cross.mT @ adjoint.state_information[nodes[some]] @ cross
+            spread = np.tensordot(errors[some, :, :starts], start_factor, 1)
+            covariances[some] += spread @ spread.mT
+        # The start weights are at their best for each column, and uncertain about that by the `spread`.
+        errors = errors[:, :, starts:] - np.tensordot(errors[:, :, :starts], regression.start_weights, 1)
     means = -errors[:, :, -1]
     means[:, : len(regression.hypothesis.system.states)] += regression.linearisation.working_states[nodes]
     return Marginals(regression.point, means, errors[:, :, :-1], covariances)

@@ -1,8 +1,8 @@
 """All that is random in a linearised run, as the states of one Kalman filter.
 
-The states are the model's own, then those of each Gaussian process, then those of the sensors' errors. They all start
-at exactly 0. How the processes and errors begin is left to *start columns* with standard normal weights, because a wide
-starting covariance would cost the smoother most of its digits.
+The states are those of the model's `Dynamics`, then those of each Gaussian process, then those of the sensors' errors.
+They all start at exactly 0. How the processes and errors begin is left to *start columns* with standard normal weights,
+because a wide starting covariance would cost the smoother most of its digits.
 """
 
 from collections.abc import Iterable
@@ -14,6 +14,7 @@ import numpy as np
 from tvpfit.arrays import Floats, Ints
 from tvpfit.basis.matern import Discretisation, Intervals
 from tvpfit.inference.design import Batch
+from tvpfit.inference.dynamics import Dynamics
 from tvpfit.inference.kalman import Adjoint, Kalman, backward_pass, couple_process, covariance_pass, forward_pass
 from tvpfit.inference.linearise import Linearisation
 from tvpfit.inference.sensor_errors import sensor_errors
@@ -30,16 +31,19 @@ class ProcessBlock(NamedTuple):
     intervals: Intervals
     discretisation: Discretisation
     sds: Floats  # by interval
+    effects: Floats  # of its values on the model's states, as `Linearisation.value_effects` has them
 
 
 @dataclass(frozen=True)
 class StateSpace:
+    dynamics: Dynamics
     kalman: Kalman
     variances: Floats  # of the readings, by slot
     covariances: Floats  # nodes × states × states, predicted; no rows if the states are certain
     start_factor: Floats  # states × start columns
     processes: dict[int, ProcessBlock]  # by curve
-    # Nodes × states: the variances of process noise and of the sensors' errors. No rows if there are none.
+    # Nodes × states: the variances of process noise and of the sensors' errors. No rows if there are none. Reduced
+    # dynamics have correlated process noise, which is not in here.
     disturbances: Floats
 
     @property
@@ -77,25 +81,26 @@ class StateSpace:
         return adjoint
 
 
-def state_space(hypothesis: Hypothesis, linearisation: Linearisation, variances: Floats) -> StateSpace:
+def state_space(
+    hypothesis: Hypothesis, linearisation: Linearisation, dynamics: Dynamics, variances: Floats
+) -> StateSpace:
     """With its gains found. `variances` are those of the readings."""
     cells = linearisation.cells
-    sensitivities = linearisation.sensitivities
-    own = len(hypothesis.system.states)
+    own = dynamics.states
     if not hypothesis.needs_kalman_filter:
         no_rows = np.empty((0, own))
-        matrices = (sensitivities.transitions, sensitivities.measurements)
+        matrices = (dynamics.transitions, dynamics.measurements)
         kalman = Kalman(cells.starts, cells.slots, *matrices, no_rows, np.sqrt(variances))
-        return StateSpace(kalman, variances, np.empty((0, own, own)), np.empty((own, 0)), {}, no_rows)
+        return StateSpace(dynamics, kalman, variances, np.empty((0, own, own)), np.empty((own, 0)), {}, no_rows)
 
     errors = list(sensor_errors(hypothesis, cells.times))
     nodes = len(cells.times)
     process_states = sum(process.order for process in hypothesis.processes.values())
     states = own + process_states + sum(error.states for error in errors)
     transitions = np.zeros((nodes, states, states))
-    transitions[:, :own, :own] = sensitivities.transitions[:, :, :own]
+    transitions[:, :own, :own] = dynamics.transitions[:, :, :own]
     measurements = np.zeros((len(variances), states))
-    measurements[:, :own] = sensitivities.measurements[:, :own]
+    measurements[:, :own] = dynamics.measurements[:, :own]
     start_factor = np.zeros((states, process_states))
 
     blocks = {}
@@ -105,15 +110,16 @@ def state_space(hypothesis: Hypothesis, linearisation: Linearisation, variances:
         rows = slice(first, first + process.order)
         first = rows.stop
         intervals, discretisation = linearisation.discretised(process)
-        blocks[index] = ProcessBlock(rows, intervals, discretisation, process.sds(intervals.middles))
-        added = process_covariances(linearisation, index, blocks[index], transitions)
+        effects = dynamics.projected(linearisation.value_effects[index])
+        blocks[index] = ProcessBlock(rows, intervals, discretisation, process.sds(intervals.middles), effects)
+        added = process_covariances(blocks[index], transitions)
         covariances = added if covariances is None else covariances + added
         on_states, on_cells = linearisation.curve_effects(index)
         measurements[:, rows.start] = on_cells
         start_factor[rows, rows.start - own : rows.stop - own] = process.start_factor()
         if hypothesis.run.start.rest:
             # A model that starts at rest does so under the first value of the process.
-            start_factor[:own] += np.outer(on_states[0, :, 0], start_factor[rows.start])
+            start_factor[:own] += np.outer(dynamics.projected(on_states[0])[:, 0], start_factor[rows.start])
     if covariances is None:
         covariances = np.zeros((nodes, states, states))
 
@@ -121,7 +127,11 @@ def state_space(hypothesis: Hypothesis, linearisation: Linearisation, variances:
     if errors or hypothesis.process_noise.any():
         elapsed = np.diff(cells.times, prepend=0.0)
         disturbances = np.zeros((nodes, states))
-        disturbances[:, :own] = _process_variances(hypothesis, sensitivities.states, elapsed)
+        process_variances = _process_variances(hypothesis, linearisation.sensitivities.states, elapsed)
+        if dynamics.projection is None:
+            disturbances[:, :own] = process_variances
+        elif process_variances.any():
+            covariances[:, :own, :own] += (dynamics.projection * process_variances[:, None]) @ dynamics.projection.T
         for error in errors:
             rows = slice(first, first + error.states)
             first = rows.stop
@@ -135,17 +145,17 @@ def state_space(hypothesis: Hypothesis, linearisation: Linearisation, variances:
     gains = np.empty(measurements.shape)
     kalman = Kalman(cells.starts, cells.slots, transitions, measurements, gains, np.empty(len(variances)))
     covariance_pass(kalman, variances, covariances, np.zeros((2, states, states)))
-    return StateSpace(kalman, variances, covariances, start_factor, blocks, disturbances)
+    return StateSpace(dynamics, kalman, variances, covariances, start_factor, blocks, disturbances)
 
 
-def process_covariances(linearisation: Linearisation, index: int, block: ProcessBlock, transitions: Floats) -> Floats:
+def process_covariances(block: ProcessBlock, transitions: Floats) -> Floats:
     """The noise that a curve's Gaussian process adds to all states: nodes × states × states.
 
     The process's part of `transitions` is filled in on the way.
     """
     covariances = np.zeros(transitions.shape)
-    effects = linearisation.value_effects[index]
-    couple_process(effects, block.rows.start, block.intervals.kinds, *block.discretisation, transitions, covariances)
+    kinds = block.intervals.kinds
+    couple_process(block.effects, block.rows.start, kinds, *block.discretisation, transitions, covariances)
     covariances *= (block.sds**2)[:, None, None]
     return covariances
 

@@ -2,29 +2,35 @@
 
 The source is written from the tree alone: names become row numbers and numbers their `repr`, so none of a user's
 text is in it. Its hash names the machine code in the cache.
+
+Numba takes some ten milliseconds over a statement. So results that differ only in their names and numbers, as those of
+a row of states do, are written once, in a loop.
 """
 
 import hashlib
 import sys
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tvpfit.code_cache import MODEL, compiling
 from tvpfit.compiled import LANES, address_of
-from tvpfit.model.derivative import ZERO, derivative
+from tvpfit.model.derivative import jacobian_of
 from tvpfit.model.lookup import Lookup
-from tvpfit.model.tree import COMPARISONS, NUMPY, Call, Name, Node, Number, names_in
+from tvpfit.model.sparsity import sparsity_of
+from tvpfit.model.tree import COMPARISONS, NUMPY, Call, Name, Node, Number
 
 _TEMPLATES = {sign: f"{{0}} {sign} {{1}}" for sign in ("+", "-", "*", "/", "**", *COMPARISONS)} | {
     "negative": "-{0}",
     "where": "{1} if {0} else {2}",
     "exprel": "1.0 if {0} == 0.0 else np.expm1({0}) / {0}",
 }
+# Fewer like results are written out, which lets them share what they have in common.
+_LEAST_ALIKE = 8
 
 
 class Addresses(NamedTuple):
-    """Callbacks of (time, lanes, states, parameters, out). The Jacobian writes only its non-zero entries."""
+    """Callbacks of (time, lanes, states, parameters, out). The Jacobian has the entries of its `Sparsity`."""
 
     slope: int
     jacobian: int
@@ -32,14 +38,37 @@ class Addresses(NamedTuple):
     events: int
 
 
-class _Body:
-    """The statements of one callback, with each common subexpression computed once."""
+class _Module:
+    """What the callbacks have in common: where each name is, and arrays of numbers."""
 
-    def __init__(self, loads: Mapping[str, str], tables: dict[Lookup, str]) -> None:
-        self.loads = loads
-        self.tables = tables
+    def __init__(self, states: Sequence[str], parameters: Sequence[str]) -> None:
+        self.places = {name: ("x", row * LANES) for row, name in enumerate(states)}
+        self.places |= {name: ("p", row * LANES) for row, name in enumerate(parameters)}
+        self.arrays: dict[str, str] = {}
+
+    def array(self, numbers: Sequence[Any]) -> str:
+        return self.arrays.setdefault(f"np.array({numbers})", f"array{len(self.arrays)}")
+
+
+class _Body:
+    """The statements for one lane, with each common subexpression computed once."""
+
+    def __init__(self, module: _Module) -> None:
+        self.module = module
         self.variables: dict[str, str] = {}
         self.seen: dict[int, str] = {}
+
+    def number(self, value: float) -> str:
+        return repr(value)
+
+    def item(self, array: str, offset: int) -> str:
+        return f"{array}[{offset} + i]"
+
+    def loop(self, results: Mapping[int, Node]) -> list[str]:
+        """Over the lanes. It stores each result in its row of `out`."""
+        stores = [f"{self.item('out', row * LANES)} = {self.variable(node)}" for row, node in results.items()]
+        lines = [f"{variable} = {expression}" for expression, variable in self.variables.items()] + stores
+        return ["for i in range(n):", *_indented(lines or ["pass"])]
 
     def assign(self, expression: str) -> str:
         return self.variables.setdefault(expression, f"v{len(self.variables)}")
@@ -57,9 +86,11 @@ class _Body:
 
     def expression(self, node: Node, arguments: list[str]) -> str:
         if isinstance(node, Number):
-            return repr(float(node.value))
+            return self.number(float(node.value))
+        if isinstance(node, Name) and node.name == "t":
+            return "t"
         if isinstance(node, Name):
-            return self.loads[node.name]
+            return self.item(*self.module.places[node.name])
         if node.table:
             return self.look_up(node.table, arguments[0])
         if (power := _small_power(node)) is not None:
@@ -71,18 +102,34 @@ class _Body:
 
     def look_up(self, table: Lookup, x: str) -> str:
         """By Horner's rule."""
-        name = self.tables.setdefault(table, f"table{len(self.tables)}")
-        piece = self.assign(f"np.searchsorted({name}_knots, {x}, side='right')")
-        offset = self.assign(f"{x} - {name}_starts[{piece}]")
+        knots = self.module.array(table.knots.tolist())
+        starts = self.module.array(table.starts.tolist())
+        piece = self.assign(f"np.searchsorted({knots}, {x}, side='right')")
+        distance = self.assign(f"{x} - {starts}[{piece}]")
         value = "0.0"
-        for power in reversed(range(len(table.coefficients))):
-            value = self.assign(f"{value} * {offset} + {name}_coefficients[{power}, {piece}]")
+        for coefficients in table.coefficients[::-1]:
+            value = self.assign(f"{value} * {distance} + {self.module.array(coefficients.tolist())}[{piece}]")
         return value
 
 
-def _arrays(table: Lookup, name: str) -> str:
-    parts = ("knots", "starts", "coefficients")
-    return "".join(f"{name}_{part} = np.array({getattr(table, part).tolist()})\n" for part in parts)
+class _Template(_Body):
+    """With a variable in place of each number and each offset, so that like results have the same statements."""
+
+    def __init__(self, module: _Module) -> None:
+        super().__init__(module)
+        self.numbers: dict[float, str] = {}
+        self.offsets: dict[tuple[str, int], str] = {}
+
+    def number(self, value: float) -> str:
+        return self.numbers.setdefault(value, f"number{len(self.numbers)}")
+
+    def item(self, array: str, offset: int) -> str:
+        variable = self.offsets.setdefault((array, offset), f"offset{len(self.offsets)}")
+        return f"{array}[{variable} + i]"
+
+
+def _indented(lines: Sequence[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
 
 
 def _operands(node: Node) -> tuple[Node, ...]:
@@ -99,37 +146,48 @@ def _small_power(node: Call) -> int | None:
     return None
 
 
-def _function(name: str, results: Mapping[int, Node], loads: Mapping[str, str], tables: dict[Lookup, str]) -> str:
-    body = _Body(loads, tables)
-    stores = [f"out[{row * LANES} + i] = {body.variable(node)}" for row, node in results.items()]
-    lines = [f"{variable} = {expression}" for expression, variable in body.variables.items()] + stores
-    return f"def {name}(t, n, x, p, out):\n    for i in range(n):\n" + "".join(
-        f"        {line}\n" for line in lines or ["pass"]
-    )
+def _rolled(lines: Sequence[str], templates: Sequence[_Template], module: _Module) -> list[str]:
+    """A loop that runs these lines with the numbers and offsets of each template in turn."""
+    settings = []
+    for kind, rows in (
+        ("number", [list(each.numbers) for each in templates]),
+        ("offset", [[offset for _, offset in each.offsets] for each in templates]),
+    ):
+        array = module.array(rows)
+        settings += [f"{kind}{column} = {array}[k, {column}]" for column in range(len(rows[0]))]
+    return [f"for k in range({len(templates)}):", *_indented([*settings, *lines])]
+
+
+def _function(name: str, results: Mapping[int, Node], module: _Module) -> str:
+    alike: dict[tuple[str, ...], dict[int, _Template]] = {}
+    for row, node in results.items():
+        template = _Template(module)
+        alike.setdefault(tuple(template.loop({row: node})), {})[row] = template
+    lines = []
+    single = dict(results)
+    for statements, templates in alike.items():
+        if len(templates) >= _LEAST_ALIKE:
+            lines += _rolled(statements, list(templates.values()), module)
+            single = {row: node for row, node in single.items() if row not in templates}
+    lines += _Body(module).loop(single)
+    return "\n".join([f"def {name}(t, n, x, p, out):", *_indented(lines)])
 
 
 def source(
     slopes: Mapping[str, Node], outputs: Sequence[Node], parameters: Sequence[str], events: Sequence[Node] = ()
 ) -> str:
-    index = {state: row for row, state in enumerate(slopes)}
-    loads = {"t": "t"} | {state: f"x[{row * LANES} + i]" for state, row in index.items()}
-    loads |= {name: f"p[{row * LANES} + i]" for row, name in enumerate(parameters)}
-    jacobian = {
-        index[state] * len(index) + index[other]: entry
-        for state, slope in slopes.items()
-        for other in names_in(slope)
-        if other in index and (entry := derivative(slope, other)) is not ZERO
-    }
+    entries = sparsity_of(slopes).entries
+    jacobian = {int(entries[place]): entry for place, entry in jacobian_of(slopes).items()}
     results = (
         dict(enumerate(slopes.values())),
         jacobian,
         dict(enumerate([*map(Name, slopes), *outputs])),
         dict(enumerate(events)),
     )
-    tables: dict[Lookup, str] = {}
-    functions = [_function(name, rows, loads, tables) for name, rows in zip(Addresses._fields, results, strict=True)]
-    arrays = [_arrays(table, name) for table, name in tables.items()]
-    return "\n\n".join(["import numpy as np\n", *arrays, *functions])
+    module = _Module(list(slopes), parameters)
+    functions = [_function(name, rows, module) for name, rows in zip(Addresses._fields, results, strict=True)]
+    arrays = [f"{name} = {numbers}" for numbers, name in module.arrays.items()]
+    return "\n\n".join(["import numpy as np", *arrays, *functions])
 
 
 def compile_source(text: str) -> Addresses:

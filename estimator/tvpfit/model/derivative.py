@@ -1,10 +1,11 @@
 """Symbolic derivatives of a tree, for the implicit integrator's Jacobian."""
 
 import math
+from collections.abc import Mapping
 from functools import cache
 
 from tvpfit.model.parser import parse
-from tvpfit.model.tree import Call, Name, Node, Number, call, substitute
+from tvpfit.model.tree import Call, Name, Node, Number, call, names_in, substitute
 
 ZERO = Number(0.0)
 ONE = Number(1.0)
@@ -55,6 +56,17 @@ def _partial(function: str, position: int) -> Node:
 
 def _is(node: Node, number: Number) -> bool:
     return isinstance(node, Number) and node == number
+
+
+def jacobian_of(slopes: Mapping[str, Node]) -> dict[tuple[int, int], Node]:
+    """The entries that are not ZERO, by row and column."""
+    index = {state: row for row, state in enumerate(slopes)}
+    return {
+        (index[state], index[other]): entry
+        for state, slope in slopes.items()
+        for other in names_in(slope)
+        if other in index and (entry := derivative(slope, other)) is not ZERO
+    }
 
 
 def derivative(node: Node, name: str) -> Node:

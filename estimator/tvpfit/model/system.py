@@ -1,17 +1,20 @@
 """A model with its names put in order, ready to compile."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tvpfit.arrays import Flags
+from tvpfit.arrays import Flags, Floats
 from tvpfit.model.codegen import Addresses, compile_source, source
+from tvpfit.model.derivative import jacobian_of
+from tvpfit.model.indices import stem_of
 from tvpfit.model.lookup import Lookup
+from tvpfit.model.sparsity import Sparsity, sparsity_of
 from tvpfit.model.timing import JUMPING, events, of_time_alone, root_of
-from tvpfit.model.tree import Call, Name, Node, Number, call, names_in, substitute, walk
+from tvpfit.model.tree import Call, Name, Node, Number, call, evaluate, names_in, substitute, walk
 from tvpfit.spec.parts import Model
 
 
@@ -90,6 +93,31 @@ class System:
         return [*self.events, *(lag for _, lag in self.delays.values()), *self.amounts, *self.lags]
 
     @cached_property
+    def sparsity(self) -> Sparsity:
+        return sparsity_of(self.slopes)
+
+    @cached_property
+    def jacobian(self) -> dict[tuple[int, int], Node]:
+        return jacobian_of(self.slopes)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether x' = J x + u(t) with a constant J, in the working coordinates too."""
+        # A jump has the derivative 0, so it does not show in J.
+        jumps_on_state = any(name in self.slopes for part in self.jumps for name in names_in(part))
+        if jumps_on_state or self.logged.any():
+            return False
+        constants = set(self.constants)
+        return all(constants.issuperset(names_in(entry)) for entry in self.jacobian.values())
+
+    def constant_jacobian(self, constants: Mapping[str, float]) -> Floats:
+        """Of a system that `is_linear`."""
+        matrix = np.zeros((len(self.slopes), len(self.slopes)))
+        for place, entry in self.jacobian.items():
+            matrix[place] = evaluate(entry, constants)
+        return matrix
+
+    @cached_property
     def addresses(self) -> Addresses:
         natural = self._natural(self.curves)
         slopes = {state: substitute(slope, natural) for state, slope in self.slopes.items()}
@@ -118,6 +146,17 @@ class System:
     def in_slope(self) -> dict[str, list[str]]:
         """The names in each state's equation."""
         return {state: names_in(slope) for state, slope in self.slopes.items()}
+
+    @cached_property
+    def neighbours(self) -> dict[str, list[str]]:
+        """By state: the others of its row that it acts on, or that act on it."""
+        neighbours: dict[str, list[str]] = {state: [] for state in self.slopes}
+        for state, names in self.in_slope.items():
+            for other in names:
+                if other != state and other in self.slopes and stem_of(other) == stem_of(state):
+                    neighbours[state].append(other)
+                    neighbours[other].append(state)
+        return neighbours
 
     @cached_property
     def in_reading(self) -> dict[str, list[str]]:

@@ -93,7 +93,8 @@ class _Evaluator:
             for name, values in self.drawn.curves.items()
         }
         states = self.drawn.states.reshape(-1, *shape)
-        values = named_values(self.hypothesis, self.times, self.drawn.points, states, curves)
+        by_name = dict(zip(self.hypothesis.system.states, states, strict=True))
+        values = named_values(self.hypothesis, self.times, self.drawn.points, by_name, curves)
         return values | {name: evaluate(output, values) for name, output in run.system.outputs.items()}
 
     def by_member(self, node: Node) -> Floats:

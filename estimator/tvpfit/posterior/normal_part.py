@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -124,29 +125,47 @@ class NormalView:
         if band.size:
             count = min(max(_MOST_SORTED // band[0].size, _LEAST_DRAWS), _MOST_DRAWS)
             points, normal = self.draws(count, rng)
-            for batch in batches(len(nodes), count * len(normal)):
+            normal = normal[self._output_rows]
+            for batch in batches(len(nodes), count * max(len(normal), band.shape[2])):
                 band[:, batch] = bands.sample_band(self._outputs(nodes[batch], points, normal))
         return band
 
+    @cached_property
+    def _output_rows(self) -> Ints:
+        """Those of the filter's states that the outputs use. In a large model they may be very few."""
+        system = self.hypothesis.system
+        used = {name for output in system.outputs for name in system.in_reading[output]}
+        rows = [row for row, state in enumerate(system.states) if state in used]
+        rows += [row for index, row in self.process_rows.items() if system.curves[index] in used]
+        return np.array(rows, dtype=np.int64)
+
+    @cached_property
+    def _output_marginals(self) -> Marginals:
+        return self.marginals.of_states(self._output_rows)
+
     def _outputs(self, nodes: Ints, points: Floats, normal: Floats) -> Floats:
         """Nodes × outputs × members."""
-        run = self.hypothesis.run
-        system = run.system
+        system = self.hypothesis.system
         unknowns = self.hypothesis.unknowns
         times = self.times[nodes]
         values = unknowns.natural(points)
-        states = self.marginals.sample(nodes, points, normal)
+        sample = self._output_marginals.sample(nodes, points, normal)
+        by_row = dict(zip(self._output_rows.tolist(), sample.swapaxes(0, 1), strict=True))
 
         curves = {}
         for index, curve in enumerate(unknowns.curves):
             if any(curve.name in system.in_reading[output] for output in system.outputs):
                 drawn = curve.basis.values(times, values[unknowns.places[index]])
                 if index in self.process_rows:
-                    drawn = drawn + states[:, self.process_rows[index]]
+                    drawn = drawn + by_row[self.process_rows[index]]
                 curves[curve.name] = np.exp(drawn) if curve.name in system.positive else drawn
-        own_states = run.natural_states(states[:, : len(system.states)].swapaxes(0, 1))
-        names = named_values(self.hypothesis, times, points, own_states, curves)
-        shape = states[:, 0].shape
+        states = {
+            state: np.exp(np.minimum(by_row[row], 300)) if system.logged[row] else by_row[row]
+            for row, state in enumerate(system.states)
+            if row in by_row
+        }
+        names = named_values(self.hypothesis, times, points, states, curves)
+        shape = (len(nodes), points.shape[1])
         return np.stack([np.broadcast_to(evaluate(output, names), shape) for output in system.outputs.values()], 1)
 
 

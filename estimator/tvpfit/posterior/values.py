@@ -15,12 +15,12 @@ def constants_of(hypothesis: Hypothesis, points: Floats) -> dict[str, Any]:
 
 
 def named_values(
-    hypothesis: Hypothesis, times: Floats, points: Floats, states: Floats, curves: Mapping[str, Floats]
+    hypothesis: Hypothesis, times: Floats, points: Floats, states: Mapping[str, Floats], curves: Mapping[str, Floats]
 ) -> dict[str, Any]:
-    """Each broadcasts to times × members. `states` are states × times × members; all is in natural units."""
+    """Each broadcasts to times × members. All is in natural units."""
     run = hypothesis.run
     system = run.system
-    values = constants_of(hypothesis, points) | dict(zip(system.states, states, strict=True)) | dict(curves)
+    values = constants_of(hypothesis, points) | dict(states) | dict(curves)
     values |= dict(zip(system.inputs, run.drivers.at(times).T[:, :, None], strict=True))
     for name, (source, lag) in system.delays.items():
         inputs = run.drivers.at(times[:, None] - evaluate(lag, values))

@@ -60,13 +60,28 @@ def _driven(system: System, state: str, typical: Mapping[str, float], time: floa
     return min(reach, _balance(slope, state, typical, 0.0) or reach)
 
 
+def _with_neighbours(system: System, known: Mapping[str, float]) -> dict[str, float]:
+    """The states of a row are as large as their neighbours.
+
+    Balancing terms would be off by some factor at each step along the row, and so by many decades at its end.
+    """
+    sizes = dict(known)
+    waiting = [state for state in system.states if state in sizes]
+    for state in waiting:
+        for other in system.neighbours[state]:
+            if other not in sizes:
+                sizes[other] = sizes[state]
+                waiting.append(other)
+    return sizes
+
+
 def state_sizes(system: System, typical: Mapping[str, float], time: float) -> Floats:
     """Each state's size, for those that start at 0 too."""
-    known = {name: value for name, value in typical.items() if value}
+    known = _with_neighbours(system, {name: value for name, value in typical.items() if value})
     while found := {
         state: size for state in system.states if state not in known and (size := _driven(system, state, known, time))
     }:
-        known |= found
+        known = _with_neighbours(system, known | found)
     return np.abs([known.get(state, 1.0) for state in system.states])
 
 
@@ -99,7 +114,7 @@ def _averaged(node: Node, values: Mapping[str, Any]) -> Node:
 def hidden_sizes(system: System, record: Record, typical: Mapping[str, float]) -> dict[str, float]:
     """Sizes for the states and curves that are not in `typical`, as far as the equations reveal them."""
     time = response_time(record)
-    known = {name: value for name, value in typical.items() if value}
+    known = _with_neighbours(system, {name: value for name, value in typical.items() if value})
     if system.uses_time:
         values = {name: typical[name] for name in system.constants} | {
             "t": record.origin + np.linspace(0, record.span, 2001)
@@ -125,5 +140,5 @@ def hidden_sizes(system: System, record: Record, typical: Mapping[str, float]) -
         return next(({state: size} for state in waiting if (size := _driven(system, state, known, time))), {})
 
     while found := next_found():
-        known |= found
+        known = _with_neighbours(system, known | found)
     return known

@@ -218,6 +218,7 @@ class Unknowns:
         delayed = [list(system.inputs).index(name) for name, _ in system.delays.values()]
         plant = Plant(
             *system.addresses,
+            sparsity=system.sparsity,
             integrator=0,
             origin=run.record.origin,
             first_input=len(system.constants),
@@ -254,7 +255,7 @@ class Unknowns:
             first = self.constants.start
             parameters[self.links.rows[first:]] = values[first:]
         return lanes_for(
-            len(system.states),
+            system.sparsity,
             len(system.observables),
             parameters,
             probed_curves=len(self.curves) if parabolas else 0,

@@ -7,6 +7,7 @@ import numpy as np
 
 from tvpfit.arrays import Floats
 from tvpfit.compiled import inlined, invoke
+from tvpfit.model.sparsity import Sparsity
 from tvpfit.solve.plant import PIECE_STOP, Lanes, Plant, combine, copy_rows, enter
 
 _GAMMA = 0.25
@@ -43,33 +44,37 @@ def _subtract_product(out: Floats, left: Floats, right: Floats, n: int) -> None:
 
 
 @inlined
-def _factorise(matrix: Floats, n: int) -> None:
-    """LU in place, with the diagonal inverted.
+def _factorise(sparsity: Sparsity, matrix: Floats, n: int) -> None:
+    """LU in place, with the diagonal inverted. `matrix` is stored entries × lanes.
 
     Pivoting would differ by lane and stop vectorisation. A bad pivot shows as an error, and a shorter step cures it.
     """
-    for pivot in range(len(matrix)):
-        for lane in range(n):
-            matrix[pivot, pivot, lane] = 1 / matrix[pivot, pivot, lane]
-        for row in range(pivot + 1, len(matrix)):
-            filled = False
+    starts, columns, entries = sparsity
+    for row in range(len(entries)):
+        diagonal = entries[row, row]
+        for lower in range(starts[row], diagonal):
+            pivot = columns[lower]
+            inverse = entries[pivot, pivot]
             for lane in range(n):
-                matrix[row, pivot, lane] *= matrix[pivot, pivot, lane]
-                filled |= matrix[row, pivot, lane] != 0
-            for column in range(pivot + 1, len(matrix) if filled else 0):
-                _subtract_product(matrix[row, column], matrix[row, pivot], matrix[pivot, column], n)
+                matrix[lower, lane] *= matrix[inverse, lane]
+            for upper in range(inverse + 1, starts[pivot + 1]):
+                _subtract_product(matrix[entries[row, columns[upper]]], matrix[lower], matrix[upper], n)
+        for lane in range(n):
+            matrix[diagonal, lane] = 1 / matrix[diagonal, lane]
 
 
 @inlined
-def _solve(matrix: Floats, vector: Floats, n: int) -> None:
-    for row in range(len(matrix)):
-        for column in range(row):
-            _subtract_product(vector[row], matrix[row, column], vector[column], n)
-    for row in range(len(matrix) - 1, -1, -1):
-        for column in range(row + 1, len(matrix)):
-            _subtract_product(vector[row], matrix[row, column], vector[column], n)
+def _solve(sparsity: Sparsity, matrix: Floats, vector: Floats, n: int) -> None:
+    starts, columns, entries = sparsity
+    for row in range(len(entries)):
+        for lower in range(starts[row], entries[row, row]):
+            _subtract_product(vector[row], matrix[lower], vector[columns[lower]], n)
+    for row in range(len(entries) - 1, -1, -1):
+        diagonal = entries[row, row]
+        for upper in range(diagonal + 1, starts[row + 1]):
+            _subtract_product(vector[row], matrix[upper], vector[columns[upper]], n)
         for lane in range(n):
-            vector[row, lane] *= matrix[row, row, lane]
+            vector[row, lane] *= matrix[diagonal, lane]
 
 
 @inlined
@@ -88,21 +93,22 @@ def implicit_step(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float
         for lane in range(n):
             here = stages[0, row, lane]
             drift[row, lane] = (2 * (stages[1, row, lane] - here) - (stages[2, row, lane] - here) / 2) / ahead
-        for column in range(count):
-            for lane in range(n):
-                matrix[row, column, lane] = 0
+    for entry in range(len(matrix)):
+        for lane in range(n):
+            matrix[entry, lane] = 0
     invoke(plant.jacobian, time, n, lanes.states, lanes.parameters, matrix)
+    for entry in range(len(matrix)):
+        for lane in range(n):
+            value = matrix[entry, lane]
+            # A root's slope is infinite at 0, where the root itself is fine.
+            matrix[entry, lane] = -value if abs(value) < 1e300 else 0.0
     fastest = 0.0
     for row in range(count):
-        for column in range(count):
-            for lane in range(n):
-                entry = matrix[row, column, lane]
-                # A root's slope is infinite at 0, where the root itself is fine.
-                matrix[row, column, lane] = -entry if abs(entry) < 1e300 else 0.0
+        diagonal = plant.sparsity.entries[row, row]
         for lane in range(n):
-            fastest = max(fastest, count * abs(matrix[row, row, lane]))
-            matrix[row, row, lane] += 1 / (_GAMMA * step)
-    _factorise(matrix, n)
+            fastest = max(fastest, count * abs(matrix[diagonal, lane]))
+            matrix[diagonal, lane] += 1 / (_GAMMA * step)
+    _factorise(plant.sparsity, matrix, n)
     for stage in range(7):
         if stage:
             combine(lanes.trial, lanes.states, stages, _A[stage], stage, 1.0, n)
@@ -114,6 +120,6 @@ def implicit_step(plant: Plant, lanes: Lanes, n: int, piece: int, elapsed: float
         for row in range(count):
             for lane in range(n):
                 stages[stage, row, lane] += step * _D[stage] * drift[row, lane]
-        _solve(matrix, stages[stage], n)
+        _solve(plant.sparsity, matrix, stages[stage], n)
     copy_rows(stages[7], stages[5], n)
     return fastest

@@ -47,7 +47,8 @@ def new_controls(blocks: int) -> Floats:
 
 def with_integrator(plant: Plant) -> Plant:
     if not _INTEGRATOR:
-        _INTEGRATOR.append(entry_of(_integrate, plant, lanes_for(1, 1, np.zeros(1)), 1, 0.0, 0.0, np.zeros(4)))
+        lanes = lanes_for(plant.sparsity, 1, np.zeros(1))
+        _INTEGRATOR.append(entry_of(_integrate, plant, lanes, 1, 0.0, 0.0, np.zeros(4)))
     return plant._replace(integrator=_INTEGRATOR[0])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from tvpfit.arrays import Flags, Floats, Ints
 from tvpfit.compiled import LANES, inlined, invoke
+from tvpfit.model.sparsity import Sparsity
 
 # The columns of Plant.curves.
 ADDRESS, SETTINGS, FIRST_ROW, FIRST_JUMP, JUMPS = range(5)
@@ -28,6 +29,7 @@ class Plant(NamedTuple):
     jacobian: int
     outputs: int
     events: int
+    sparsity: Sparsity
     integrator: int
     origin: float
     first_input: int  # rows of Lanes.parameters: constants, inputs, curves' values, curves' parameters
@@ -59,7 +61,7 @@ class Lanes(NamedTuple):
     trial: Floats
     stages: Floats
     errors: Floats
-    matrix: Floats
+    matrix: Floats  # the entries that `Plant.sparsity` lists
     seen: Floats  # states and outputs
     # A parabola that each lane adds to each curve, as Legendre coefficients: curves × 3 × lanes, or no curves at all.
     # These are the last rows of `parameters`.
@@ -69,9 +71,15 @@ class Lanes(NamedTuple):
 
 
 def lanes_for(
-    states: int, observables: int, parameters: Floats, probed_curves: int = 0, events: int = 0, shared: bool = False
+    sparsity: Sparsity,
+    observables: int,
+    parameters: Floats,
+    probed_curves: int = 0,
+    events: int = 0,
+    shared: bool = False,
 ) -> Lanes:
     """With `shared`, all lanes take their curves from the first, but for the parabolas."""
+    states = len(sparsity.entries)
     rows = np.zeros((len(parameters) + 3 * probed_curves, LANES))
     rows[: len(parameters)] = parameters[:, None]
     return Lanes(
@@ -80,7 +88,7 @@ def lanes_for(
         trial=np.zeros((states, LANES)),
         stages=np.zeros((8, states, LANES)),
         errors=np.zeros(LANES),
-        matrix=np.zeros((states, states, LANES)),
+        matrix=np.zeros((len(sparsity.columns), LANES)),
         seen=np.zeros((observables, LANES)),
         probes=rows[len(parameters) :].reshape(probed_curves, 3, LANES),
         window=np.array([0.0, 0.0, 0.0, 1.0, shared]),
