@@ -114,10 +114,9 @@ def _typical_run(fit: JointFit, progress: Progress) -> _Typical:
     if any(each.curves for each in fit.hypotheses) or not homes:
         # Beside an unknown curve, a run has no likelihood of its own to compare. The joint posterior is handed on.
         mean = np.array([fit.runs[run].mean[place] for run, place in homes.values()])
-        rows = [fit.runs[run].doubt[place] for run, place in homes.values()]
-        return _Typical(
-            priors, mean, np.array(rows).reshape(len(rows), fit.runs[0].doubt.shape[1]), [mean] * len(fit.runs)
-        )
+        rows = [fit.runs[run].common_factor[place] for run, place in homes.values()]
+        factor = np.array(rows).reshape(len(rows), fit.runs[0].common)
+        return _Typical(priors, mean, factor, [mean] * len(fit.runs))
 
     coordinates = coordinates_of(fit.hypotheses, [each.mean for each in fit.runs], Part.ALL, shares_alone=True)
     # A drift discounts the very runs that disagree, and leans on the quickest changes, where a simple model is worst.

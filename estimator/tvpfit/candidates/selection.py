@@ -130,7 +130,7 @@ def _with_curve_of(rival: Rival, best: JointFit, progress: Progress) -> JointFit
 def _apart(fit: RunFit, progress: Progress) -> JointFit | None:
     """The run fitted alone. What it shares is held, with the doubt that all runs together leave of it."""
     unknowns = fit.hypothesis.unknowns
-    common = fit.factor[:, fit.factor.shape[1] - fit.common :]
+    common = fit.common_factor
     is_held = np.array([name in fit.hypothesis.held for name in unknowns.names], dtype=bool)
     held = {unknowns.names[place]: common[place] for place in np.flatnonzero(unknowns.shared | is_held)}
     return refit([replace(fit.hypothesis, held=held, apart=True)], [fit.trajectory], progress)

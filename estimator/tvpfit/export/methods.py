@@ -53,6 +53,14 @@ def _curves(runs: list[Result]) -> Iterable[str]:
             yield f"The form of {name}(t) was: {form}."
 
 
+def _constants(result: Result) -> Iterable[str]:
+    calibrated = list(result.calibration.constants) if result.calibration else []
+    if calibrated:
+        yield f"{_listed(calibrated)} {'were' if len(calibrated) > 1 else 'was'} calibrated on runs with a known curve."
+    if others := [name for name in result.constants if name not in calibrated]:
+        yield f"{_listed(others)} {'were' if len(others) > 1 else 'was'} estimated too."
+
+
 def _population(population: Population) -> Iterable[str]:
     names = {name: f"log {name}" if name in population.log_scale else name for name in population.spread}
     if constants := [words for name, words in names.items() if name not in population.varying]:
@@ -64,8 +72,7 @@ def _population(population: Population) -> Iterable[str]:
 def methods(result: Result) -> str:
     runs = [run for run in (result, *map(result.of_run, result.runs)) if run.grid]
     sentences = [*_data(result, runs), *_curves(runs)]
-    if result.constants:
-        sentences.append(f"{_listed(result.constants)} {'were' if len(result.constants) > 1 else 'was'} estimated too.")
+    sentences += _constants(result)
     if result.population:
         sentences += _population(result.population)
     if result.provenance.method == "filter":

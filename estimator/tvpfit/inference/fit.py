@@ -52,6 +52,10 @@ class RunFit:
         """How many of the last columns of `factor` stand for the same draws in every run."""
         return self.shared + int(self.doubt.shape[1])
 
+    @property
+    def common_factor(self) -> Floats:
+        return self.factor[:, self.factor.shape[1] - self.common :]
+
     @cached_property
     def sds(self) -> Floats:
         return np.asarray(np.linalg.norm(self.factor, axis=1))

@@ -52,6 +52,11 @@ def pairs(result: Result, ensemble: Ensemble, hosts: Hosts) -> Canvas:
                 )
                 axis.set_tick_params(label1On=outer, labelsize=SMALL - (count > 3))
                 axis.get_offset_text().set_visible(outer)
+    notes = []
     if len(names) < len(result.constants):
-        canvas.supxlabel(f"The {len(names)} most closely tied of {len(result.constants)} constants.", fontsize=SMALL)
+        notes.append(f"The {len(names)} most closely tied of {len(result.constants)} constants.")
+    if result.calibration and not any(each.varying for each in (result, *result.runs.values())):
+        notes.append("The sample leaves out how much the runs disagree, so the intervals are wider.")
+    if notes:
+        canvas.supxlabel(" ".join(notes), fontsize=SMALL)
     return canvas.finish()

@@ -15,7 +15,7 @@ from tvpfit.spec.runs import MAIN, Run, runs_of, shared_constants
 from tvpfit.spec.warnings import ResultWarning
 
 _ABOUT_ALL = ("thin_calibration", "several_solutions", "few_draws", "search_cut_short")
-_OF_SHARED = ("at_bound", "confounded", "priors_kept")
+_OF_SHARED = ("at_bound", "confounded", "priors_kept", "stopped_short")
 _MOST_NAMED = 3
 
 
