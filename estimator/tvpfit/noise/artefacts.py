@@ -43,7 +43,8 @@ def clipped_at(values: Floats) -> dict[str, float]:
 def wraps_at(values: Floats) -> float | None:
     """A usual full turn within which the column stays, and by which it jumps where it otherwise moves steadily."""
     steps = np.diff(values)
-    (least, most) = (values.min(), values.max())
+    least = values.min()
+    most = values.max()
     largest = np.abs(steps).max(initial=0)
     if 2 * largest <= most - least:
         return None

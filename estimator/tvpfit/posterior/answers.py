@@ -161,7 +161,8 @@ class _Evaluator:
             low, high = bounds[quantity.name]
         else:
             thirds = self._over_time(quantity).reshape(-1, 3, self.members)
-            low, high = -np.inf, np.inf
+            low = -np.inf
+            high = np.inf
         before, after = integrals(self.drawn.nodes, thirds, np.array([start, stop]))
         length = (stop - start).clip(1e-300)
         return np.asarray((after - before).clip(low * length, high * length))

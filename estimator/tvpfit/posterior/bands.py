@@ -44,7 +44,8 @@ def linked_band(links: Links, mean: Floats, sd: Floats) -> Floats:
         values = natural(own, mean[linked, ..., None] + sd[linked, ..., None] * _POINTS)
         band[0, linked] = values @ _WEIGHTS
         band[1, linked] = np.sqrt((values - band[0, linked, ..., None]) ** 2 @ _WEIGHTS)
-        band[2, linked], band[3, linked] = natural(own, band[2, linked]), natural(own, band[3, linked])
+        band[2, linked] = natural(own, band[2, linked])
+        band[3, linked] = natural(own, band[3, linked])
     return band
 
 

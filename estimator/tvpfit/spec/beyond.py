@@ -29,7 +29,8 @@ def _limits(name: str, columns: dict[str, list[Any]], stated: dict[str, Any]) ->
             if isinstance(cell, str) and (match := _BEYOND.fullmatch(cell)):
                 cells[row] = float(match[2])
                 found.setdefault(match[1], set()).add(cells[row])
-    limits, path = dict(stated), ("noise", "observation", name, "limits")
+    limits = dict(stated)
+    path = ("noise", "observation", name, "limits")
     for sign, values in found.items():
         end, inward = _ENDS[sign]
         inner = inward * max(inward * value for value in values)

@@ -41,7 +41,8 @@ def check(request: Request, limits: Limits | None) -> None:
     check_population(request)
     if request.is_study:
         check_runs(request)
-    runs, firsts = request.each_run(), {}
+    runs = request.each_run()
+    firsts = {}
     written = unrolled_model(catalogue_model(request.model) if isinstance(request.model, str) else request.model).model
     elsewhere = {name for tree in summary_trees(request).values() for name in names_in(tree)}
     try:
@@ -204,7 +205,8 @@ def _check_table(request: Request, model: Model) -> float:
             raise refusal(("observations", name), f"'{name}' is an input of the model; add a column of its values.")
     times, _ = model_time(table["t"], request.time_unit)
     if rows and request.start is not None:
-        table, times = request.rows, _with_start(request)
+        table = request.rows
+        times = _with_start(request)
     if not rows or (first := float(times.min())) == times.max():
         raise refusal(("observations", "t"), "give rows at two or more different times, or an earlier 'start'.")
     later = (

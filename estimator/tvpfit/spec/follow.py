@@ -54,7 +54,8 @@ def with_later_rows(request: Request, result: Result, later: LaterRows, limits: 
     """The request for the whole record. A single pass keeps the settings chosen for its first rows."""
     run = run_named(request, later.run, ("run",))
     own = request.each_run()[run]
-    old, new = own.observations, later.observations
+    old = own.observations
+    new = later.observations
     added = len(new.get("t", []))
     if not added:
         raise refusal(("observations", "t"), "give at least one new row, with its time.")

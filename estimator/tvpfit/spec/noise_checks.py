@@ -37,7 +37,8 @@ def check_noise(request: Request) -> None:
     for name, given in request.noise.observation.items():
         if isinstance(given, float | str):
             continue
-        path, how = ("noise", "observation", name), request.noise.of(name)
+        path = ("noise", "observation", name)
+        how = request.noise.of(name)
         values = np.array(request.observations[name], dtype=np.float64)
         if how.since:
             _check_since(request, name, (*path, "since"))
@@ -101,12 +102,14 @@ def _check_noisy_input(request: Request, name: str) -> None:
 
 
 def _steps(request: Request, name: str, path: Path, totals: Floats) -> Floats:
-    model, (times, _) = request.system, model_time(request.observations["t"], request.time_unit)
+    model = request.system
+    times, _ = model_time(request.observations["t"], request.time_unit)
     if not counters_in(name, model):
         raise refusal((*path, "cumulative"), "this is for what the model counts; list the state in 'model.counters'.")
     if len(np.unique(times)) < len(times):
         raise refusal(("observations", "t"), f"the running total '{name}' needs one row for each time.")
-    order, steps = times.argsort(), np.empty(len(times))
+    order = times.argsort()
+    steps = np.empty(len(times))
     steps[order] = steps_of(totals[order])
     return steps
 

@@ -125,7 +125,8 @@ def model_time(column: list[Any], unit: str | None) -> tuple[Floats, str | None]
         )
     if len({moment.tzinfo is None for moment in moments}) > 1:
         raise refusal(("observations", "t"), "some dates have a time zone and some have none; give all or none one.")
-    epoch, one = min(moments), timedelta(seconds=SECONDS[unit])
+    epoch = min(moments)
+    one = timedelta(seconds=SECONDS[unit])
     return np.array([(moment - epoch) / one for moment in moments]), epoch.isoformat()
 
 

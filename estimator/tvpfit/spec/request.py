@@ -188,7 +188,8 @@ class Request(Part):
 
 def _with_our_names(data: Mapping[str, Any]) -> Mapping[str, Any]:
     """`columns` holds for every run, and each heading has to be in one at least."""
-    runs, columns = data.get("runs"), data["columns"]
+    runs = data.get("runs")
+    columns = data["columns"]
     parts = {MAIN: data} | (dict(runs) if isinstance(runs, Mapping) else {})
     given = {name: part.get("observations") for name, part in parts.items() if isinstance(part, Mapping)}
     found = {name: as_columns(table, data.get("time_unit")) for name, table in given.items()}

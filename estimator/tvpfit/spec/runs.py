@@ -71,13 +71,11 @@ def _calibrated(request: Request) -> dict[str, Value]:
 
 
 def _middle(value: Initial) -> float | str:
-    return (
-        value.mean
-        if isinstance(value, Normal)
-        else (value.low + value.high) / 2
-        if isinstance(value, Between)
-        else value
-    )
+    if isinstance(value, Normal):
+        return value.mean
+    if isinstance(value, Between):
+        return (value.low + value.high) / 2
+    return value
 
 
 def alone(request: Request, name: str, run: Run) -> Request:
@@ -103,14 +101,25 @@ def alone(request: Request, name: str, run: Run) -> Request:
 def in_run(error: RequestError, request: Request, name: str) -> RequestError:
     """The faults of one run as a request, at their places in the whole request."""
 
-    def placed(fault: Fault) -> Fault:
-        run, (key, *rest) = request.runs[name], fault.path or ("",)
-        own = getattr(run, str(key), None) if key in Run.model_fields else None
-        if key == "observations" or (own is not None and (not isinstance(own, dict) or (rest and rest[0] in own))):
-            return Fault(("runs", name, *fault.path), fault.message)
-        return Fault(fault.path, f"in the run '{shorten(name)}', {fault.message}")
+    if name == MAIN:
+        return error
+    faults = []
+    for fault in error.faults:
+        if _is_given_by(request.runs[name], fault.path):
+            faults.append(Fault(("runs", name, *fault.path), fault.message))
+        else:
+            faults.append(Fault(fault.path, f"in the run '{shorten(name)}', {fault.message}"))
+    return RequestError(*faults)
 
-    return error if name == MAIN else RequestError(*map(placed, error.faults))
+
+def _is_given_by(run: Run, path: Path) -> bool:
+    """Whether a run states this part itself, and does not inherit it."""
+    if not path or path[0] not in Run.model_fields:
+        return False
+    own = getattr(run, str(path[0]))
+    if isinstance(own, dict) and path[0] != "observations":
+        return len(path) > 1 and path[1] in own
+    return own is not None
 
 
 def place_of(name: str, *path: str) -> Path:
@@ -129,36 +138,43 @@ def run_named(request: Request, name: str | None, path: Path) -> str:
 
 def check_runs(request: Request) -> None:
     """What concerns the runs together."""
-    runs, calibration = runs_of(request), request.calibration
+    runs = runs_of(request)
     if not request.filter.refine:
         problem = "the single pass takes one run and no calibration; leave 'refine' out."
         raise refusal(("filter", "refine"), problem)
-    for key in ("recorded", "grid") if MAIN not in runs else ():
-        if getattr(request, key):
+    for key in ("recorded", "grid"):
+        if MAIN not in runs and getattr(request, key):
             raise refusal((key,), "this is for the request's own observations, and it has none; give it in each run.")
     for name, run in runs.items():
-        for key in run.recorded:
-            if key not in request.varying:
-                problem = f"'{key}' is not a varying parameter. {suggest(key, request.varying)}"
-                raise refusal(place_of(name, "recorded", key), problem)
-            if key not in run.observations:
-                raise refusal(
-                    place_of(name, "observations", key), f"'{key}' is recorded; add the column of its values."
-                )
+        _check_recorded(request, name, run)
     for key in request.noise.observation.keys() & request.varying.keys():
         raise refusal(("noise", "observation", key), "the log of a curve is taken as exact; leave this out.")
     columns = {key for run in runs.values() for key in run.observations} - {"t"}
     for key in request.noise.observation.keys() - columns:
         raise refusal(("noise", "observation", key), f"no run has this column. {suggest(key, sorted(columns))}")
+    if request.calibration is not None:
+        _check_calibration(request, request.calibration)
+
+
+def _check_recorded(request: Request, name: str, run: Run) -> None:
+    for key in run.recorded:
+        if key not in request.varying:
+            problem = f"'{key}' is not a varying parameter. {suggest(key, request.varying)}"
+            raise refusal(place_of(name, "recorded", key), problem)
+        if key not in run.observations:
+            raise refusal(place_of(name, "observations", key), f"'{key}' is recorded; add the column of its values.")
+
+
+def _check_calibration(request: Request, calibration: Calibration | str) -> None:
     if isinstance(calibration, str):
         problem = "only a service knows a job by its id; give the 'calibration' of that job's result."
         raise refusal(("calibration",), problem)
-    if calibration and calibration.equations != digest_of(request.system):
+    if calibration.equations != digest_of(request.system):
         problem = "it was made for other equations, outputs or counters; use those, or calibrate again."
         raise refusal(("calibration",), problem)
-    if calibration and request.time_unit and calibration.time_unit not in (None, request.time_unit):
+    if request.time_unit and calibration.time_unit not in (None, request.time_unit):
         raise refusal(("time_unit",), f"the calibration is in {calibration.time_unit}s; use those, or calibrate again.")
-    for key in calibration.constants if calibration else ():
+    for key in calibration.constants:
         if key in request.varying:
             raise refusal(("varying", key), f"the calibration holds '{key}' as a constant; calibrate again.")
         if isinstance(request.constants.get(key), float):

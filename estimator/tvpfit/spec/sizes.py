@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 _USUAL_COEFFICIENTS = 45
 _BYTES_PER_LISTED_NUMBER = 60
 # A search over walks holds some twenty matrices of states × states for each row.
-_BYTES_PER_COVARIANCE, _MOST_WALK_BYTES = 160, 3 * 2**30
+_BYTES_PER_COVARIANCE = 160
+_MOST_WALK_BYTES = 3 * 2**30
 
 
 def default_members(unknowns: int) -> int:
@@ -88,13 +89,7 @@ def check_lengths(written: Model, limits: Limits) -> None:
 
 def check_parts(request: Request, limits: Limits) -> None:
     model = request.system
-    runs: list[Request | Run | Scenario] = [request, *request.runs.values(), *request.predictions]
-    changes = sum(grid_size(each.at) * len(each.add | each.set) for run in runs for each in run.events or [])
-    limits.hold("rows", changes, ("events",), "each change of a state counts as a row, so give fewer")
-    amounts = {a for run in runs for e in run.events or [] for a in (e.add | e.set).values() if isinstance(a, str)}
-    amounts |= {e.after for run in runs for e in run.events or [] if isinstance(e.after, str)}
-    scattered = sum(len(e.add | e.set) for run in runs for e in run.events or [] if e.scatter)
-    limits.hold("states", len(amounts) + scattered, ("events",), "use fewer distinct expressions")
+    _check_events(request, limits)
     limits.hold("states", len(model.equations), ("model", "equations"), "reduce the model")
     limits.hold("states", len(model.outputs), ("model", "outputs"), "use fewer outputs")
     length = sum(map(len, (*model.equations.values(), *model.outputs.values()))) / limits.states
@@ -118,6 +113,22 @@ def check_parts(request: Request, limits: Limits) -> None:
         limits.hold("grid_points", grid_size(scenario.grid), ("predictions", index, "grid"), "use a coarser grid")
 
 
+def _check_events(request: Request, limits: Limits) -> None:
+    """Each distinct expression, and each amount that scatters, is compiled as an equation is."""
+    parts: list[Request | Run | Scenario] = [request, *request.runs.values(), *request.predictions]
+    changes = 0
+    scattered = 0
+    expressions: set[str] = set()
+    for event in (event for part in parts for event in part.events or []):
+        amounts = (event.add | event.set).values()
+        changes += grid_size(event.at) * len(amounts)
+        expressions.update(each for each in (*amounts, event.after) if isinstance(each, str))
+        if event.scatter:
+            scattered += len(amounts)
+    limits.hold("rows", changes, ("events",), "each change of a state counts as a row, so give fewer")
+    limits.hold("states", len(expressions) + scattered, ("events",), "use fewer distinct expressions")
+
+
 def check_memory(request: Request, limits: Limits) -> None:
     """Adds up the largest arrays of all runs, and blames the part that asks for most."""
     needs = Counter[Path]()
@@ -130,7 +141,8 @@ def check_memory(request: Request, limits: Limits) -> None:
 def _needs(request: Request, predictions: list[Scenario]) -> dict[Path, int]:
     """In bytes."""
     model = request.system
-    states, curves = len(model.equations), len(request.varying)
+    states = len(model.equations)
+    curves = len(request.varying)
     constants = sum(not isinstance(value, float) for value in request.constants.values())
     coefficients = sum(
         _USUAL_COEFFICIENTS if spec.stated_terms is None else 2 * spec.stated_terms + 4
@@ -138,7 +150,8 @@ def _needs(request: Request, predictions: list[Scenario]) -> dict[Path, int]:
     )
     unknowns = states + constants + coefficients
     width = states + unknowns
-    rows, columns = len(request.observations["t"]), len(request.observations) - 1
+    rows = len(request.observations["t"])
+    columns = len(request.observations) - 1
     points = grid_size(request.grid) if request.grid is not None else 1_000
     predicted = sum(grid_size(scenario.grid) for scenario in predictions)
     reported = states + len(model.outputs) + curves

@@ -31,7 +31,9 @@ def libsbml() -> Any:
 
 
 def _checked_text(content: bytes) -> str:
-    parser, depth, encodings = expat.ParserCreate(), 0, ["utf-8-sig"]
+    parser = expat.ParserCreate()
+    depth = 0
+    encodings = ["utf-8-sig"]
 
     def enter(*_: object) -> None:
         nonlocal depth
@@ -45,7 +47,8 @@ def _checked_text(content: bytes) -> str:
     def refuse_entities(*_: object) -> None:
         raise refusal(("file",), "it has a DOCTYPE, which may declare entities, and SBML has none; remove it.")
 
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
     parser.StartDoctypeDeclHandler = refuse_entities
     parser.XmlDeclHandler = lambda _version, encoding, _alone: encodings.append(encoding or "utf-8")
     try:

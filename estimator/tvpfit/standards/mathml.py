@@ -11,7 +11,8 @@ from tvpfit.model.tree import FUNCTIONS
 # How tightly a text holds together.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 # Functions that call each other twice over double in length at every step.
-_LONGEST, _DEEPEST = 100_000, 150
+_LONGEST = 100_000
+_DEEPEST = 150
 _COMPARISONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 _SPELLINGS = {"ceiling": "ceil", "ln": "log", "rem": "mod"}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
@@ -61,14 +62,16 @@ def _applied(name: str, parts: list[Text]) -> Text | None:
     if name == "power":
         return Text(f"{parts[0].within(_ATOM)}^{parts[1].within(_ATOM)}", _POWER)
     if name == "root":
-        degree, base = parts[0] if len(parts) > 1 else Text("2"), parts[-1]
+        degree = parts[0] if len(parts) > 1 else Text("2")
+        base = parts[-1]
         return (
             Text(f"sqrt({base.text})")
             if degree.text == "2"
             else Text(f"{base.within(_ATOM)}^(1/{degree.within(_POWER)})", _POWER)
         )
     if name == "log":
-        radix, argument = parts[0].text if len(parts) > 1 else "10", parts[-1].text
+        radix = parts[0].text if len(parts) > 1 else "10"
+        argument = parts[-1].text
         return Text(f"log10({argument})") if radix == "10" else Text(f"log({argument})/log({radix})", _PRODUCT)
     if name == "piecewise":
         # With no case and no "otherwise", the value is undefined.
@@ -96,7 +99,10 @@ class Translator:
     """`functions` are the model's definitions by id, and `rename` gives our name for an id."""
 
     def __init__(self, sbml: Any, functions: Mapping[str, Any], rename: Callable[[str], str]) -> None:
-        self._sbml, self._functions, self._rename, self._budget = sbml, functions, rename, 10 * _LONGEST
+        self._sbml = sbml
+        self._functions = functions
+        self._rename = rename
+        self._budget = 10 * _LONGEST
         self._kinds = {
             value: key.split("_", 2)[-1].lower()
             for key, value in vars(sbml).items()
@@ -105,12 +111,14 @@ class Translator:
 
     def __call__(self, node: Any, where: str, local: Mapping[str, Text] = {}, depth: int = 0) -> Text:
         """`where` names the place, for messages."""
-        sbml, self._budget = self._sbml, self._budget - 1
+        sbml = self._sbml
+        self._budget = self._budget - 1
         if node is None or not node.hasCorrectNumberArguments():
             raise refusal(("file",), f"{where} has no formula, or one with too few or too many arguments; correct it.")
         if depth > _DEEPEST or self._budget < 0:
             raise unsupported(f"{where} has a formula that is too large, or calls itself", "Simplify it.")
-        kind, name = self._kinds.get(node.getType(), ""), node.getName() or ""
+        kind = self._kinds.get(node.getType(), "")
+        name = node.getName() or ""
         if node.isNumber():
             return number(node.getValue())
         if node.getType() == sbml.AST_NAME:

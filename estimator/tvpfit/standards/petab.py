@@ -19,18 +19,22 @@ _CLEAR = 3.0
 
 
 def _normal(row: Row, mean: float, sd: float, logged: bool, positive: list[str]) -> dict[str, Any]:
-    low, high = row.number("lowerBound"), row.number("upperBound")
+    low = row.number("lowerBound")
+    high = row.number("upperBound")
     low, high = (math.log(low) if low > 0 else -math.inf, math.log(high)) if logged else (low, high)
     if not low <= mean - _CLEAR * sd < mean + _CLEAR * sd <= high:
         raise unsupported(f"{row.place} has a normal prior that its bounds cut", "Widen the bounds, or drop the prior.")
     if logged:
         positive.append(our_name(row.text("parameterId")))
-        mean, sd = math.exp(mean + sd**2 / 2), math.exp(mean + sd**2 / 2) * math.sqrt(math.expm1(sd**2))
+        mean = math.exp(mean + sd**2 / 2)
+        sd = mean * math.sqrt(math.expm1(sd**2))
     return {"mean": mean, "sd": sd}
 
 
 def _prior(row: Row, positive: list[str]) -> float | dict[str, Any]:
-    low, high, unit = row.number("lowerBound"), row.number("upperBound"), _LOGS.get(row.text("parameterScale"))
+    low = row.number("lowerBound")
+    high = row.number("upperBound")
+    unit = _LOGS.get(row.text("parameterScale"))
     kind = row.get("objectivePriorType") or "parameterScaleUniform"
     if given := row.get("objectivePriorParameters"):
         pair = Row(dict(zip("ab", given.split(";"), strict=False)), f"{row.place}, in objectivePriorParameters")
@@ -38,7 +42,8 @@ def _prior(row: Row, positive: list[str]) -> float | dict[str, Any]:
         if kind in ("normal", "logNormal", "parameterScaleNormal"):
             return _normal(row, a, b, kind == "logNormal" or bool(unit and kind != "normal"), positive)
         a, b = (math.exp(a), math.exp(b)) if unit and kind == "parameterScaleUniform" else (a, b)
-        low, high = max(low, a), min(high, b)
+        low = max(low, a)
+        high = min(high, b)
     if kind not in ("uniform", "parameterScaleUniform"):
         raise unsupported(
             f"{row.place} has the prior '{shorten(kind)}'", "Give a uniform or normal one, with its parameters."
@@ -51,7 +56,9 @@ class _Problem:
         self, system: System, parameters: list[Row], conditions: list[Row], estimate: bool, rests: bool
     ) -> None:
         """`rests` says whether any run comes to rest first."""
-        self.system, self.positive, self.priors = system, list[str](), dict[str, Any]()
+        self.system = system
+        self.positive = list[str]()
+        self.priors = dict[str, Any]()
         self.conditions = {row.text("conditionId"): self._changes(row) for row in conditions}
         in_times = {name: system.first.get(name) for name in system.in_event_times}
         for row in parameters:
@@ -120,7 +127,8 @@ class _Problem:
 
     def _select(self, name: str) -> None:
         """A run's constant is a number. Where conditions give other parameters, the run's number picks among them."""
-        system, texts = self.system, [own.get(name) or self.system.first[name] for own in self.conditions.values()]
+        system = self.system
+        texts = [own.get(name) or self.system.first[name] for own in self.conditions.values()]
         if name in system.equations:
             return
         if None in texts:
@@ -145,7 +153,8 @@ class _Problem:
         return {name: text for name, text in changes.items() if name not in states}, states
 
     def run(self, conditions: Conditions) -> dict[str, Any]:
-        system, (constants, states) = self.system, self._under(conditions[1])
+        system = self.system
+        constants, states = self._under(conditions[1])
 
         def starts(names: dict[str, str], given: dict[str, str]) -> dict[str, float | str]:
             values = system.starts(self.constants, given)

@@ -39,7 +39,8 @@ def _filled(formula: str, row: Row, more: dict[str, str]) -> str:
 
 def _described(observable: Row, row: Row) -> tuple[str, str, str]:
     """A measurement's formula, the key of its noise, and the level."""
-    scale, name = observable.get("observableTransformation") or "lin", observable.text("observableId")
+    scale = observable.get("observableTransformation") or "lin"
+    name = observable.text("observableId")
     if (law := observable.get("noiseDistribution") or "normal") != "normal" or scale not in ("lin", *_TO_NATURAL_LOG):
         what = f"the observable '{shorten(name)}' has {shorten(law)} noise on the scale {shorten(scale)}"
         raise unsupported(what, "Give normal noise on the scale lin, log or log10.")
@@ -72,7 +73,8 @@ def _table(cells: dict[str, list[tuple[float, float]]]) -> dict[str, list[Any]]:
 
 def columns_of(observables: list[Row], measurements: list[Row], names: Collection[str]) -> Columns:
     """Each distinct pair of formula and noise is a column. Sds that are numbers go into a column beside it."""
-    by_id, taken = {row.text("observableId"): row for row in observables}, {"t", *names}
+    by_id = {row.text("observableId"): row for row in observables}
+    taken = {"t", *names}
     kinds: dict[tuple[str, str, str, str | None], list[tuple[Row, str]]] = {}
     for row in measurements:
         if (name := row.text("observableId")) not in by_id:
@@ -82,14 +84,18 @@ def columns_of(observables: list[Row], measurements: list[Row], names: Collectio
         formula, key, level = _described(by_id[name], row)
         by_row = key == "sd" and isinstance(amount(level), float)
         kinds.setdefault((name, formula, key, None if by_row else level), []).append((row, level))
-    variants, numbers = Counter(name for name, *_ in kinds), Counter[str]()
-    outputs, noise, cells = {}, {}, dict[Conditions, dict[str, list[tuple[float, float]]]]()
+    variants = Counter(name for name, *_ in kinds)
+    numbers = Counter[str]()
+    outputs = {}
+    noise = {}
+    cells = dict[Conditions, dict[str, list[tuple[float, float]]]]()
     for (name, formula, key, _), rows in kinds.items():
         numbers[name] += 1
         column = _unused(our_name(name) + f"_{numbers[name]}" * (variants[name] > 1), taken)
         sds = _unused(f"{column}_sd", taken) if len({level for _, level in rows}) > 1 else None
         # The format states its likelihood, so nothing is added to it.
-        outputs[column], noise[column] = formula, {key: sds or amount(rows[0][1]), "outliers": False, "drift": False}
+        outputs[column] = formula
+        noise[column] = {key: sds or amount(rows[0][1]), "outliers": False, "drift": False}
         for row, level in rows:
             own = cells.setdefault((row.get("preequilibrationConditionId"), row.text("simulationConditionId")), {})
             own.setdefault(column, []).append((row.number("time"), row.number("measurement")))

@@ -75,7 +75,8 @@ def read_tables(path: Path) -> Tables:
         raise unsupported(
             f"the problem has the format_version {shorten(str(keys.get('format_version')))}", "Give version 1."
         )
-    problems, folder = keys.get("problems"), path.parent
+    problems = keys.get("problems")
+    folder = path.parent
     if (
         not isinstance(problems, list)
         or len(problems) != 1

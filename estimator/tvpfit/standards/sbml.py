@@ -19,7 +19,9 @@ def our_name(name: str) -> str:
 
 class _Reader:
     def __init__(self, model: Any) -> None:
-        self.model, self.system, self.sbml = model, System(), libsbml()
+        self.model = model
+        self.system = System()
+        self.sbml = libsbml()
         functions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
         self.text = Translator(self.sbml, functions, our_name)
         self.ids = {each.getId() for each in (*model.getListOfReactions(), *model.getListOfEvents())} | set(functions)
@@ -42,13 +44,15 @@ class _Reader:
         return not species.getHasOnlySubstanceUnits() and compartment.getSpatialDimensionsAsDouble() != 0
 
     def _values(self) -> None:
-        model, first = self.model, self.system.first
+        model = self.model
+        first = self.system.first
         for each in model.getListOfCompartments():
             first[our_name(each.getId())] = number(each.getSize() if each.isSetSize() else 1).text
         for each in model.getListOfParameters():
             first[our_name(each.getId())] = number(each.getValue()).text if each.isSetValue() else None
         for each in model.getListOfSpecies():
-            volume, value = Text(our_name(each.getCompartment())), None
+            volume = Text(our_name(each.getCompartment()))
+            value = None
             if each.isSetInitialAmount():
                 value = number(each.getInitialAmount())
                 value = quotient(value, volume) if self._is_concentration(each) and value.text != "0" else value
@@ -66,10 +70,8 @@ class _Reader:
                 raise unsupported(
                     f"line {rule.getLine()} has an algebraic rule", "Solve it for one name, as an assignment rule."
                 )
-            name, text = (
-                our_name(rule.getVariable()),
-                self.text(rule.getMath(), f"the rule for '{shorten(rule.getVariable())}'").text,
-            )
+            name = our_name(rule.getVariable())
+            text = self.text(rule.getMath(), f"the rule for '{shorten(rule.getVariable())}'").text
             if rule.isRate():
                 self.system.equations[name] = text
             else:
@@ -79,7 +81,8 @@ class _Reader:
     def _stoichiometry(self, reference: Any, where: str) -> Text:
         if reference.isSetStoichiometryMath():
             return self.text(reference.getStoichiometryMath().getMath(), where)
-        given, name = reference.getStoichiometry(), our_name(reference.getId())
+        given = reference.getStoichiometry()
+        name = our_name(reference.getId())
         if name in self.system.first or name in self.system.rules or name in self.system.equations:
             self.system.first.update(
                 {} if name in self.system.rules else {name: self.system.first.get(name) or number(given).text}
@@ -88,14 +91,17 @@ class _Reader:
         return number((given if given == given else 1.0) / reference.getDenominator())
 
     def _rate(self, reaction: Any, where: str) -> Text:
-        law, system, local = reaction.getKineticLaw(), self.system, dict[str, Text]()
+        law = reaction.getKineticLaw()
+        system = self.system
+        local = dict[str, Text]()
         if reaction.isSetFast() and reaction.getFast():
             raise unsupported(f"{where} is marked fast", "Give it large rate constants instead.")
         for each in (law.getListOfLocalParameters() or law.getListOfParameters()) if law else ():
             name = f"{reaction.getId()}_{each.getId()}"
             while name in self.ids or name in system.first or name in system.rules:
                 name += "_"
-            local[each.getId()], system.first[name] = Text(name), number(each.getValue()).text
+            local[each.getId()] = Text(name)
+            system.first[name] = number(each.getValue()).text
         system.rules[our_name(reaction.getId())] = self.text(law and law.getMath(), where, local).text
         return Text(our_name(reaction.getId()))
 

@@ -8,7 +8,8 @@ from tvpfit.errors import refusal, shorten
 from tvpfit.model.parser import EquationError, names_used, with_names_replaced
 from tvpfit.standards.mathml import number
 
-_DEEPEST, _LONGEST = 100, 100_000
+_DEEPEST = 100
+_LONGEST = 100_000
 
 
 def names_in(text: str) -> tuple[str, ...]:
@@ -105,7 +106,9 @@ class System:
     def needed(self, texts: Iterable[str], constants: Collection[str]) -> tuple[dict[str, str], set[str]]:
         """The definitions that the equations, events and these texts need, and all the names that are used."""
         amounts = (str(value) for event in self.events for value in event["set"].values())
-        waiting, used, definitions = [*self.equations.values(), *amounts, *texts], set[str](), {}
+        waiting = [*self.equations.values(), *amounts, *texts]
+        used = set[str]()
+        definitions = {}
         defined = {"t", *self.equations, *constants}
         while waiting:
             for name in names_in(waiting.pop()):

@@ -6,7 +6,8 @@ from itertools import groupby
 from tvpfit.tables.cells import Kind, as_float, kind_of
 from tvpfit.tables.grid import LONGEST_PREAMBLE, Grid, Row, cell_at, quoted
 
-_FEWEST_SETTINGS, _MOST_SETTINGS = 3, 100
+_FEWEST_SETTINGS = 3
+_MOST_SETTINGS = 100
 # The widths of tab-separated RDB files, the formats of C and Fortran, and the names of types.
 _FORMAT = re.compile(
     r"\d{1,3}[sdn]|%[-\d.]*l?[a-z]|(?i:[FEDG]\d+\.\d+|(u?int(eger)?|float|real)\d*|double|string|text|char|numeric|datetime)"

@@ -27,7 +27,9 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _parse(text: str) -> Any:
-    decoder, documents, position = json.JSONDecoder(object_pairs_hook=_object, parse_int=float), [], 0
+    decoder = json.JSONDecoder(object_pairs_hook=_object, parse_int=float)
+    documents = []
+    position = 0
     try:
         while (gap := _GAP.match(text, position)) and gap.end() < len(text):
             document, position = decoder.raw_decode(text, gap.end())
@@ -82,7 +84,8 @@ def _table(data: Any, limits: Limits | None) -> Grid | None:
         return _grid(None, data) if all(isinstance(row, list) for row in data) else None
     if not isinstance(data, dict):
         return None
-    names, rows = data.get("columns"), data.get("data", data.get("rows"))
+    names = data.get("columns")
+    rows = data.get("data", data.get("rows"))
     if isinstance(names, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
         for number, row in enumerate(rows, start=1):
             if len(row) != len(names):

@@ -306,7 +306,9 @@ def _body(shape: Shape, span: range) -> Layout:
     layout = Layout([], above=range(span.start), value_columns=len(shape.values))
     labels = {grid.rows[index][0] for index in layout.above}
     labels = {label for label in labels if not shape.labelled and kind_of(label) is Kind.WORDS}
-    repeats, remarks, totals = [], [], []
+    repeats = []
+    remarks = []
+    totals = []
     has_totals = shape.labelled and not _SUMMARY.fullmatch(grid.rows[span.start][0])
     for index in span:
         row = grid.rows[index]

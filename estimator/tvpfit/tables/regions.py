@@ -54,7 +54,8 @@ def _openings(grid: Grid) -> list[int]:
 
 def _upright(grid: Grid) -> list[_Region]:
     """Those with a heading for their times; or if none has, all that have headings."""
-    timed, untimed = list[_Region](), list[_Region]()
+    timed = list[_Region]()
+    untimed = list[_Region]()
     for index in _openings(grid):
         row = grid.rows[index]
         if len(_filled(row)) < 2 or (grid.texts is not None and is_comment(row[0])):
@@ -81,7 +82,8 @@ def _on_their_side(grid: Grid, reading: Reading) -> list[_Region]:
         if index > LONGEST_PREAMBLE and not found:
             break
         if len(row) > 2 and (column := sideways.first_time(grid, index, row := sideways.in_one_unit(row))):
-            grid.rows[index], top = row, index
+            grid.rows[index] = row
+            top = index
             while top and not grid.follows_gap(top) and sideways.is_quantity(grid.rows[top - 1], row, column):
                 top -= 1
             # A second row of times, as of dates under elapsed hours, belongs to the same table.
@@ -100,7 +102,8 @@ def _delimit(grid: Grid, regions: list[_Region]) -> None:
         above = _filled(grid.rows[region.top - 1]) if region.top else []
         is_data = region.top > 1 and not grid.follows_gap(region.top - 1) and _is_value(grid, region.top - 1, 0)
         if above and (len(above) == 1 or grid.texts is not None) and not is_data:
-            region.title, region.top = " ".join(above), region.top - 1
+            region.title = " ".join(above)
+            region.top = region.top - 1
         region.stop = len(grid.rows)
     for region, following in pairwise(regions):
         region.stop = following.top

@@ -79,7 +79,8 @@ class Shape:
         """The row's cells, if there are enough to stand over the columns."""
         row = self.grid.rows[index]
         if self.grid.texts is not None and row[0]:
-            line, model = self.grid.texts[index], self.grid.rows[self.model]
+            line = self.grid.texts[index]
+            model = self.grid.rows[self.model]
             # The words after the last value may be one remark, or have no heading.
             ends = (None, self.values[-1] + 2, self.values[-1] + 1)
             return next(filter(None, (spaced.headings_for(line, model[:end]) for end in ends)), None)

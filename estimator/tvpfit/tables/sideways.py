@@ -16,7 +16,8 @@ _FEWEST_TIMES = 3
 _ROWS_SAMPLED = 100
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")
 _SPAN = r"(\d{1,9}(?:\.\d+)?) ?([^\W\d]+) ?"
-_SPANS, _UNIT_FIRST = re.compile(f"(?:{_SPAN}){{1,4}}"), re.compile(r"([^\W\d]{3,})[ _]?(\d{1,9}(?:\.\d+)?)")
+_SPANS = re.compile(f"(?:{_SPAN}){{1,4}}")
+_UNIT_FIRST = re.compile(r"([^\W\d]{3,})[ _]?(\d{1,9}(?:\.\d+)?)")
 _ZERO = re.compile("[0:]+")
 
 
@@ -119,7 +120,8 @@ def _is_empty(rows: list[Row], column: int) -> bool:
 
 def turned(grid: Grid, span: range, anchor: int, column: int, reading: Reading) -> Grid:
     """The table among the rows of `span`, with its times as the first column and its labels as headings."""
-    span, times = _extent(grid, span, anchor, column), grid.rows[anchor]
+    span = _extent(grid, span, anchor, column)
+    times = grid.rows[anchor]
     lines = range(reading.first_line or 0, (reading.last_line or grid.lines[-1]) + 1)
     others = (index for index in span if index != anchor and grid.lines[index] in lines)
     kept = [anchor, *(index for index in others if any(grid.rows[index][1:]) or not is_comment(grid.rows[index][0]))]

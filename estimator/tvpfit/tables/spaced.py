@@ -45,7 +45,8 @@ def fill_gaps(grid: Grid, data: Sequence[int], model: int, values: Sequence[int]
     width = len(grid.rows[model])
     spans = [match.span() for match in _CELL.finditer(grid.texts[model])]
     for index in data:
-        row, line = grid.rows[index], grid.texts[index]
+        row = grid.rows[index]
+        line = grid.texts[index]
         if len(row) >= width or is_comment(row[0]):
             continue
         if len(row) > values[-1] and all(kind_of(row[column]) is not Kind.WORDS for column in values):

@@ -24,7 +24,9 @@ def _settings(grid: Grid, layout: Layout) -> list[tuple[str, float, str]]:
     found = []
     for line in lines:
         if match := _SETTING.fullmatch(plain(line[:300])):
-            (name, unit), number, rest = name_and_unit(match[1]), match[2], set(match[4].split()) - {match[2]}
+            name, unit = name_and_unit(match[1])
+            number = match[2]
+            rest = set(match[4].split()) - {match[2]}
             doubtful = re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", number) and "," in number
             if doubtful or number.count(",") + number.count(".") > 1 or any(map(is_number, rest)):
                 continue
@@ -76,7 +78,9 @@ def with_stated_times(columns: list[Column], grid: Grid, layout: Layout) -> list
     if stands_in and first.kind != "empty" and not _counts_rows(first):
         return columns
     times = replace(first, heading=first.heading if stands_in else "Time", unit="", kind="numbers", notes=[])
-    times.is_time, times.seconds, times.number = True, seconds, first.number * stands_in
+    times.is_time = True
+    times.seconds = seconds
+    times.number = first.number * stands_in
     times.values = [start + row * step for row in range(len(first.cells))]
     times.note(f"times are made from the start, {start:g}, and the step, {step:g}, that are stated above the table.")
     return [times, *columns[stands_in:]]

@@ -24,15 +24,18 @@ _SURE_LAYOUTS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%
 # These may, and count only if they make the steps more even. Weeks are ISO's.
 _LIKELY_LAYOUTS = {6: ("%Y%m", "%G%V", "%y%m%d"), 7: ("%Y%j",)}
 _YEARS = range(1800, 2200)
-_SERIAL_ZERO, _DAY_SECONDS = datetime(1899, 12, 30), 86_400
+_SERIAL_ZERO = datetime(1899, 12, 30)
+_DAY_SECONDS = 86_400
 # From 1927 to 2119 under a heading that says date; from 1990 to 2060 under one that only says time.
-_ANY_SERIALS, _RECENT_SERIALS = (10_000, 80_000), (32_874, 58_440)
+_ANY_SERIALS = (10_000, 80_000)
+_RECENT_SERIALS = (32_874, 58_440)
 _MATLAB_LEAD = 693_960
 _MOSTLY = 0.8
 # Numbers avoid the endings 60 to 99 so many times by a chance of under 1 %.
 _TELLING_ENDINGS = 10
 # Elapsed times start near 0 and years after 1700, so a few endings are enough for a start in these hours.
-_DAYTIME, _FEW_ENDINGS = (500, 1_700), 4
+_DAYTIME = (500, 1_700)
+_FEW_ENDINGS = 4
 _YEAR_LAST = re.compile(r"([0-3]\d)([0-3]\d)((?:19|20)\d\d)")
 _DAY_OF_1900 = re.compile(r"^1900-01-(\d\d)T?(.*)")
 _CLOCKS = {"hhmm": 2_400, "hhmmss": 240_000}
