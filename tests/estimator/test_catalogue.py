@@ -4,6 +4,7 @@ import pytest
 import tvpfit
 from tests.estimator.cases import error, spring, two_tones
 from tvpfit.model.catalogue import catalogue
+from tvpfit.model.indices import stem_of
 from tvpfit.model.parser import parse
 from tvpfit.model.tree import evaluate
 
@@ -31,7 +32,13 @@ def test_each_entry_recovers_its_curve_from_its_own_data_and_from_new(name):
         assert all(answer.never == 0 for answer in result.summaries.values())
         for constant, value in entry.constants.items():
             assert abs(result.constants[constant].mean - value) < 3 * result.constants[constant].sd
-    assert set(entry.units) == {"t", *entry.model.equations, *entry.model.outputs, *constants, *entry.truth}
+    assert set(entry.units) == {
+        "t",
+        *map(stem_of, entry.model.equations),
+        *entry.model.outputs,
+        *constants,
+        *entry.truth,
+    }
 
 
 def test_a_simulation_agrees_with_scipy_and_has_the_noise_asked_for():

@@ -205,6 +205,27 @@ def test_a_catalogue_model_brings_its_unit_of_time_and_summaries_but_not_its_exa
     assert request["noise"] == {"observation": {"level": {"relative": "auto"}}}
 
 
+def test_a_row_of_states_a_list_and_a_table_are_each_one_thing_in_the_form(service, page):
+    page.goto(service.url + "/new")
+    page.evaluate(DROP, "t,probe\n0,2\n1,1.4\n2,1.2\n3,1.1\n")
+    equations = page.locator("#equations")
+    equations.fill("T[i = 1..1000]' = -T[i]")
+    expect(page.locator("[data-field=model] .error")).to_contain_text("past the limit 'states'")
+    equations.fill("T[i = 1..3]' = k[i]*(T[i-1] - T[i])\nT[0] = room(t)\nroom = table(0: 1, 5: 1.1)")
+    expect(page.locator("#typeset math")).to_have_count(2)
+    row(page, "T").get_by_label("Start value").first.fill("first[i]")
+    row(page, "T").get_by_text("Which of them were measured").click()
+    row(page, "T[2]").get_by_label("Column").select_option("probe")
+    row(page, "k").get_by_label("Values").fill("1, 2, 0.5")
+    row(page, "first").get_by_label("Values").fill("[1, 2, 3]")
+    page.get_by_role("button", name="Run the fit").click()
+    request = fetched(service, page, "request")
+    assert request["constants"] == {"k": [1, 2, 0.5], "first": [1, 2, 3]}
+    assert request["initial"] == {"T[i = 1..3]": "first[i]"}
+    assert request["model"]["tables"] == {"room": {"x": [0, 5], "y": [1, 1.1]}}
+    assert list(request["observations"]) == ["t", "T[2]"]
+
+
 def test_an_sbml_file_fills_the_form(service, page):
     def choose(content):
         page.get_by_label("Or from an SBML file").set_input_files(

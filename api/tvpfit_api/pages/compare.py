@@ -11,6 +11,7 @@ from tvpfit.export.report import model_of, without_rows
 from tvpfit.export.summary import reasons_of, warnings_in_words
 from tvpfit.spec.calibration import digest_of
 from tvpfit.spec.expansion import expanded
+from tvpfit.spec.lists import flattened
 from tvpfit.spec.result import Result
 from tvpfit.spec.runs import MAIN
 from tvpfit_api import drawing
@@ -42,7 +43,8 @@ def _column(result: Result, request: dict[str, Any]) -> dict[str, str]:
     cells |= {name: f"{value} ({interval})" if interval else value for name, value, interval in answer_rows(result)}
     cells |= {f"{name}(t)": words for name, words in estimates.curve_lines(result).items()}
     cells |= {line.name: f"{line.mean} ± {line.sd}" for line in estimates.estimate_lines(result)}
-    numbers = {name: value for name, value in request.get("constants", {}).items() if not isinstance(value, dict)}
+    constants = flattened(request.get("constants", {}))
+    numbers = {name: value for name, value in constants.items() if not isinstance(value, dict)}
     cells |= {estimates.with_unit(result, name): f"{value:.6g}, given" for name, value in numbers.items()}
     for line in estimates.column_lines(result):
         cells[f"{line.name}: noise"] = line.noise

@@ -9,12 +9,14 @@ from tvpfit.errors import refusal
 from tvpfit.export.report import model_of, summaries_of
 from tvpfit.export.typeset import typeset
 from tvpfit.model.catalogue import Entry, catalogue
+from tvpfit.model.indices import rows_of, stem_of
 from tvpfit.spec.expansion import expanded
+from tvpfit.spec.lists import flattened
 from tvpfit.spec.noise import Noise
 from tvpfit.spec.parts import Model
 from tvpfit.spec.result import Result
 from tvpfit.spec.warnings import Remedy
-from tvpfit_api.pages.typed_model import parameters_of, text_of
+from tvpfit_api.pages.typed_model import lists_of, parameters_of, ranges_of, text_of
 from tvpfit_api.sources import PLATE, Source
 from tvpfit_store.documents import Documents
 from tvpfit_store.records import JobRecord
@@ -29,12 +31,20 @@ def advice_of(result: Result) -> list[Remedy]:
 
 def described(model: Model, expressions: Sequence[str] = ()) -> dict[str, Any]:
     full = expanded(model)
-    names = {"states": list(full.equations), "outputs": list(full.outputs), "drivers": parameters_of(full)}
+    ranges = ranges_of(model)
+    letters = {letter for each in ranges.values() for letter in each["letters"]}
+    parameters = [name for name in parameters_of(full, expressions) if name not in letters]
+    lists = lists_of(full, parameters, expressions)
     return {
         "model": model.model_dump(),
-        "parameters": parameters_of(full, expressions),
+        "states": list(full.equations),
+        "rows": {stem: row for stem, row in rows_of(full.equations).items() if row != [stem]},
+        "ranges": ranges,
+        "outputs": list(full.outputs),
+        "drivers": parameters_of(full),
+        "parameters": [name for name in parameters if stem_of(name) not in lists],
+        "lists": lists,
         "typeset": typeset(model),
-        **names,
     }
 
 
@@ -42,7 +52,7 @@ def filled_in(model: Model, request: Mapping[str, Any]) -> dict[str, Any]:
     """All that the script needs to fill the form."""
     settings = {key: value for key, value in request.items() if key not in ("observations", "model")}
     parts = (request, *request.get("runs", {}).values())
-    names = [name for part in parts for name in part.get("constants", {})]
+    names = [name for part in parts for name in flattened(part.get("constants", {}))]
     names += Noise.model_validate(request.get("noise", {})).names()
     return described(model, names) | {"text": text_of(model), "spec": settings}
 

@@ -16,6 +16,7 @@ from tvpfit.inference.fit import RunFit
 from tvpfit.inference.linearise import Trajectory
 from tvpfit.inference.refine import refit
 from tvpfit.inference.regression import regression_at
+from tvpfit.model.indices import indices_of
 from tvpfit.model.tree import names_in
 from tvpfit.problem.curve import Curve, Form, Level
 from tvpfit.problem.forms import process_of
@@ -103,6 +104,8 @@ def _may_vary(hypothesis: Hypothesis) -> list[str]:
     fixed = run.start.names | run.record.names_in_noise | set(run.start.rest.constants if run.start.rest else ())
     for node in (*system.jumps, *system.lags, *(lag for _, lag in system.delays.values())):
         fixed |= set(names_in(node))
+    # An entry cannot be taken out of its list.
+    fixed |= {name for name in system.constants if indices_of(name)}
     reaching = system.reaching(run.record.columns)
     return [name for name in system.constants if name in reaching - fixed and run.known.get(name) != 0]
 

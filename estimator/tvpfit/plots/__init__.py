@@ -7,6 +7,7 @@ from io import BytesIO
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol
 
 from tvpfit.errors import shorten, suggest
+from tvpfit.model.indices import rows_of
 from tvpfit.spec.base import LARGEST
 from tvpfit.spec.result import Ensemble, History, Result
 
@@ -173,6 +174,8 @@ def _with_only(result: Result, figure: FigureName, names: Sequence[str]) -> Resu
         raise ValueError("'only' takes one or more names, for the figures 'curves' and 'states'.")
     key = "varying" if figure == "curves" else "states"
     bands = getattr(result, key)
+    rows = rows_of(bands)
+    names = [element for name in names for element in rows.get(name, [name])]
     for name in names:
         if name not in bands:
             raise ValueError(f"the figure '{figure}' has no '{shorten(name)}'. {suggest(name, bands)}")

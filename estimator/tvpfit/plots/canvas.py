@@ -13,6 +13,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
@@ -81,15 +82,22 @@ class Canvas(Figure):
             self.supxlabel(f"The first {most} of {panels:,} are shown.", fontsize=SMALL, color=GREY)
 
     def band(self, axes: Axes, x: Floats, mean: Numbers, lower: Numbers, upper: Numbers, colour: str, key: str) -> None:
+        line, shade = self.shaded_line(axes, x, mean, lower, upper, colour)
+        self.keys[key] = line
+        self.keys["95 % band"] = shade
+
+    def shaded_line(
+        self, axes: Axes, x: Floats, mean: Numbers, lower: Numbers, upper: Numbers, colour: str
+    ) -> tuple[Line2D, Artist]:
         order = np.argsort(x, kind="stable")
         x, middle, low, high = (np.asarray(values)[order] for values in (x, mean, lower, upper))
         if x[0] == x[-1]:
             axes.vlines(x, low, high, color=colour)
         kept, width = _extremes(middle, low, high), 1.4 if len(x) <= MOST_POINTS else 0.7
-        (self.keys[key],) = axes.plot(x[kept], middle[kept], color=colour, lw=width, marker="o" * (len(x) < 4), ms=3)
+        (line,) = axes.plot(x[kept], middle[kept], color=colour, lw=width, marker="o" * (len(x) < 4), ms=3)
         shade = axes.fill_between(x[kept], low[kept], high[kept], color=colour, alpha=0.22, lw=0)
-        self.keys["95 % band"] = shade
         axes.margins(x=0.01)
+        return line, shade
 
     def line(self, axes: Axes, x: Floats, y: Floats, colour: str) -> Artist:
         order = np.argsort(x, kind="stable")

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from tvpfit.arrays import Floats
 from tvpfit.errors import shorten
 from tvpfit.plots.canvas import (
     BLUE,
@@ -23,6 +25,7 @@ from tvpfit.plots.canvas import (
 )
 from tvpfit.plots.hosted import Hosts, canvas_on
 from tvpfit.plots.many import MOST_CELLS, Cell, plate
+from tvpfit.plots.rows import draw_row, panels_of
 from tvpfit.plots.stretch import Span
 from tvpfit.spec.result import Band, History, Result
 
@@ -39,24 +42,33 @@ class Overlay(NamedTuple):
     values: Numbers
 
 
+def _draw(canvas: Canvas, axes: Axes, x: Floats, bands: Mapping[str, Band], colour: str, key: str) -> None:
+    """One band, or a row of them."""
+    if len(bands) > 1:
+        draw_row(canvas, axes, x, bands)
+    else:
+        (band,) = bands.values()
+        canvas.band(axes, x, band.mean, band.lower, band.upper, colour, key)
+
+
 def _stack(
     result: Result,
     bands: Mapping[str, Band],
+    panels: Mapping[str, list[str]],
     history: History | None,
     colour: str,
     span: Span | None,
     hosts: Hosts,
     overlay: Overlay | None = None,
 ) -> Canvas:
-    names = list(bands)[:MOST_PANELS]
+    names = list(panels)[:MOST_PANELS]
     canvas = canvas_on(hosts, 1.4 + 1.5 * len(names))
     column = [axes for (axes,) in canvas.panels(len(names))]
     time = TimeAxis(result, [*result.grid, *(history.t[-1:] if history else ())], span)
     first, last = span or (-math.inf, math.inf)
     for axes, name in zip(column, names, strict=True):
-        band = bands[name]
-        canvas.band(axes, time(result.grid), band.mean, band.lower, band.upper, colour, "Estimate")
-        name_axis(axes, name, result.units.get(name))
+        _draw(canvas, axes, time(result.grid), {each: bands[each] for each in panels[name]}, colour, "Estimate")
+        name_axis(axes, name, result.units.get(panels[name][0]))
         if history and (data := history.residuals.get(name)):
             key = "Data (thinned)" if history.thinned else "Data"
             canvas.keys[key] = canvas.points(axes, time(data.t), data.observed, INK)
@@ -71,16 +83,17 @@ def _stack(
             start, stop = time([max(history.t[-1], min(result.grid)), max(result.grid)])
             canvas.keys["Past the data"] = axes.axvspan(start, stop, color=PALE, lw=0, zorder=0)
     time.mark(column)
-    return canvas.finish(len(bands))
+    return canvas.finish(len(panels))
 
 
 def curves(result: Result, history: History | None, span: Span | None, overlay: Overlay | None, hosts: Hosts) -> Canvas:
-    return _stack(result, result.varying, history, VERMILION, span, hosts, overlay)
+    panels = {name: [name] for name in result.varying}
+    return _stack(result, result.varying, panels, history, VERMILION, span, hosts, overlay)
 
 
 def states(result: Result, history: History | None, span: Span | None, hosts: Hosts) -> Canvas:
-    observed_first = sorted(result.states, key=lambda name: name not in result.diagnostics.residuals)
-    return _stack(result, {name: result.states[name] for name in observed_first}, history, BLUE, span, hosts)
+    panels = panels_of(result.states, apart=result.diagnostics.residuals)
+    return _stack(result, result.states, panels, history, BLUE, span, hosts)
 
 
 def runs(result: Result, history: History | None, hosts: Hosts) -> Canvas:
@@ -110,8 +123,8 @@ def runs(result: Result, history: History | None, hosts: Hosts) -> Canvas:
 
 def predictions(result: Result, span: Span | None, hosts: Hosts) -> Canvas:
     """A stack of panels for each prediction, two stacks abreast."""
-    names = [*result.predictions[0].states, *result.predictions[0].varying]
-    shown = names[:MOST_PANELS]
+    panels = panels_of(result.predictions[0].states) | {name: [name] for name in result.predictions[0].varying}
+    shown = list(panels)[:MOST_PANELS]
     runs = result.predictions[: max(1, MOST_PANELS // len(shown))]
     abreast = min(len(runs), 2)
     rows = -(-len(runs) // abreast) * len(shown)
@@ -122,16 +135,19 @@ def predictions(result: Result, span: Span | None, hosts: Hosts) -> Canvas:
         column = [row[number % abreast] for row in grid[top : top + len(shown)]]
         time = TimeAxis(result.of_run(run.run) if run.run else result, run.grid, span)
         for axes, name in zip(column, shown, strict=True):
-            if (band := (run.states | run.varying).get(name)) is None:
+            bands = run.states | run.varying
+            if panels[name][0] not in bands:
                 continue
-            canvas.band(axes, time(run.grid), band.mean, band.lower, band.upper, BLUE, "Prediction")
-            name_axis(axes, name, result.units.get(name))
+            _draw(canvas, axes, time(run.grid), {each: bands[each] for each in panels[name]}, BLUE, "Prediction")
+            name_axis(axes, name, result.units.get(panels[name][0]))
         title = [f"Prediction {number + 1} of {len(result.predictions)}"] * (len(result.predictions) > 1)
         if run.subject != "same":
             title.append(f"{run.subject} subject")
-        column[0].set_title(": ".join(title), fontsize=LABEL, loc="right")
+        # A row's names stand above its panel, and the title above those.
+        pad = 2 * LABEL if len(panels[shown[0]]) > 1 else None
+        column[0].set_title(": ".join(title), fontsize=LABEL, loc="right", pad=pad)
         time.mark(column, 9 if abreast == 1 else 5)
     for row in grid:
         if not row[-1].has_data():
             row[-1].remove()
-    return canvas.finish(len(names))
+    return canvas.finish(len(panels))

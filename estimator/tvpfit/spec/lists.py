@@ -35,7 +35,7 @@ def _elements(name: str, entries: Any) -> Iterator[tuple[str, Any]]:
             yield element(name, (row,)), entry
 
 
-def _flattened(constants: Any) -> Any:
+def flattened(constants: Any) -> Any:
     """An element that is given by itself prevails over its list."""
     if not isinstance(constants, Mapping):
         return constants
@@ -80,7 +80,7 @@ class MayBeLists:
     def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         flat = handler(source)
         nesting = core_schema.wrap_serializer_function_ser_schema(_nested, schema=flat)
-        return core_schema.no_info_before_validator_function(_flattened, flat, serialization=nesting)
+        return core_schema.no_info_before_validator_function(flattened, flat, serialization=nesting)
 
     @classmethod
     def __get_pydantic_json_schema__(cls, schema: CoreSchema, handler: GetJsonSchemaHandler) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import { Refusal, acting, call, clearFaults, element, find, homeOf, refusal, sho
 import { columnOf, data, fillColumn, fillReading, isBatch, nameOfFiles, offerColumns, readFile, reading, runNames, takeFiles } from "./measurements.js";
 import { calibrates, editedName } from "./naming.js";
 import { difference, isObject, laidOver, own, yielding } from "./patch.js";
-import { EventRow, MeasuredRow, ParameterRow, RunRow, SubjectRow, amount } from "./rows.js";
+import { EventRow, ListRow, MeasuredRow, ParameterRow, RowOfStates, RunRow, SubjectRow, amount } from "./rows.js";
 import { fillSummaries, offerSummaries, summaries } from "./summaries.js";
 
 const catalogue = JSON.parse(find("#catalogue").textContent);
@@ -34,8 +34,7 @@ function inTurn(section, task) {
 const kept = (key, make) => everyRow.get(key) ?? everyRow.set(key, make()).get(key);
 
 /** Moving a row would take the focus from someone who is typing in it, so those that stay are left alone. */
-function place(selector, nodes) {
-  const list = find(selector);
+function place(list, nodes) {
   [...list.children].filter((node) => !nodes.includes(node)).forEach((node) => node.remove());
   nodes.forEach((node, index) => list.children[index] === node || list.insertBefore(node, list.children[index]));
 }
@@ -50,7 +49,7 @@ function refresh() {
   const names = runNames().filter((name) => !(edited?.runs && others.length === 1 && others[0] === name));
   runs = names.map((name) => kept(`run ${name}`, () => new RunRow(name, own(edited?.runs, name))));
   runs.forEach((run) => run.offerLogged(rows.some((row) => row.isLogged)));
-  place("#runs", runs.map(({ node }) => node));
+  place(find("#runs"), runs.map(({ node }) => node));
   find("#each-run").hidden = !runs.length;
   subject.offer(names, rows.some((row) => row.differs));
 }
@@ -72,7 +71,7 @@ function chooseFiles(files) {
 function showEvents(next) {
   events = next;
   events.forEach((event, index) => {
-    event.offer(described?.states ?? []);
+    event.offer([...(described?.states ?? []), ...Object.keys(described?.rows ?? {})]);
     event.node.dataset.field = `events.${index}`;
     event.node.ariaLabel = `Event ${index + 1}`;
     event.inputs.remove.onclick = () => {
@@ -80,7 +79,7 @@ function showEvents(next) {
       if (described) inTurn(find("#equations"), readEquations);
     };
   });
-  place("#events", events.map(({ node }) => node));
+  place(find("#events"), events.map(({ node }) => node));
 }
 
 function showTypeset(equations) {
@@ -94,17 +93,29 @@ function showModel(model, given = { model: model.model }) {
   described = model;
   showTypeset(model.typeset);
   showEvents(events);
+  const units = catalogue[find("#entry").value]?.units ?? given.model.units;
+  const nodeOf = (row) => row.describe(own(units, row.name));
+  const outputRow = (name) => kept(`output ${name}`, () => new MeasuredRow(name, false, given));
+  const rowsOfStates = Object.entries(model.rows).map(([stem, names]) => {
+    const row = kept(`row ${stem}`, () => new RowOfStates(stem, own(model.ranges, stem), given));
+    const elements = names.map(outputRow);
+    place(row.hold(elements, own(model.ranges, stem)), elements.map(nodeOf));
+    return row;
+  });
   const measured = [
-    ...model.states.map((name) => kept(`state ${name}`, () => new MeasuredRow(name, true, given))),
-    ...model.outputs.map((name) => kept(`output ${name}`, () => new MeasuredRow(name, false, given))),
+    ...model.states.filter((name) => !name.includes("[")).map((name) => kept(`state ${name}`, () => new MeasuredRow(name, true, given))),
+    ...rowsOfStates,
+    ...model.outputs.map(outputRow),
   ];
-  const parameters = model.parameters.map((name) => kept(`parameter ${name}`, () => new ParameterRow(name, given)));
-  const next = [...measured, ...parameters];
+  const parameters = [
+    ...model.parameters.map((name) => kept(`parameter ${name}`, () => new ParameterRow(name, given))),
+    ...model.lists.map((name) => kept(`list ${name}`, () => new ListRow(name, given))),
+  ];
+  const next = [...measured, ...rowsOfStates.flatMap(({ elements }) => elements), ...parameters];
   if (next.length === rows.length && next.every((each, index) => each === rows[index])) return false;
   rows = next;
-  const units = catalogue[find("#entry").value]?.units ?? given.model.units;
-  place("#states", measured.map((each) => each.describe(own(units, each.name))));
-  place("#parameters", parameters.map((each) => each.describe(own(units, each.name))));
+  place(find("#states"), measured.map(nodeOf));
+  place(find("#parameters"), parameters.map(nodeOf));
   document.querySelectorAll("[data-until-model]").forEach((hint) => (hint.hidden = true));
   showCalibration(calibration);
   refresh();
@@ -117,7 +128,7 @@ async function readEquations() {
   const expressions = amountInputs().map(amount).filter((value) => typeof value === "string" && value !== "auto");
   // Names that only a summary uses, or only More settings, as a run's own events may.
   const words = [find("#more"), ...find("#summaries").querySelectorAll("[name=expression]")].flatMap(({ value }) => value.split(/[^\p{L}\p{N}_]+/u));
-  expressions.push(...Object.keys(inStep?.constants ?? {}).filter((name) => words.includes(name)));
+  expressions.push(...Object.keys(inStep?.constants ?? {}).filter((name) => words.includes(name)).map((name) => (described.lists.includes(name) ? `${name}[1]` : name)));
   if (showModel(await upload("/new/equations", { text: find("#equations").value, expressions }))) reread();
 }
 
@@ -195,10 +206,10 @@ function showMore(settings = {}) {
 
 /** What the fields give, and everything that they can tell is amiss. */
 function fields() {
-  const { equations, outputs, definitions } = described.model;
+  const { equations, outputs, definitions, tables } = described.model;
   const units = rows.map(({ name, inputs }) => [name, inputs.unit.value.trim()]).filter(([, unit]) => unit);
   const spec = {
-    model: { equations, outputs, definitions, units: Object.fromEntries(units), inputs: {}, positive: [], counters: [] },
+    model: { equations, outputs, definitions, tables, units: Object.fromEntries(units), inputs: {}, positive: [], counters: [] },
     constants: {},
     varying: {},
     initial: {},
@@ -258,7 +269,10 @@ async function edit(entry) {
   const units = { ...inStep.model.units, ...entry.model.units };
   // A constant that the calibration holds keeps any prior that it had, which the service passes over.
   const constants = Object.fromEntries(Object.entries(spec.constants ?? {}).filter(([name]) => !own(calibration?.constants, name)));
-  showMore(difference(inStep, { ...spec, ...ofFields, constants, model: { ...inStep.model, units } }));
+  const model = { ...inStep.model, units };
+  // The fields speak only of whole rows.
+  for (const key of ["positive", "counters"]) if (entry.model[key].some((name) => name.includes("["))) model[key] = entry.model[key];
+  showMore(difference(inStep, { ...spec, ...ofFields, constants, model }));
 }
 
 async function applyRemedy({ patch, field, then }, button) {

@@ -37,6 +37,7 @@ class Row {
     this.node.dataset.field = fields.map((field) => `${field}.${name}`).join(" ");
     Object.assign(this.node, { role: "group", ariaLabel: name, onchange: () => this.refresh() });
     this.inputs = inputsOf(this.node);
+    if (!this.inputs.column) return;
     this.inputs.column.dataset.column = name;
     fillColumn(this.inputs.column, own(columns, name));
   }
@@ -57,8 +58,26 @@ class Row {
   refresh() {
     const holding = this.conditions();
     for (const part of this.node.querySelectorAll("[data-if]")) {
+      if (part.closest(".row") !== this.node) continue;
       part.hidden = !part.dataset.if.split(" ").some((condition) => holding.includes(condition));
     }
+  }
+}
+
+function fillStart(inputs, start = "") {
+  inputs.initial.value = start.mean ?? (start.low === undefined ? start : (start.low + start.high) / 2);
+  inputs.spread.value = start.sd ?? (start.low === undefined ? "" : (start.high - start.low) / 2);
+}
+
+/** Its start value goes under `key`. */
+function addState(request, name, inputs, key = name) {
+  if (inputs.positive.checked) request.model.positive.push(name);
+  if (inputs.counter.checked) {
+    request.model.counters.push(name);
+  } else {
+    const sd = number(inputs.spread, `initial.${name}`);
+    const needed = "Give the start value too, or leave both empty.";
+    request.initial[key] = sd ? { mean: number(inputs.initial, `initial.${name}`, needed), sd } : amount(inputs.initial);
   }
 }
 
@@ -81,9 +100,7 @@ export class MeasuredRow extends Row {
     this.inputs.family.value = how.counts ?? "";
     [this.inputs.low.value, this.inputs.high.value] = [how.limits?.low ?? "", how.limits?.high ?? ""];
     this.node.querySelector("details").open = Boolean(floored || how.counts || how.limits || how.wrap || how.cumulative || how.since);
-    const start = own(initial, name) ?? "";
-    this.inputs.initial.value = start.mean ?? (start.low === undefined ? start : (start.low + start.high) / 2);
-    this.inputs.spread.value = start.sd ?? (start.low === undefined ? "" : (start.high - start.low) / 2);
+    fillStart(this.inputs, own(initial, name));
   }
 
   conditions() {
@@ -117,14 +134,66 @@ export class MeasuredRow extends Row {
     if (inputs.column.value) {
       request.noise.observation[name] = this.#noise(`noise.observation.${name}`);
     }
-    if (!this.isState) return;
-    if (inputs.positive.checked) request.model.positive.push(name);
-    if (inputs.counter.checked) {
-      request.model.counters.push(name);
-    } else {
-      const sd = number(inputs.spread, `initial.${name}`);
-      const needed = "Give the start value too, or leave both empty.";
-      request.initial[name] = sd ? { mean: number(inputs.initial, `initial.${name}`, needed), sd } : amount(inputs.initial);
+    if (this.isState) addState(request, name, inputs);
+  }
+}
+
+/** Like states, such as T[1] to T[20]. `elements` are the rows in which each may be given a column. */
+export class RowOfStates extends Row {
+  constructor(stem, range, { model, initial }) {
+    super("#row-of-states", stem, ["initial"]);
+    this.inputs.positive.checked = model.positive.includes(stem);
+    this.inputs.counter.checked = model.counters.includes(stem);
+    fillStart(this.inputs, own(initial, stem) ?? own(initial, range?.key));
+  }
+
+  /** `range` has the key under which the equations give the row, and the letters of its indices. */
+  hold(elements, range) {
+    Object.assign(this, { elements, range });
+    this.node.dataset.field = [this.name, range?.key ?? this.name].map((key) => `initial.${key.replaceAll(" ", "_")}`).join(" ");
+    return this.node.querySelector(".elements");
+  }
+
+  conditions() {
+    return [!this.inputs.counter.checked && "start"];
+  }
+
+  refresh() {
+    super.refresh();
+    this.node.querySelector("details").open ||= this.elements.some(({ inputs }) => inputs.column.value);
+  }
+
+  amounts() {
+    return [this.inputs.initial];
+  }
+
+  addTo(request) {
+    const words = this.inputs.initial.value.split(/[^\p{L}\p{N}_]+/u);
+    const usesIndex = this.range?.letters.some((letter) => words.includes(letter));
+    addState(request, this.name, this.inputs, usesIndex ? this.range.key : this.name);
+  }
+}
+
+/** A constant that is a list, or a list of lists. */
+export class ListRow extends Row {
+  constructor(name, { constants }) {
+    super("#list", name, ["constants"]);
+    const given = own(constants, name);
+    this.inputs.value.value = Array.isArray(given) ? JSON.stringify(given).replaceAll(",", ", ") : "";
+  }
+
+  conditions() {
+    return [];
+  }
+
+  addTo(request) {
+    const text = this.inputs.value.value.trim();
+    // Each run may have its own, or More settings may give the entries one by one.
+    if (!text) return;
+    try {
+      request.constants[this.name] = JSON.parse(text.startsWith("[") ? text : `[${text}]`);
+    } catch {
+      throw refusal(`constants.${this.name}`, "Write the values as [1, 0.5, 3], or as [[1, 2], [3, 4]] row by row.");
     }
   }
 }
@@ -233,7 +302,9 @@ export class RunRow {
     this.node.dataset.field = `runs.${name.replaceAll(" ", "_")}`;
     this.node.querySelector(".name").textContent = name;
     this.inputs = inputsOf(this.node);
-    const values = Object.entries({ ...given?.constants, ...given?.initial }).filter(([, value]) => !isObject(value) || "low" in value);
+    const values = Object.entries({ ...given?.constants, ...given?.initial })
+      // Lists and ranges are left to More settings.
+      .filter(([key, value]) => !key.includes("=") && !Array.isArray(value) && (!isObject(value) || "low" in value));
     this.inputs.own.value = values.map(([key, value]) => `${key} = ${isObject(value) ? `${value.low} to ${value.high}` : value}`).join("; ");
     if (given) this.inputs.logged.checked = Object.keys(given.recorded ?? {}).length > 0;
   }
@@ -250,13 +321,13 @@ export class RunRow {
     return this.#values().some(([key]) => key === name);
   }
 
-  addTo(request, { states }) {
+  addTo(request, { states, rows }) {
     const run = { constants: {}, initial: {}, recorded: this.inputs.logged.checked ? request.recorded : {} };
     const { field } = this.node.dataset;
     for (const [name, text] of this.#values()) {
       if (!text) throw refusal(field, "Write each as a name, '=' and a value, with semicolons between.");
       const [low, high] = text.includes(" to ") ? text.split(" to ").map((value) => number({ value }, field, "Give both ends.")) : [];
-      (states.includes(name) ? run.initial : run.constants)[name] = high === undefined ? amount({ value: text }) : { low, high };
+      (states.includes(name) || own(rows, name) ? run.initial : run.constants)[name] = high === undefined ? amount({ value: text }) : { low, high };
     }
     request.runs[this.name] = run;
   }

@@ -32,7 +32,7 @@ class Entry(BaseModel):
     """The numbers that its field quotes. A refined job that asks for no summaries gets these."""
     truth: dict[str, str]
     """The curves from which the example's observations were simulated."""
-    start: dict[str, float]
+    start: dict[str, float | str]
     """The initial state of that simulation."""
     constants: dict[str, float] = Field(default_factory=dict)
     """Its values of the constants that the request estimates."""
