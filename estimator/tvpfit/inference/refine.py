@@ -28,6 +28,10 @@ from tvpfit.progress import Progress
 
 # Process noise of this share of a state's spread in each row ties any trajectory to the data.
 _MOST_ADDED = 0.25
+# Such noise starts fast transients in every interval. With many states, following those closely would take most of a
+# job's time. This tolerance is still far below the noise.
+_MANY_STATES = 16
+_TIED_TOLERANCE = 1e-3
 _RUNG_FACTOR = 5
 # Added noise sums up over the record as its share × √rows. Below the first figure that is nothing. Below the second it
 # is no more than the errors of integration on a long record, and so may stay.
@@ -165,7 +169,10 @@ def _tied_to_data(
     """A rough fit with much added noise in place of any Gaussian process. It is hard to lead astray."""
     tied = [replace(each.with_noise(added=_MOST_ADDED), processes={}) for each in hypotheses]
     starts = [Trajectory(each.point, sizes=each.sizes) for each in trajectories]
-    regressions = regressions_at(tied, starts, progress)
+    effort = Effort()
+    if len(tied[0].system.states) >= _MANY_STATES:
+        effort = Effort(least_tolerance=_TIED_TOLERANCE)
+    regressions = regressions_at(tied, starts, progress, effort)
     return regressions and _rough_mode(regressions, inner)
 
 
