@@ -16,7 +16,8 @@ from tvpfit.spec.limits import Limits
 from tvpfit.spec.observations import model_time
 from tvpfit.spec.result import Ensemble, History, Residuals, Result
 from tvpfit.spec.runs import MAIN
-from tvpfit.tables import File, with_files
+from tvpfit.tables import File
+from tvpfit.tables.observations import column_by_run
 from tvpfit.version import __version__
 from tvpfit_api.sources import Source
 from tvpfit_store.documents import Documents
@@ -76,20 +77,14 @@ def _times(source: Source, run: str | None, column: list[Any]) -> Any:
 
 
 def _logged(source: Source, wanted: Wanted, limits: Limits) -> tuple[Any, Any]:
-    """The column is read as the one state of a model, so that its times are read exactly as the job's were."""
-    spec = source.spec()
-    alone = {
-        "model": {"equations": {"_": "0"}},
-        "reading": spec["reading"] | {"replicates": True},
-        "columns": {"t": spec["columns"].get("t"), "_": wanted.overlay},
-        "time_unit": spec.get("time_unit"),
-    }
+    """The times and values of a further column of the job's file."""
     try:
-        read, _ = with_files(alone, [file_of_run(source, wanted.run)], limits)
+        tables = column_by_run(source.spec(), file_of_run(source, wanted.run), wanted.overlay, limits)
     except RequestError as error:
         raise refusal(("overlay",), error.faults[0].message) from None
-    table = (read["runs"][wanted.run] if "runs" in read else read)["observations"]
-    present = [(time, value) for time, value in zip(table["t"], table["_"], strict=True) if type(value) is float]
+    table = tables[MAIN] if MAIN in tables else tables[wanted.run or MAIN]
+    rows = zip(table["t"], table["values"], strict=True)
+    present = [(time, value) for time, value in rows if type(value) is float]
     if not present:
         raise refusal(("overlay",), "this column holds no numbers; choose another.")
     times, values = zip(*present, strict=True)

@@ -20,6 +20,8 @@ from tvpfit_store.records import UPLOAD
 _UNSAFE = str.maketrans('/\\"%', "____")
 # In place of UPLOAD, for the files whose columns made a batch. They are kept with its first job.
 PLATE = "plate"
+# What the doses and constants in a file add to.
+_ADDED_TO = ("model", "constants", "initial", "start", "steady", "events", "runs")
 
 
 class _Upload(BaseModel):
@@ -29,6 +31,8 @@ class _Upload(BaseModel):
     reading: dict[str, Any]
     # The user's own, without those of the headings, which another file may not share.
     units: dict[str, str] | None = None
+    # The keys in `_ADDED_TO` as the user gave them, if the file added to those.
+    stated: dict[str, Any] | None = None
 
 
 def attachments(spec: dict[str, Any], files: list[File], kept_as: str = UPLOAD) -> dict[str, bytes]:
@@ -45,6 +49,8 @@ def attachments(spec: dict[str, Any], files: list[File], kept_as: str = UPLOAD) 
         reading=spec.get("reading") or {},
         units=units,
     )
+    if upload.reading.get("doses") or upload.reading.get("constants"):
+        upload.stated = {key: spec[key] for key in _ADDED_TO if key in spec}
     return {kept_as: to_json(upload)} | {f"{kept_as} {number}": file.content for number, file in enumerate(files)}
 
 
@@ -91,6 +97,8 @@ class Source:
         """With the files, this gives the job's request again."""
         spec = without_rows(self.request)
         if self._upload:
+            if self._upload.stated is not None:
+                spec = {key: value for key, value in spec.items() if key not in _ADDED_TO} | self._upload.stated
             if self._upload.units is not None:
                 spec["model"] = spec["model"] | {"units": self._upload.units}
             return spec | {"columns": self._upload.columns, "reading": self._upload.reading}

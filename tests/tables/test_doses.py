@@ -12,6 +12,7 @@ from tests.tables.test_layouts import fault
 from tvpfit.spec.limits import Limits
 from tvpfit.spec.request import parse_request
 from tvpfit.tables import File, with_file, with_files
+from tvpfit.tables.observations import column_by_run
 
 K = 0.1
 DRUG = {
@@ -128,6 +129,17 @@ def test_a_steady_state(runs, rate):
 def test_resets():
     text = lines("ID,TIME,AMT,EVID,DV", "1,0,100,4,.", "1,2,.,0,8", "1,3,40,4,.", "1,5,.,0,3", "1,6,.,3,.", "1,6,.,0,0")
     assert predicted(read(text)[0]) == close([injection(100, 2), injection(40, 2), 0])
+
+
+def test_a_model_with_indices_and_a_table():
+    model = {
+        "equations": {"gut[i = 1..2]": "-gut[i]", "A": "gut[2] - k*A"},
+        "outputs": {"DV": "assay(A)/V"},
+        "tables": {"assay": {"x": [0, 1000], "y": [0, 1000]}},
+    }
+    text = lines("ID,TIME,AMT,EVID,DV", "1,0,100,1,.", "1,2,.,0,8", "1,3,40,4,.", "1,5,.,0,3")
+    request, _ = read(text, {"model": model}, doses={"AMT": "gut[2]"})
+    assert predicted(request) == close([tablet(100, 2), tablet(40, 2)])
 
 
 ROUTES = lines("ID,TIME,AMT,CMT,DV", "1,0,100,1,.", "1,1,40,2.0,.", "1,3,.,2,9")
@@ -317,6 +329,26 @@ def test_frames_and_plain_columns_are_read_as_the_file_is():
     for observations in (frame, table, dict(table)):
         spec = DRUG | WEIGHED | {"observations": observations, "reading": INJECTED | {"constants": ["WT"]}}
         assert parse_request(spec).runs == expected.runs
+
+
+def test_another_column_can_be_read_for_a_figure():
+    spec = {"reading": INJECTED | {"constants": ["WT"]}}
+    tables = column_by_run(spec, File("study.csv", WEIGHTS.encode()), "WT", None)
+    assert tables["2"] == {"t": [0, 1], "values": [140, 140]}
+
+
+def test_other_clocks_and_labels_of_a_study_raise_no_question():
+    rows = ["ID,OCC,DAY,TIME,NTIME,TAD,AMT,DUR (h),DOSE,SEX,DV"]
+    for subject, sex in enumerate("MFM", start=1):
+        for day in range(4):
+            rows.append(f"{subject},{day + 1},{day + 1},{24 * day},{24 * day},0,100,0.5,100,{sex},.")
+            for planned in (1, 2, 4, 8, 23):
+                since = planned + round(0.2 * math.sin(len(rows)), 2)
+                times = f"{24 * day + since:.2f},{24 * day + planned},{planned}"
+                rows.append(f"{subject},{day + 1},{day + 1},{times},.,.,100,{sex},{injection(100, since):.3f}")
+    request, notes = read(lines(*rows))
+    assert "t from 'TIME'" in notes
+    assert len(request.runs["3"].observations["t"]) == 20
 
 
 def test_a_thousand_subjects_are_within_the_limits():

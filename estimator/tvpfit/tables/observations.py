@@ -25,7 +25,7 @@ from tvpfit.tables.grid import quoted
 from tvpfit.tables.headings import is_unit, name_and_unit
 from tvpfit.tables.lookup import headings_of
 from tvpfit.tables.matching import match
-from tvpfit.tables.record import require_columns, require_one_record, tables_by_run, unused_columns
+from tvpfit.tables.record import Table, require_columns, require_one_record, tables_by_run, unused_columns
 from tvpfit.tables.regimen import infusion_into, with_infusions
 from tvpfit.tables.run_constants import constant_columns
 from tvpfit.tables.sheet import Heading, Sheet
@@ -200,6 +200,17 @@ def _read(spec: Mapping[str, Any], home: str, file: File, recorded: list[str], l
     # Times that have been converted no longer have the unit of their heading.
     with_units = quantities if options.time_unit else ["t", *quantities]
     return _Read(subjects, _notes(sheet, matched, heeded, subjects), _units(matched, with_units))
+
+
+def column_by_run(spec: Mapping[str, Any], file: File, heading: Heading, limits: Limits | None) -> dict[str, Table]:
+    """Any one column of a request's file as `values`, beside its times as the request reads them."""
+    options = validated(FileOptions, spec)
+    sheet = options.sheet_of(file, limits)
+    matched = sheet.named({"t": (options.columns or {}).get("t"), "values": heading})
+    times = time_column(sheet, matched, options.time_unit)
+    if times is None:
+        raise refusal(("columns", "t"), "this column gives the times; choose another.")
+    return tables_by_run(sheet, matched | {"t": times}, options.time_unit)
 
 
 def _run_names(spec: Mapping[str, Any], files: Sequence[File]) -> list[str]:

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from tvpfit.errors import refusal, shorten
-from tvpfit.model.parser import names_used
+from tvpfit.model.tree import names_in
 from tvpfit.spec.experiment import is_in_first_cycle
 from tvpfit.spec.observations import SECONDS, holds_dates, model_time
 from tvpfit.spec.parts import Model
@@ -48,6 +48,10 @@ class Stated(NamedTuple):
     steady: Any
     initial: Mapping[str, Any]
 
+    def start_of(self, state: str) -> Any:
+        """The bare name of a row of states stands for each of them."""
+        return self.initial.get(state, self.initial.get(state.partition("[")[0]))
+
 
 @dataclass
 class Regimen:
@@ -81,7 +85,8 @@ class Regimen:
 
     def reading_times(self, rows: list[int], measured: Collection[str]) -> list[Any]:
         """Rows at one time happen in the order of the file. A request's rows see the states before any event."""
-        seen = {name for column in measured for name in names_used(self.model.outputs.get(column, column))}
+        model = self.model
+        seen = {name for column in measured for name in names_in(model.tree(model.outputs.get(column, column)))}
         sudden = [dose.row for dose in self.doses if dose.route.state in seen and not dose.duration]
         first_change: dict[float, int] = {}
         for row in sorted([*sudden, *self._later_resets]):
@@ -134,7 +139,7 @@ class Regimen:
     def _reset_events(self) -> list[dict[str, Any]]:
         if not self._later_resets:
             return []
-        starts = {state: self.stated.initial.get(state) for state in self.model.equations}
+        starts = {state: self.stated.start_of(state) for state in self.model.equations}
         starts = {state: value for state, value in starts.items() if state not in self.model.counters}
         for row in self._later_resets:
             for state, value in starts.items():

@@ -139,7 +139,7 @@ def _unstated_starts(model: Model, regimens: Iterable[Regimen]) -> list[str]:
         for regimen in regimens
         if not (regimen.stated.steady or any(dose.is_steady for dose in regimen.doses))
         for state in model.equations
-        if state not in regimen.stated.initial and state not in model.counters
+        if regimen.stated.start_of(state) is None and state not in model.counters
     }
     if not unstated:
         return []

@@ -1,6 +1,7 @@
 // The form for a new job: from files and equations, or from an earlier job, to a request.
 
 import { Refusal, acting, call, clearFaults, element, find, homeOf, refusal, showFaults, upload } from "./common.js";
+import { addDoses, addDosesTo, doseLags, doses, fillDoses, offerDosed } from "./doses.js";
 import { columnOf, data, fillColumn, fillReading, isBatch, nameOfFiles, offerColumns, readFile, reading, runNames, takeFiles } from "./measurements.js";
 import { calibrates, editedName } from "./naming.js";
 import { difference, isObject, laidOver, own, yielding } from "./patch.js";
@@ -41,6 +42,7 @@ function place(list, nodes) {
 
 function refresh() {
   offerColumns();
+  if (described) offerDosed(described.states);
   rows.forEach((row) => row.refresh());
   const curves = rows.filter((row) => row.inputs.role?.value === "varying").map(({ name }) => name);
   offerSummaries([...curves, ...(described?.states ?? []), ...(described?.outputs ?? [])]);
@@ -55,9 +57,9 @@ function refresh() {
 }
 
 async function matchColumns() {
-  const inFile = rows.filter((row) => row.isLogged || row.inputs.role?.value === "input").map(({ name }) => name);
+  const inFile = rows.filter((row) => row.isInFile).map(({ name }) => name);
   const names = [...(described?.states ?? []), ...(described?.outputs ?? []), ...inFile];
-  await readFile(names, described?.parameters.filter((name) => !inFile.includes(name))).finally(refresh);
+  await readFile(names, described?.parameters.filter((name) => !inFile.includes(name)), doses()).finally(refresh);
 }
 
 const reread = () => inTurn(find("#drop"), matchColumns);
@@ -122,7 +124,7 @@ function showModel(model, given = { model: model.model }) {
   return true;
 }
 
-const amountInputs = () => [...rows, ...events].flatMap((row) => row.amounts());
+const amountInputs = () => [...rows, ...events].flatMap((row) => row.amounts()).concat(doseLags());
 
 async function readEquations() {
   const expressions = amountInputs().map(amount).filter((value) => typeof value === "string" && value !== "auto");
@@ -158,7 +160,8 @@ function fillIn({ text, spec, ...model }, exact = false) {
   fillSummaries(spec.summaries);
   subject.fill(spec.predictions);
   find("#start").value = spec.start ?? "";
-  find("#steady").checked = Boolean(spec.steady);
+  find("#steady").checked = Boolean(spec.steady) && !spec.steady.every;
+  find("#every").value = spec.steady?.every ?? "";
   const changes = (event, kind) => Object.entries(event[kind] ?? {}).map(([state, amount]) => ({ ...event, rowsSee: event.rows_see, kind, state, amount }));
   events = (spec.events ?? []).flatMap((event) => [...changes(event, "add"), ...changes(event, "set")]).map((each) => new EventRow(each));
   showModel(model, { ...spec, model: model.model, exact });
@@ -217,7 +220,7 @@ function fields() {
     runs: {},
     calibration,
     start: amount(find("#start")),
-    steady: find("#steady").checked,
+    steady: find("#every").value.trim() ? { every: amount(find("#every")) } : find("#steady").checked,
     events: [],
     noise: { observation: {} },
     columns: { t: columnOf(find("#times")) },
@@ -228,7 +231,7 @@ function fields() {
   const faults = data.files.length ? [] : [{ field: "file", message: "Choose the file with your measurements." }];
   if (data.preview && !spec.columns.t) faults.push({ field: "columns.t", message: "Choose the column of times." });
   const asked = { addTo: (request) => (request.summaries = summaries()) };
-  for (const row of [...rows, ...events, ...runs, subject, asked]) {
+  for (const row of [...rows, ...events, ...runs, subject, asked, { addTo: addDosesTo }]) {
     try {
       row.addTo(spec, described, runs);
     } catch (error) {
@@ -260,6 +263,7 @@ async function edit(entry) {
   calibration = spec.calibration;
   typed = entry.text;
   fillReading(spec.reading);
+  fillDoses(spec.reading?.doses);
   fillColumn(find("#times"), spec.columns.t);
   find("#time_unit").value = spec.time_unit ?? "";
   fillIn(entry, true);
@@ -345,6 +349,11 @@ find("#equations").oninput = () => {
   typing = setTimeout(() => inTurn(find("#equations"), readEquations), 600);
 };
 find("#add-event").onclick = () => showEvents([...events, new EventRow()]);
+find("#add-doses").onclick = () => {
+  addDoses();
+  refresh();
+  reread();
+};
 find("#sbml").onchange = ({ target }) => target.files[0] && inTurn(target, () => takeSbml(target.files[0]));
 find("#entry").onchange = takeEntry;
 find("#reading").onchange = find("#shown").onchange = find("#time_parts").onchange = reread;
@@ -358,8 +367,9 @@ find("#file").onchange = ({ target }) => {
 };
 find("#fit").addEventListener("change", ({ target }) => {
   if (target.dataset.column) target.dataset.chosen = target.value;
-  if (target.id === "times" || (target.name === "role" && target.value === "input") || (target.name === "logged" && target.closest("#parameters"))) reread();
-  if (described && amountInputs().includes(target)) inTurn(find("#equations"), readEquations);
+  if (target.id === "times" || (target.name === "role" && ["input", "own"].includes(target.value)) || (target.name === "logged" && target.closest("#parameters"))) reread();
+  if (target.id === "doses" || (target.name === "column" && target.closest("#doses"))) reread();
+  if (described && (target.id === "doses" || amountInputs().includes(target))) inTurn(find("#equations"), readEquations);
   if (target.id === "times" || target.id === "together" || ["role", "differs", "shared"].includes(target.name)) refresh();
 });
 // A file dropped beside the target would replace the page, and what was typed with it.

@@ -29,6 +29,7 @@ const FORMS = {
     (text) => Object.fromEntries(listed(text).map(condition)),
     (where) => Object.entries(where).map(([heading, wanted]) => `${heading} = ${[wanted].flat().join(" or ")}`).join("; "),
   ],
+  ignore: [listed, (headings) => [headings].flat().join("; ")],
   transposed: FLAG,
   replicates: FLAG,
 };
@@ -130,8 +131,8 @@ export function takeFiles(files) {
   find("#shown").replaceChildren(...files.map((file, index) => new Option(file.name, index)));
 }
 
-/** `names` are those to find columns for, and `parameters` those that no column is to be taken for. */
-export async function readFile(names, parameters) {
+/** `names` are those to find columns for, and `parameters` those that no column is to be taken for. `doses` bear on long tables. */
+export async function readFile(names, parameters, doses) {
   if (!data.files.length) return;
   const select = find("#times");
   const chosen = select.dataset.chosen === SEVERAL ? listed(find("#time_parts").value) : [select.dataset.chosen];
@@ -140,7 +141,7 @@ export async function readFile(names, parameters) {
   data.preview = undefined;
   if (data.files.length < 2) headings.clear();
   try {
-    const asked = { reading: reading(), times, names, parameters };
+    const asked = { reading: { ...reading(), doses }, times, names, parameters };
     data.preview = await upload("/new/preview", asked, data.files[find("#shown").value]);
   } finally {
     const size = data.preview ? `${data.preview.rows.toLocaleString()} rows. ` : "";

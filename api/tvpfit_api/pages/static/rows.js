@@ -27,8 +27,20 @@ function ends(low, high, field) {
   return given.low === undefined && given.high === undefined ? undefined : given;
 }
 
-const inputsOf = (node) => Object.fromEntries([...node.querySelectorAll("[name]")].map((input) => [input.name, input]));
-const fromTemplate = (selector) => document.querySelector(selector).content.firstElementChild.cloneNode(true);
+export const inputsOf = (node) => Object.fromEntries([...node.querySelectorAll("[name]")].map((input) => [input.name, input]));
+export const fromTemplate = (selector) => document.querySelector(selector).content.firstElementChild.cloneNode(true);
+
+export function offerStates(select, states) {
+  const chosen = select.value;
+  select.replaceChildren(...states.map((name) => new Option(name, name, false, name === chosen)));
+}
+
+/** The heading among `reading.constants` that gives this name, if one does. */
+function headingOfConstant(name, columns, reading) {
+  const plain = (text) => String(text).replace(/[(\[].*|[\s_]/g, "").toLowerCase();
+  const wanted = plain(own(columns, name) ?? name);
+  return [reading?.constants ?? []].flat().find((heading) => plain(heading) === wanted);
+}
 
 class Row {
   constructor(template, name, fields, columns) {
@@ -199,7 +211,7 @@ export class ListRow extends Row {
 }
 
 export class ParameterRow extends Row {
-  constructor(name, { model, constants, varying, recorded, runs = {}, columns, noise, exact }) {
+  constructor(name, { model, constants, varying, recorded, runs = {}, columns, reading, noise, exact }) {
     super("#parameter", name, ["constants", "varying", "columns", "observations", "model.inputs", "recorded", "noise.observation"], columns);
     const { inputs } = this;
     const [value, curve, between] = [constants, varying, model.inputs].map((part) => own(part, name));
@@ -208,6 +220,11 @@ export class ParameterRow extends Row {
     const inFile = between || (exact && value === undefined && JSON.stringify(noise ?? "").includes(name));
     const prior = isObject(value) ? value : curve?.range;
     inputs.role.value = curve ? "varying" : inFile ? "input" : !prior ? "known" : "mean" in prior ? "about" : "estimated";
+    const heading = headingOfConstant(name, columns, reading);
+    if (heading !== undefined) {
+      inputs.role.value = "own";
+      fillColumn(inputs.column, heading);
+    }
     const texts = { value: prior ? prior.mean : value, spread: prior?.sd, low: prior?.low, high: prior?.high };
     Object.assign(texts, { floor: curve?.bounds?.low, ceiling: curve?.bounds?.high, between: between ?? logged ?? "linear" });
     texts.between_runs = typeof prior?.spread === "number" ? prior.spread : "";
@@ -233,6 +250,10 @@ export class ParameterRow extends Row {
   get differs() {
     const { role, differs, shared } = this.inputs;
     return role.value === "varying" ? shared.value === "partly" : ["estimated", "about"].includes(role.value) && differs.checked;
+  }
+
+  get isInFile() {
+    return this.isLogged || ["input", "own"].includes(this.inputs.role.value);
   }
 
   calibrate(isHeld) {
@@ -276,6 +297,10 @@ export class ParameterRow extends Row {
       request.columns[name] = columnOf(inputs.column);
       (this.isLogged ? request.recorded : request.model.inputs)[name] = inputs.between.value;
     }
+    if (role === "own" && inputs.column.value) {
+      request.columns[name] = columnOf(inputs.column);
+      request.reading.constants = [...(request.reading.constants ?? []), request.columns[name]];
+    }
     if (role === "input" && inputs.noise.value.trim()) request.noise.observation[name] = amount(inputs.noise);
     if (role === "known") {
       const needed = runs.length && runs.every((run) => run.gives(name)) ? undefined : "Give its value, or mark it as unknown or varying.";
@@ -291,7 +316,7 @@ export class ParameterRow extends Row {
     if (role !== "varying" && this.differs) request.constants[name].spread = number(inputs.between_runs, field) ?? "auto";
     if (inputs.positive.checked && role !== "input") request.model.positive.push(name);
     // Last, so that all else is known of a request whose file is yet to come.
-    if ((role === "input" || this.isLogged) && !inputs.column.value) throw refusal(field, "Choose the column that holds its values.");
+    if (this.isInFile && !inputs.column.value) throw refusal(field, "Choose the column that holds its values.");
   }
 }
 
@@ -381,8 +406,7 @@ export class EventRow {
   }
 
   offer(states) {
-    const chosen = this.inputs.state.value;
-    this.inputs.state.replaceChildren(...states.map((name) => new Option(name, name, false, name === chosen)));
+    offerStates(this.inputs.state, states);
   }
 
   amounts() {
