@@ -4,7 +4,6 @@ from playwright.sync_api import expect
 
 from tests.pages.test_in_chromium import row
 from tests.pages.test_trying_again import PHONE, choose, fits_the_width, meaning, run
-from tests.support.jobs import WAIT
 
 STUDY = """C,ID,TIME,AMT,RATE,CMT,EVID,DV,Weight,Limit
 .,1,0,100,0,1,1,0,60,a
@@ -16,6 +15,12 @@ C,1,5,.,.,2,0,99,60,a
 .,2,3,.,.,2,0,5.1,90,a
 .,2,8,.,.,2,0,3.0,90,a
 """
+
+
+def edit_once_done(page):
+    """The job's page reloads itself when the job ends, which would cut short a step away from it."""
+    expect(page.get_by_role("link", name="Download CSV")).to_be_visible()
+    page.get_by_role("link", name="Edit and run again").first.click()
 
 
 def test_doses_and_weights_come_from_the_file_and_are_not_doubled_by_an_edit(service, page):
@@ -54,9 +59,7 @@ def test_doses_and_weights_come_from_the_file_and_are_not_doubled_by_an_edit(ser
     }
     assert [event["add"] for event in request["runs"]["2"]["events"]] == [{"A_infusion": 40}, {"A_infusion": -40}]
 
-    path = page.locator("#job").get_attribute("data-path")
-    assert service.http.get(path, headers=WAIT).json()["status"] == "succeeded"
-    page.goto(f"{service.url}/new?from={path.split('/')[-1]}")
+    edit_once_done(page)
     expect(row(page, "wt").locator("[name=column]")).to_have_value("Weight")
     expect(page.locator("#more")).to_have_value(f'{{\n "seed": {request["seed"]}\n}}')
     assert meaning(run(service, page)) == meaning(request)
@@ -71,5 +74,5 @@ def test_a_start_on_repeated_doses(service, page):
     row(page, "Event 1").get_by_label("Amount").fill("100")
     page.get_by_label("Or on doses repeated every").fill("12")
     assert run(service, page)["steady"] == {"every": 12}
-    page.get_by_role("link", name="Edit and run again").click()
+    edit_once_done(page)
     expect(page.get_by_label("Or on doses repeated every")).to_have_value("12")

@@ -23,6 +23,7 @@ from tvpfit.problem.unknowns import Unknowns
 from tvpfit.progress import Progress
 from tvpfit.solve.integrate import EVER_STIFF, STEPS, new_controls
 from tvpfit.solve.plant import LAG
+from tvpfit.spec.experiment import cycle_length
 
 _DRAWS_AT_ONCE = 2**16
 # The history keeps at most so many rows, and so many numbers.
@@ -232,6 +233,8 @@ class EnsembleFilter:
         if run.start or len(run.changes) or system.delays or run.record.special:
             changes = run.changes[run.changes[:, 0] < times[-1], :LAG].tolist()
             digest.update(repr((run.start, changes, system.extras, rough_sds(hypothesis)[:count].tolist())).encode())
+        if every := cycle_length(run.request.steady):
+            digest.update(repr(every).encode())
         restarts = restarts_at(hypothesis, times)
         if system.lags or (restarts != system.counted).any():
             digest.update(run.changes[run.changes[:, 0] < times[-1], LAG].tobytes() + restarts.tobytes())
