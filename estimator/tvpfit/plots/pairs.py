@@ -55,7 +55,7 @@ def pairs(result: Result, ensemble: Ensemble, hosts: Hosts) -> Canvas:
     notes = []
     if len(names) < len(result.constants):
         notes.append(f"The {len(names)} most closely tied of {len(result.constants)} constants.")
-    if result.calibration and not any(each.varying for each in (result, *result.runs.values())):
+    if result.calibration and not result.varying and not any(run.varying for run in result.runs.values()):
         notes.append("The sample leaves out how much the runs disagree, so the intervals are wider.")
     if notes:
         canvas.supxlabel(" ".join(notes), fontsize=SMALL)
