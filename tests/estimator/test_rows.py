@@ -1,6 +1,7 @@
 """Indices, sums, lists and tables."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
@@ -76,6 +77,13 @@ def test_second_derivatives_two_ranges_a_ring_and_events():
     assert table["u[0,1]"][1] == pytest.approx(np.cos(4) - 1, abs=1e-5)
 
 
+def test_a_heading_names_an_element_with_or_without_a_unit():
+    frame = pd.DataFrame({"t": [0, 1], "T[1]": [0, 1], "T[2] (K)": [0, 2], "T3": [0, 3]})
+    request = parse_request(ROD | {"observations": frame})
+    assert request.observations == {"t": [0, 1], "T[1]": [0, 1], "T[2]": [0, 2], "T[3]": [0, 3]}
+    assert request.system.units["T[2]"] == "K"
+
+
 def test_a_request_is_kept_as_it_was_written():
     request = EXCHANGE | {"observations": {"t": [0, 1], "moment": [1, 2]}}
     assert parse_request(request).document() == request
@@ -111,6 +119,10 @@ def test_unrolling_keeps_the_order_of_operations(text):
         ),
         (with_model(ROD, outputs={"y": "c[1]"}) | {"constants": {"c": 1}}, "model.outputs.y", "single value"),
         (with_model(ROD, outputs={"y": "c[3]"}) | {"constants": {"c": [1, 2]}}, "model.outputs.y", r"c\[1\] to c\[2\]"),
+        (with_model(ROD, outputs={"y": "c[3]"}), "model.outputs.y", "as a list"),
+        (with_model(ROD, outputs={"y[1][2]": "1"}), "model.outputs.y[1][2]", "syntax error"),
+        (with_model(ROD, outputs={"y": "\ud800"}), "model.outputs.y", "unicode"),
+        (ROD | {"summaries": {"top": "peak(T)"}}, "summaries.top", "write its index"),
         (ROD | {"constants": {"c": [[1, 2], [3]]}}, "constants.c", "one length"),
         (ROD | {"constants": {"c": [1, 2]}}, "constants.c[1]", "no equation"),
         (ROD | {"initial": {"T[i = 1..5]": 0}}, "initial.T[i = 1..5]", "not a state"),

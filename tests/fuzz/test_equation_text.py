@@ -16,6 +16,7 @@ from tvpfit.spec.base import validated
 from tvpfit.spec.expansion import expanded
 from tvpfit.spec.parts import Model
 from tvpfit.spec.request import parse_request
+from tvpfit_api.pages.origins import described
 from tvpfit_api.pages.typed_model import model_from_text
 
 ATOMS = st.sampled_from(["x", "x'", "k", "d", "t", "pi", "θ", "lambda", "0", "1", "2.5", ".5e-3", "1e308", "1e-400"])
@@ -57,6 +58,26 @@ def test_an_expression_has_a_value_and_a_derivative_or_is_refused(text):
     # A system replaces delays before it differentiates.
     if "delay" not in text:
         derivative(tree, "x")
+
+
+INDEXED = nested(
+    ATOMS | st.sampled_from(["i", "j", "x[i]", "x[1]", "c[i, j]", "x[i-1]'", "f(t)", "[", "]", ".."]),
+    lambda inner: st.one_of(
+        larger(inner),
+        st.builds("x[{}]".format, inner),
+        st.builds("sum({}, j = {}..{})".format, inner, inner, inner),
+    ),
+)
+
+
+@fuzzing
+@given(INDEXED, INDEXED | st.just("i = 1..3"), INDEXED)
+def test_a_typed_row_is_described_and_checked_or_is_refused(equation, index, start):
+    with suppress(RequestError):
+        model = model_from_text(f"x[{index}]'' = {equation}\nf = table(0: 1, 1: 2)", [start])
+        described(validated(Model, model), [start])
+        rows = {"t": [0, 1], "x[1]": [1, 2]}
+        parse_request({"model": model, "initial": {f"x[{index}]": start}, "observations": rows})
 
 
 @fuzzing

@@ -19,7 +19,7 @@ import numpy as np
 
 from tvpfit.errors import shorten
 from tvpfit.model.lookup import Lookup
-from tvpfit.model.parser import DEEPEST, EquationError, Parser, Token, add_up, is_name
+from tvpfit.model.parser import DEEPEST, INDICES, EquationError, Parser, Token, add_up, is_name
 from tvpfit.model.tree import COMPARISONS, Call, Name, Node, Number, call, evaluate, names_in, walk
 
 # The functions of this grammar's own nodes: INDEXED(stem, indices…), SUM(term, range) and RANGE(index, first, last).
@@ -39,7 +39,7 @@ def stem_of(name: str) -> str:
 
 def indices_of(name: str) -> tuple[int, ...]:
     """Of an element. Any other name has none."""
-    brackets = _BRACKETS.search(name)
+    brackets = INDICES.search(name)
     return tuple(map(int, brackets[0][1:-1].split(","))) if brackets else ()
 
 
@@ -66,7 +66,7 @@ class IndexParser(Parser):
         self.takes_any_table = tables is None
 
     def named(self, token: Token) -> Node:
-        if not self.take("["):
+        if not (is_name(token.text) and self.take("[")):
             return super().named(token)
         indices = [self.index()]
         while self.take(","):

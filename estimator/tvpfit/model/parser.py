@@ -24,10 +24,10 @@ from tvpfit.model.tree import COMPARISONS, FUNCTIONS, TABLE, Call, Name, Node, N
 DEEPEST = 100
 _NAME = re.compile(r"[^\W\d]\w*")
 _WHOLE = "(?:0|-?[1-9][0-9]{0,8})"
-_INDICES = re.compile(rf"\[{_WHOLE}(?:,{_WHOLE})*\]")
+INDICES = re.compile(rf"\[{_WHOLE}(?:,{_WHOLE})*\]")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    rf"|(?P<name>{_NAME.pattern}(?:{_INDICES.pattern})?'*)"
+    rf"|(?P<name>{_NAME.pattern}(?:{INDICES.pattern})?'*)"
     r"|(?P<sign>\*\*|\.\.|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
 )
 _SPELLINGS = {"ln": "log", "minimum": "min", "maximum": "max"} | {
@@ -51,7 +51,7 @@ def is_name(text: str) -> bool:
 
 def is_name_or_element(text: str) -> bool:
     stem, bracket, rest = text.partition("[")
-    return is_name(stem) and (not bracket or _INDICES.fullmatch(bracket + rest) is not None)
+    return is_name(stem) and (not bracket or INDICES.fullmatch(bracket + rest) is not None)
 
 
 def is_built_in(function: str) -> bool:

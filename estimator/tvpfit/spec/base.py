@@ -82,6 +82,8 @@ Identifier = Annotated[str, Field(max_length=64), AfterValidator(_name)]
 Key = Annotated[str, Field(max_length=64), AfterValidator(_key)]
 # It may end in primes, as x' does.
 StateName = Annotated[str, Field(max_length=64), AfterValidator(_state)]
+# With a constraint, pydantic also refuses what is not Unicode, which could not be written as JSON.
+Text = Annotated[str, Field(min_length=0)]
 Expression = Annotated[str, Field(max_length=10_000), AfterValidator(_arithmetic)]
 
 

@@ -148,6 +148,10 @@ def _undefined(name: str, place: Path, homes: Mapping[str, Path], unused: list[s
     if row := rows_of(homes).get(stem_of(name)):
         return refusal(place, outside_row(name, row))
     problem = f"'{shorten(name)}' is not defined; give it in 'constants' or 'varying'."
+    if indices_of(name):
+        problem = f"'{shorten(name)}' is not defined; give '{shorten(stem_of(name))}' in 'constants', as a list."
+        if not unused:
+            return refusal(place, problem)
     if unused:
         stray = nearest(name, unused) or unused[0]
         hint = f"No equation uses '{stray}' in '{homes[stray][0]}': if that stands for '{shorten(name)}', rename it."

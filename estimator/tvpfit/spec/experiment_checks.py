@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 from tvpfit.errors import Path, nearest, refusal, shorten, suggest
-from tvpfit.model.indices import indices_of, stem_of
+from tvpfit.model.indices import indices_of, rows_of, stem_of
 from tvpfit.model.parser import EquationError
 from tvpfit.model.tree import Call, Name, names_in, walk
 from tvpfit.spec.expansion import tree_of
@@ -101,8 +101,8 @@ def names_of(use: Use, model: Model) -> list[str]:
         raise refusal(use.path, "'delay' belongs in the equations and outputs.")
     for name in names_in(node):
         if name not in use.allowed:
-            if row := [each for each in use.allowed if stem_of(each) == stem_of(name)]:
-                raise refusal(use.path, outside_row(name, sorted(row, key=indices_of)))
+            if row := rows_of(use.allowed).get(stem_of(name)):
+                raise refusal(use.path, outside_row(name, row))
             problem = f"give a number, or an expression in {use.kinds}; '{shorten(name)}' is none."
             raise refusal(use.path, f"{problem} {_hint(name, use.allowed, model)}")
     return names_in(node)

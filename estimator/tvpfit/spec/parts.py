@@ -22,6 +22,7 @@ from tvpfit.spec.base import (
     Real,
     Sparse,
     StateName,
+    Text,
     branch,
     keys_of,
     number_or_word,
@@ -157,12 +158,12 @@ class Model(Part):
     """A system of ordinary differential equations."""
 
     shape_hint = 'give a name from the catalogue, or {"equations": {state: its derivative}}.'
-    equations: dict[StateName, str] = Field(min_length=1)
+    equations: dict[StateName, Text] = Field(min_length=1)
     """State → its derivative, as text: numbers, names, `t`, `pi`, `+ - * / ^`, functions and `where(a < b, c, d)`.
     The key `x''` makes the states `x` and `x'`, and `T[i = 1..20]` makes twenty. `sum(x[j], j = 1..8)` adds up."""
-    definitions: dict[Key, str] = Field(default_factory=dict)
+    definitions: dict[Key, Text] = Field(default_factory=dict)
     """Name → an expression, for use in equations, outputs and each other."""
-    outputs: dict[Key, str] = Field(default_factory=dict)
+    outputs: dict[Key, Text] = Field(default_factory=dict)
     """Name → an expression that can be observed. Every state can be observed under its own name."""
     counters: list[StateName] = Field(default_factory=list, fail_fast=True)
     """States that start at 0 and return to 0 after each row's time, such as cases per week."""

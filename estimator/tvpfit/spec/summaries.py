@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 
 from tvpfit.errors import refusal, shorten, suggest
 from tvpfit.model.catalogue import usual_summaries
+from tvpfit.model.indices import rows_of, stem_of
 from tvpfit.model.parser import EquationError
 from tvpfit.model.summaries import REDUCTIONS, parse_summary
 from tvpfit.model.tree import Call, Name, Node, evaluate, names_in, substitute, walk
+from tvpfit.spec.experiment_checks import outside_row
 from tvpfit.spec.observations import model_time
 from tvpfit.spec.parts import Model
 
@@ -56,6 +58,8 @@ def _faults(node: Node, request: Request, is_over_time: bool) -> Iterator[str]:
         changing = ["t", *model.equations, *model.outputs, *model.inputs, *request.varying]
         if node.name not in changing:
             known = [*request.constants, *changing]
+            if row := rows_of(known).get(stem_of(node.name)):
+                yield outside_row(node.name, row)
             yield f"'{shorten(node.name)}' is not a name in the model. {suggest(node.name, known)}"
         elif not is_over_time:
             yield f"'{node.name}' changes with time; write such as average({node.name}) or at({node.name}, time)."

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from tvpfit.errors import Fault, Path, RequestError, refusal, shorten
 from tvpfit.model.indices import Unroller, counting_names, has_indices, parse_indexed, parse_key, rows_of, text_of
 from tvpfit.model.orders import first_order
-from tvpfit.model.parser import EquationError, is_name_or_element, names_used
+from tvpfit.model.parser import EquationError, names_used
 from tvpfit.spec.experiment import Event, Scenario, Steady
 from tvpfit.spec.noise import Measurement, Noise
 from tvpfit.spec.parts import Model
@@ -213,7 +213,7 @@ def unrolled_request(request: Request, written: Model) -> tuple[Request, Origins
             writer.experiment(("predictions", number), scenario, rows)
             for number, scenario in enumerate(request.predictions)
         ],
-        "noise": writer.noise(request.noise, rows, rows_of(name for name in columns if is_name_or_element(name))),
+        "noise": writer.noise(request.noise, rows, rows_of(columns)),
     }
     unrolled = writer.experiment((), request, rows).model_copy(update=changes)
     writer.refuse_hidden([*states, *model.definitions, *model.inputs, *request.constants, *request.varying])

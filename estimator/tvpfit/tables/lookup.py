@@ -1,5 +1,6 @@
 """A column by the heading or the number that a user gave."""
 
+import re
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from tvpfit.tables.grid import quoted
 from tvpfit.tables.headings import folded, name_and_unit
 
 _HEADINGS_SHOWN = 12
+_INDEX = re.compile(r"(\w+)(\[-?\d+(?:,-?\d+)*\])(.*)")
 
 
 class Form(NamedTuple):
@@ -22,8 +24,16 @@ def _without_unit(heading: str) -> str:
     return name_and_unit(heading)[0]
 
 
+def _element_without_unit(heading: str) -> str:
+    """`T[2]` of `T[2] (K)`, where the index would otherwise pass for a unit."""
+    match = _INDEX.fullmatch(heading)
+    if match and _without_unit(match[1] + match[3]) == match[1]:
+        return match[1] + match[2]
+    return heading
+
+
 # As written, and without the unit; then both again without case and spaces.
-STRICT_FORMS = (Form(str, str), Form(str, _without_unit))
+STRICT_FORMS = (Form(str, str), Form(str, _element_without_unit), Form(str, _without_unit))
 LOOSE_FORMS = (Form(folded, folded), Form(folded, lambda heading: folded(_without_unit(heading))))
 
 
