@@ -268,3 +268,13 @@ def test_a_simulation_draws_from_scipys_distribution(family):
     drawn = tvpfit.simulate(spec, times=np.arange(3000), seed=0)["x"]
     expected = law(2.5).rvs((3000, len(SDS)), random_state=0)[:, 0].clip(limits.get("low", -np.inf), None)
     assert stats.ks_2samp(drawn, expected).pvalue > 0.001
+
+
+def test_an_sd_follows_a_state_whose_start_is_exact():
+    times = np.arange(1.0, 9.0)
+    level = 10 * np.exp(-0.4 * times)
+    readings = level * (1 + 0.1 * np.random.default_rng(0).normal(size=len(times)))
+    request = {"model": {"equations": {"x": "-0.4*x"}}, "start": 0, "initial": {"x": 10}, "seed": 0}
+    request |= {"observations": {"t": times, "x": readings}, "noise": {"observation": {"x": {"sd": "0.1*x"}}}}
+    wanted = stats.norm(level, 0.1 * level).logpdf(readings).sum()
+    assert tvpfit.estimate(request).diagnostics.log_likelihood == pytest.approx(wanted, abs=1e-3)

@@ -135,6 +135,21 @@ def test_ranges_say_which_of_two_optima_is_meant():
     assert [each.constants["k1"] for each in one.solutions] == pytest.approx([3], rel=0.2)
 
 
+def test_the_kind_of_noise_is_found_from_many_short_runs():
+    rng = np.random.default_rng(0)
+    times = np.arange(1.0, 9.0)
+    runs = {}
+    for run in range(60):
+        level = 10 * np.exp(-0.4 * np.exp(0.2 * rng.normal()) * times)
+        runs[str(run)] = {"observations": {"t": times, "x": level * (1 + 0.1 * rng.normal(size=len(times)))}}
+    request = {"model": {"equations": {"x": "-k*x"}}, "constants": {"k": decades(0.2, 1, spread="auto")}, "runs": runs}
+    result = tvpfit.estimate(request | {"start": 0, "initial": {"x": 10}, "seed": 1})
+    assert result.runs["0"].residuals["x"].noise == ["proportional"]
+    (note,) = result.notes
+    assert note.startswith("The data show that 'x' has noise of")
+    assert result.warnings == []
+
+
 def test_a_typical_value_outside_its_range_is_warned_of():
     (warning,) = tvpfit.estimate(oral_doses(6, CL=decades(5, 50))).warnings
     assert warning.reason == "at_bound"

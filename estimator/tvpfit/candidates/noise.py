@@ -185,11 +185,13 @@ def _guesses(fit: JointFit) -> Iterator[Guess]:
 
 def _guesses_at_the_distribution(name: str, runs: list[RunFit]) -> Iterator[Guess]:
     """Only where the residuals are the noise: not where they are the model's misfit, or a staircase of rounding."""
-    for each in runs:
-        index = _index(each, name)
-        if each.verdicts[index].autocorrelation > _MISFIT_CORRELATION or index in each.hypothesis.record.special:
-            return
-    residuals = np.concatenate([each.residuals[_index(each, name)] for each in runs])
+    if any(_index(each, name) in each.hypothesis.record.special for each in runs):
+        return
+    by_run = [each.residuals[_index(each, name)] for each in runs]
+    residuals = np.concatenate(by_run)
+    # Over all runs together, as some of many short runs are correlated by chance.
+    if sum(own[1:] @ own[:-1] for own in by_run) > _MISFIT_CORRELATION * (residuals @ residuals):
+        return
     readings = np.concatenate([each.hypothesis.record.columns[name].values for each in runs])
     if len(readings) < _LEAST_READINGS:
         return

@@ -97,7 +97,11 @@ def refine(
     best = best_of(direct, _direct_fit(hypotheses, annealed, progress, constants))
     if best is None or (not best.is_sound and _added_in_all(rung.regressions[0].hypothesis) < _SLIGHT):
         with_noise = summarised(laplace(rung.regressions, constants))
-        if best is None or with_noise.log_evidence > best.log_evidence + MARGIN:
+        if best is None:
+            return with_noise
+        # Noise that has grown is making up for something else, such as readings whose sd follows their value.
+        is_still_slight = _added_in_all(with_noise.hypotheses[0]) < _SLIGHT
+        if is_still_slight and with_noise.log_evidence > best.log_evidence + MARGIN:
             return with_noise
     return best
 

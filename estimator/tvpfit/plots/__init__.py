@@ -21,7 +21,7 @@ FigureName = Literal[
 Format = Literal["svg", "png"]
 OVER_TIME: tuple[FigureName, ...] = ("curves", "states", "residuals", "predictions")
 # Those whose panels are one above the other, and so can be drawn for a phone.
-NARROWED: tuple[FigureName, ...] = ("curves", "states", "residuals", "candidates", "population")
+NARROWED: tuple[FigureName, ...] = ("curves", "states", "residuals", "candidates")
 
 
 class Fitted(Protocol):

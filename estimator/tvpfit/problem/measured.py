@@ -39,10 +39,12 @@ def column_of(
     how = record.measurements[index]
     name = list(record.columns)[index]
     series = record.columns[name]
-    values = {**constants, **record.beside[name]}
+    # A state's exact start is among the constants, under the state's own name. Its value at each row has to prevail.
+    values = dict(constants)
     if states:
         rows = np.searchsorted(record.times, series.times)
-        values = {key: each[..., rows] for key, each in states.items()} | values
+        values |= {key: each[..., rows] for key, each in states.items()}
+    values |= record.beside[name]
     sd = levels.get("sd", hypothesis.noise.sd[index])
     if how.is_log_normal:
         return Column(

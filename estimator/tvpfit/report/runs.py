@@ -90,11 +90,6 @@ def joined_result(
         choices = {key: results[order[0]].provenance.choices[key] for key in ("filter", "seed")}
         provenance = provenance.model_copy(update={"choices": choices})
     overall = {"log_evidence": log_evidence, "log_likelihood": solutions[0].log_likelihood if solutions else None}
-    notes = [
-        note if name == MAIN else f"In the run '{shorten(name)}': {note}"
-        for name, result in results.items()
-        for note in result.notes
-    ]
     changes = {
         "solutions": solutions,
         # It would be that of one run alone.
@@ -105,9 +100,21 @@ def joined_result(
         "provenance": provenance,
         "runs": {name: _as_run(result) for name, result in results.items() if name != MAIN},
         "calibration": calibration,
-        "notes": notes[:_MOST_NAMED],
+        "notes": _joined_notes({name: result.notes for name, result in results.items()}),
     }
     return own.model_copy(update=changes)
+
+
+def _joined_notes(by_run: dict[str, list[str]]) -> list[str]:
+    """Those that every run has are told once. Of the others, the first few are told."""
+    of_all = [note for note in next(iter(by_run.values())) if all(note in own for own in by_run.values())]
+    others = [
+        note if name == MAIN else f"In the run '{shorten(name)}': {note}"
+        for name, own in by_run.items()
+        for note in own
+        if note not in of_all
+    ]
+    return of_all + others[:_MOST_NAMED]
 
 
 def _as_run(result: Result) -> RunResult:

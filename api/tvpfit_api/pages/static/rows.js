@@ -388,7 +388,7 @@ export class SubjectRow {
     const [start, stop] = [from, to].map((input) => number(input, "predictions.0", "Give the first and the last time."));
     if (stop <= start) throw refusal("predictions.0", "The last time has to be after the first.");
     const grid = { start, stop, step: (stop - start) / SubjectRow.STEPS };
-    request.predictions = [{ subject: subject.value, run: run.value, grid }];
+    request.predictions = [{ grid, run: run.value, subject: subject.value }];
   }
 }
 
