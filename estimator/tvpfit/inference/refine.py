@@ -100,7 +100,7 @@ def refine(
         if best is None:
             return with_noise
         # Noise that has grown is making up for something else, such as readings whose sd follows their value.
-        is_still_slight = _added_in_all(with_noise.hypotheses[0]) < _SLIGHT
+        is_still_slight = max(map(_added_in_all, with_noise.hypotheses)) < _SLIGHT
         if is_still_slight and with_noise.log_evidence > best.log_evidence + MARGIN:
             return with_noise
     return best
