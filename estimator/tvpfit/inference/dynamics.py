@@ -37,6 +37,8 @@ class Dynamics:
         if self.projection is None:
             return effects
         own = self.projection.shape[1]
+        if effects.shape[-2] == own:
+            return self.projection @ effects
         return np.concatenate([self.projection @ effects[..., :own, :], effects[..., own:, :]], axis=-2)
 
 

@@ -34,7 +34,7 @@ _LONGEST_KEY = 64
 
 def stem_of(name: str) -> str:
     """`T` of `T[3]` or of `T[i = 1..20]`, and `x'` of `x[3]'`."""
-    return _BRACKETS.sub("", name)
+    return _BRACKETS.sub("", name) if "[" in name else name
 
 
 def indices_of(name: str) -> tuple[int, ...]:
@@ -53,7 +53,10 @@ def rows_of(names: Iterable[str]) -> dict[str, list[str]]:
     rows: dict[str, list[str]] = {}
     for name in names:
         rows.setdefault(stem_of(name), []).append(name)
-    return {stem: sorted(elements, key=indices_of) for stem, elements in rows.items()}
+    for elements in rows.values():
+        if len(elements) > 1:
+            elements.sort(key=indices_of)
+    return rows
 
 
 class IndexParser(Parser):

@@ -112,6 +112,8 @@ class _Writer:
         return found.values()
 
     def mapping(self, path: Path, given: Mapping[str, Any], rows: Rows, *, overlap: bool = True) -> dict[str, Any]:
+        if not given:
+            return {}
         elements = self.prevailing(path, given, rows, overlap=overlap)
         return {name: self.value((*path, key), given[key], counts) for name, key, counts in elements}
 
