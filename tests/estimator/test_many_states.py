@@ -123,3 +123,14 @@ def test_a_stiff_ring_agrees_with_scipy():
 )
 def test_only_a_constant_jacobian_counts_as_linear(slope, is_linear):
     assert system_of(expanded(Model(equations={"x": slope})), ["k"], ["u"]).is_linear == is_linear
+
+
+def test_a_chain_that_is_typed_out_has_like_states_as_a_row_has():
+    chain = {f"T{i}": f"k*(T{i - 1} - 2*T{i} + T{i + 1})" for i in range(2, 5)}
+    others = {"T1": "k*(T2 - T1) + x", "T5": "k*(T4 - 2*T5)", "x": "v", "v": "a", "a": "-x"}
+    neighbours = system_of(Model(equations=chain | others), ["k"], []).neighbours
+    assert {state: set(own) for state, own in neighbours.items() if own} == {
+        "T2": {"T3"},
+        "T3": {"T2", "T4"},
+        "T4": {"T3"},
+    }

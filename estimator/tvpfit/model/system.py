@@ -149,11 +149,20 @@ class System:
 
     @cached_property
     def neighbours(self) -> dict[str, list[str]]:
-        """By state: the others of its row that it acts on, or that act on it."""
+        """By state: the like states that it acts on, or that act on it.
+
+        States are alike if they are of one row, or if their equations differ only in which states they name. Such
+        an equation has to name its own state too, or `x' = v` and `v' = a` would count.
+        """
+        blanks = dict.fromkeys(self.slopes, Name(""))
+        patterns = {state: substitute(slope, blanks) for state, slope in self.slopes.items()}
         neighbours: dict[str, list[str]] = {state: [] for state in self.slopes}
         for state, names in self.in_slope.items():
             for other in names:
-                if other != state and other in self.slopes and stem_of(other) == stem_of(state):
+                if other == state or other not in self.slopes:
+                    continue
+                is_chained = patterns[other] == patterns[state] and state in names
+                if is_chained or stem_of(other) == stem_of(state):
                     neighbours[state].append(other)
                     neighbours[other].append(state)
         return neighbours

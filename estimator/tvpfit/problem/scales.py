@@ -61,7 +61,7 @@ def _driven(system: System, state: str, typical: Mapping[str, float], time: floa
 
 
 def _with_neighbours(system: System, known: Mapping[str, float]) -> dict[str, float]:
-    """The states of a row are as large as their neighbours.
+    """Like states, as those of a row, are as large as their neighbours.
 
     Balancing terms would be off by some factor at each step along the row, and so by many decades at its end.
     """
