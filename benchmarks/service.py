@@ -159,7 +159,8 @@ def cold(folder, _):
         with stack:
             Client(stack).run()
             seconds = time.perf_counter() - started
-        before, compiled = compiled, {path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")}
+        # Loading a file renews its time, but only compiling replaces it.
+        before, compiled = compiled, {path: path.stat().st_ino for path in cache.rglob("*.nbc")}
         print(f"  {name}: {seconds:.1f} s; functions compiled: {len(compiled.items() - before.items())}")
 
 

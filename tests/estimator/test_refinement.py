@@ -17,8 +17,14 @@ from tests.estimator.cases import (
     spring_request,
     two_tones,
 )
+from tvpfit.inference.linearise import Trajectory
+from tvpfit.inference.regression import regression_at, regression_on
 from tvpfit.model.parser import parse
 from tvpfit.model.tree import evaluate
+from tvpfit.problem.pose import first_hypotheses, pose
+from tvpfit.progress import Progress
+from tvpfit.spec.request import parse_request
+from tvpfit.spec.runs import MAIN
 
 
 @pytest.mark.parametrize("process", [0.0, 0.3])
@@ -174,3 +180,17 @@ def test_two_curves_and_an_input_are_told_apart():
     for name, truth in truths.items():
         assert error(result, name, truth) < 0.08
         assert result.varying[name].terms == 1
+
+
+def test_a_regression_under_another_sd_is_the_one_that_filtering_anew_gives():
+    request = {"model": {"equations": {"x": "u - k*x"}}, "constants": {"k": {"mean": 1, "sd": 0.2}}}
+    request |= {"varying": {"u": {"period": 6, "terms": 2}}, "observations": {"t": range(9), "x": np.cos(range(9))}}
+    (hypothesis,) = first_hypotheses(pose(parse_request(request), 0, [MAIN]))
+    start = regression_at(hypothesis, Trajectory(hypothesis.unknowns.centre), Progress())
+    other = hypothesis.with_noise(sd=3 * hypothesis.noise.sd)
+    rescaled = start.under(other)
+    anew = regression_on(start.design, other)
+    assert rescaled.gram == pytest.approx(anew.gram)
+    assert rescaled.rows == pytest.approx(anew.rows)
+    assert rescaled.log_sds() == pytest.approx(anew.log_sds())
+    assert rescaled.log_likelihood(start.point) == pytest.approx(anew.log_likelihood(start.point))

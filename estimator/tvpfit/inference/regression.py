@@ -108,7 +108,29 @@ class Regression:
         """The same design under other priors, noise or Gaussian processes."""
         if hypothesis.noise is self.hypothesis.noise and _same_processes(hypothesis, self.hypothesis):
             return replace(self, hypothesis=hypothesis)
+        if _has_one_sd(hypothesis) and _has_one_sd(self.hypothesis):
+            return self._rescaled(hypothesis)
         return regression_on(self.design, hypothesis, self.linearisation_error)
+
+    def _rescaled(self, hypothesis: Hypothesis) -> "Regression | None":
+        """Innovations are in units of the one sd. On a series of hundreds of terms this saves most of the work."""
+        ratio = self.hypothesis.noise.sd[0] / hypothesis.noise.sd[0]
+        gram = ratio**2 * self.gram
+        readings = readings_of(hypothesis, self.linearisation, self.point)
+        if _has_overflowed(gram, readings):
+            return None
+        space = state_space(hypothesis, self.linearisation, self.observable_space.dynamics, readings.variances)
+        rows = [ratio * each for each in self._rows]
+        return replace(self, hypothesis=hypothesis, readings=readings, observable_space=space, _rows=rows, gram=gram)
+
+
+def _has_one_sd(hypothesis: Hypothesis) -> bool:
+    """Whether all that is random is white, normal noise of one size."""
+    return len(hypothesis.noise.sd) == 1 and not (hypothesis.needs_kalman_filter or hypothesis.special)
+
+
+def _has_overflowed(gram: Floats, readings: Readings) -> bool:
+    return not (gram.trace() < 1e200 and math.isfinite(readings.log_constant))
 
 
 def _same_processes(one: Hypothesis, other: Hypothesis) -> bool:
@@ -142,7 +164,7 @@ def regression_on(design: Design, hypothesis: Hypothesis, linearisation_error: f
     linearisation.progress.tick(_filter_work(len(linearisation.nodes), space.states, first_errors.shape[1]))
 
     gram = innovations.T @ innovations
-    if not (gram.trace() < 1e200 and math.isfinite(readings.log_constant)):
+    if _has_overflowed(gram, readings):
         return None
     start_information = Cholesky.of(gram[:starts, :starts] + np.eye(starts))
     start_weights = start_information.solve(gram[:starts, starts:])
