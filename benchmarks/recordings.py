@@ -5,6 +5,7 @@ python -m benchmarks.recordings FOLDER
 FOLDER holds battery/run.csv, silverbox/run.csv, emps/run.csv, house/run.csv, tclab/sine_300s.csv, tclab/sine_120s.csv,
 measles/london_weekly.csv and measles/london_annual.csv. With --plot FILE, each curve is drawn over its truth.
 With --doubt, each named constant has a normal prior whose sd is a fifth of its value.
+With --calibrated, each is known to a factor of five, and is calibrated on the files calibration*.csv beside the record.
 """
 
 from collections.abc import Iterator
@@ -19,12 +20,24 @@ import tvpfit
 from benchmarks.report import print_table
 from benchmarks.smoother import HEADINGS, compared, score
 
+# The folder of each rig that has runs to calibrate on.
+CALIBRATED = {
+    "A battery's current": "battery",
+    "Silverbox": "silverbox",
+    "A heater, 300 s sine": "tclab",
+    "A heater, 120 s sine": "tclab",
+    "A house's heating": "house",
+}
 # He, Ionides and King (2010), by the year.
 MEASLES = {"imports": 2.9, "death": 0.02, "onset": 28.9, "recovery": 30.4, "reported": 0.488}
 
 
 def read(path: Path) -> Any:
-    return np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
+    table = np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
+    if path.parent.name == "tclab":
+        # Temperatures count from the room's, which is the first reading.
+        return {"t": table["Time"], "T": table["T1"] - table["T1"][0], "power": table["Q1"]}
+    return table
 
 
 def about(mean: float, sd: float) -> dict[str, float]:
@@ -66,9 +79,8 @@ def rigs(folder: Path) -> Iterator[tuple[str, tuple[dict[str, Any], Any]]]:
     )
     for period in (300, 120):
         table = read(folder / f"tclab/sine_{period}s.csv")
-        room, table = float(table["T1"][0]), {"t": table["Time"], "T": table["T1"], "power": table["Q1"]}
-        heater = {"equations": {"H": f"(gain*power - H + {room})/tau", "T": "(H - T)/18.6186"}}
-        start, known = dict.fromkeys("HT", about(room, 0.3)), {"gain": 0.74236, "tau": 141.313}
+        heater = {"equations": {"H": "(gain*power - H)/tau", "T": "(H - T)/18.6186"}}
+        start, known = dict.fromkeys("HT", about(0, 0.3)), {"gain": 0.74236, "tau": 141.313}
         yield f"A heater, {period} s sine", rig(table, "power", ["T"], model=heater, constants=known, initial=start)
     house = {
         "equations": {
@@ -125,12 +137,36 @@ def in_doubt(request: dict[str, Any], truth: Any) -> list[str]:
     return [f"{error:.3f}", f"{inside:.0%}", f"{result.provenance.seconds:.0f}", reasons]
 
 
+def after_calibration(request: dict[str, Any], truth: Any, folder: Path) -> list[str]:
+    (curve,) = request["varying"]
+    runs = {}
+    for path in sorted(folder.glob("calibration*.csv")):
+        table = read(path)
+        rows = {name: table[name] for name in (*request["observations"], curve)}
+        runs[path.stem] = {"observations": rows, "recorded": {curve: "linear"}}
+        if "Ti" in rows:
+            # The house was cold before it was heated.
+            runs[path.stem]["initial"] = {"Ti": about(rows["Ti"][0], 0.2), "Tw": about(rows["Ti"][0], 3)}
+    ranges = {
+        name: {"low": value / 5, "high": value * 5, "scale": "log"} for name, value in request["constants"].items()
+    }
+    result = tvpfit.estimate(request | {"constants": ranges, "runs": runs})
+    error, inside = score(result, curve, truth)
+    band = result.varying[curve]
+    half_width = np.median(np.subtract(band.upper, band.lower)) / 2 / np.std(truth)
+    return [f"{error:.3f}", f"{inside:.0%}", f"{half_width:.2f}"]
+
+
 @click.command()
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--plot", type=click.Path(path_type=Path))
 @click.option("--doubt", is_flag=True)
-def main(folder: Path, plot: Path | None, doubt: bool) -> None:
+@click.option("--calibrated", is_flag=True)
+def main(folder: Path, plot: Path | None, doubt: bool, calibrated: bool) -> None:
     cases = dict(rigs(folder))
+    if calibrated:
+        lines = ([name, *after_calibration(*cases[name], folder / own)] for name, own in CALIBRATED.items())
+        return print_table("Calibrated", ["Recording", "Error", "In band", "Half-width"], lines)
     if doubt:
         headings = ["Recording", "Error", "In band", "Seconds", "Warnings"]
         return print_table("With doubtful constants", headings, ([name, *in_doubt(*cases[name])] for name in cases))
