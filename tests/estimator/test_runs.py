@@ -278,7 +278,9 @@ def test_runs_do_not_seem_to_determine_what_none_of_them_can():
     )
     # By quadrature along the ridge.
     assert result.constants["a"].sd == pytest.approx(0.237, rel=0.1)
-    assert [warning.reason for warning in result.warnings] == ["confounded"]
+    # On so thin a ridge the chains are worth 140 to 220 draws, as rounding has it, and the warning starts below 200.
+    few_draws = ["few_draws"] * (result.provenance.effective_sample_size < 200)
+    assert [warning.reason for warning in result.warnings] == ["confounded", *few_draws]
 
 
 def test_a_shared_constant_and_a_curve_may_each_act_in_one_run_only():
