@@ -210,6 +210,21 @@ def test_a_partly_shared_curve_keeps_its_stated_form_its_resolution_and_its_boun
         assert min(run.varying["rate"].lower) == 0.15
 
 
+def test_a_run_on_repeated_doses_starts_in_the_cycle_of_its_own_curve():
+    rng = np.random.default_rng(0)
+    times = np.linspace(0.5, 11.5, 8)
+    troughs = {}
+    runs = {}
+    for k in (0.08, 0.1, 0.13):
+        peak = 100 / (1 - np.exp(-12 * k))
+        troughs[str(k)] = peak - 100
+        runs[str(k)] = {"observations": {"t": times, "A": peak * np.exp(-k * times) + 0.2 * rng.normal(size=8)}}
+    curve = {"shared": "partly", "basis": "spline", "terms": 1, "shrink": False, "range": {"low": 0.05, "high": 0.2}}
+    request = {"model": {"equations": {"A": "-k*A"}}, "varying": {"k": curve}, "runs": runs, "seed": 1}
+    result = tvpfit.estimate(request | {"start": 0, "steady": {"every": 12}, "events": [{"at": 0, "add": {"A": 100}}]})
+    assert {name: run.states["A"].mean[0] for name, run in result.runs.items()} == pytest.approx(troughs, rel=0.03)
+
+
 def test_a_spread_is_estimated_beside_a_curve():
     rng = np.random.default_rng(0)
     times = np.linspace(0, 12, 25)

@@ -13,7 +13,7 @@ from tvpfit.arrays import Flags, Floats
 from tvpfit.problem.curve import Curve
 from tvpfit.problem.cycle import Cycle
 from tvpfit.problem.implied import is_hidden
-from tvpfit.problem.population import typical_of
+from tvpfit.problem.population import is_deviation, typical_of
 from tvpfit.problem.priors import Scalar, link_derivatives, links_of, natural, working
 from tvpfit.problem.problem import Run
 from tvpfit.problem.start import at_rest, values_of
@@ -192,9 +192,9 @@ class Unknowns:
         rows = [run.system.parameters.index(name) for name in (*earlier, *run.system.curves)]
         plant = self.plant._replace(tolerance=rest.tolerance, most_steps=rest.most_steps)
         if every := cycle_length(run.request.steady):
-            # The error of one dose, or of an input in one gap, was not repeated in every cycle.
+            # The error of one dose, or of an input in one gap, was not repeated in every cycle. A run's deviation was.
             curves = curves.copy()
-            curves[[is_hidden(name) for name in run.system.curves]] = 0
+            curves[[is_hidden(name) and not is_deviation(name) for name in run.system.curves]] = 0
             cycle = Cycle(run, plant, self.lanes(), rows, every)
             return cycle.settled(seeds, np.vstack([*earlier.values(), curves]))
         parameters = np.vstack([*earlier.values(), curves])
